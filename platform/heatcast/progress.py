@@ -1,0 +1,56 @@
+"""Messages and progress bars for the person at the terminal. Silent until a console is attached."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+_display: Progress | None = None
+
+
+@contextmanager
+def shown_on(stream: IO[str]) -> Iterator[None]:
+    global _display
+    console = Console(file=stream, markup=False, highlight=False, soft_wrap=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
+    display = Progress(
+        *columns, TimeElapsedColumn(), console=console, redirect_stdout=False, redirect_stderr=False,
+        disable=not console.is_terminal,
+    )  # fmt: skip
+    with display:
+        _display = display
+        try:
+            yield
+        finally:
+            _display = None
+
+
+def say(message: str) -> None:
+    if _display is not None:
+        _display.console.print(message)
+
+
+@contextmanager
+def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes the count finished so far. A pipe or a log gets a line each quarter."""
+    display = _display
+    if display is None:
+        yield lambda _finished: None
+        return
+    task = display.add_task(description, total=total)
+    quarter = 0
+
+    def update(finished: int) -> None:
+        nonlocal quarter
+        display.update(task, completed=finished)
+        reached = 4 * finished // max(total, 1)
+        if display.disable and quarter < reached < 4:
+            say(f"  {description}: {finished}/{total}")
+        quarter = max(quarter, reached)
+
+    try:
+        yield update
+    finally:
+        display.remove_task(task)

@@ -1,0 +1,1 @@
+"""Grids, remapping, spherical harmonics, noise and the sun."""

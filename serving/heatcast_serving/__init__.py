@@ -1,0 +1,1 @@
+"""Forecasters, perturbations, the ensemble engine, calibration, scoring and the report."""

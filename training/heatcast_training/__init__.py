@@ -1,0 +1,1 @@
+"""Models, losses, tasks, the trainer and the saved-model format."""
