@@ -1,0 +1,117 @@
+"""A source seen as a record of analyses: at the wanted step, with daily means and derived variables."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.data import variables
+from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.recipe import DataConfig
+from heatcast.data.source import Source
+from heatcast.errors import UserError
+from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
+
+# A derived variable is a weighted sum of others.
+_DERIVED = {"tau300_700": {"z300": 1.0, "z700": -1.0}}
+_READ_BYTES = 1 << 27
+
+
+def usual_step(times: Array) -> np.timedelta64 | None:
+    if len(times) < 2:
+        return None
+    steps, counts = np.unique(np.diff(times).astype("timedelta64[ns]"), return_counts=True)
+    return np.timedelta64(steps[counts.argmax()])
+
+
+def standard_times(times: Array) -> Array:
+    """Dates of a 360-day year move to the same fraction of a real one, which leaves five or six days out."""
+    if times.dtype.kind == "M":
+        return times
+    if times[0].calendar != "360_day" or not 1678 < times[0].year <= times[-1].year < 2262:
+        raise UserError(
+            f"Times from {times[0]} on the {times[0].calendar} calendar cannot be placed on real dates. "
+            "Relabel them with years between 1679 and 2261 on a standard, no-leap or 360-day calendar."
+        )
+    years = np.array([time.year - 1970 for time in times]).astype("datetime64[Y]")
+    lengths = ((years + 1).astype("datetime64[D]") - years) // DAY
+    days = ((np.array([time.dayofyr for time in times]) - 0.5) * lengths / 360).astype(np.int64)
+    return np.asarray(years + hours(24 * days + np.array([time.hour for time in times])))
+
+
+class Analysis:
+    def __init__(self, source: Source, recipe: DataConfig) -> None:
+        if LEAD in source.coords:
+            raise UserError("The source is a forecast (it has lead times). Training and truth need analyses.")
+        if len(source.coords.get(MEMBER, [0])) > 1:
+            raise UserError("The source holds several members. Training and truth need one: select it first.")
+        self.source, self.grid = source, source.grid
+        self._source_times = times = standard_times(source.times)
+        step = usual_step(times) or np.timedelta64(24, "h")
+        if step % HOUR or step > DAY or DAY % step:
+            raise UserError(
+                f"The source's time step is {step / HOUR:g} hours. It must be whole hours that divide a day."
+            )
+        source_hours = int(step // HOUR)
+        wanted = 24 if recipe.daily_mean else recipe.step_hours
+        self.step_hours = source_hours if wanted == "auto" else wanted
+        if self.step_hours % source_hours or 24 % self.step_hours:
+            raise UserError(
+                f"data.step_hours is {self.step_hours}, but the source has a step of {source_hours} hours. "
+                "Choose a multiple of that which divides a day, or 'auto'."
+            )
+        self.is_daily = recipe.daily_mean or source_hours == 24
+        phase = int(np.bincount(hour_of_day(times) % source_hours, minlength=1).argmax())
+        if source_hours == 24:  # daily files are stamped at any hour, and not always at the same one
+            self._source_times = times = times.astype("datetime64[D]") + hours(phase)
+        self._offsets = hours(np.arange(0, 24, source_hours) if recipe.daily_mean else [0])
+        times = np.unique(times[(times - hours(phase) - np.datetime64(0, "ns")) % hours(self.step_hours) == 0 * HOUR])
+        times = times[(positions(self._source_times, times[:, None] + self._offsets) >= 0).all(axis=1)]
+        self.times = times[recipe.period.contains(times)] if recipe.period else times
+
+    @property
+    def variables(self) -> list[str]:
+        held = self.source.fields
+        return [*held, *(name for name, terms in _DERIVED.items() if name not in held and set(terms) <= set(held))]
+
+    def read(self, names: Sequence[str], times: Array) -> dict[str, Array]:
+        """(time, latitude, longitude) for each name; NaN at times that the source lacks."""
+        terms = {name: {name: 1.0} if name in self.source.fields else _DERIVED[name] for name in names}
+        raw = sorted({part for parts in terms.values() for part in parts})
+        at = positions(self._source_times, times[:, None] + self._offsets)
+        result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
+        held = np.flatnonzero((at >= 0).all(axis=1))
+        per_read = max(1, _READ_BYTES // (4 * len(self._offsets) * len(raw) * int(np.prod(self.grid.shape))))
+        for start in range(0, len(held), per_read):
+            part = held[start : start + per_read]
+            fields = self.source.read(raw, {"time": at[part].ravel()} | self._lone_member())
+            means = {
+                name: _screened(name, values).reshape(len(part), -1, *self.grid.shape).mean(axis=1, dtype=np.float64)
+                for name, values in fields.items()
+            }
+            for name in names:
+                result[name][part] = sum(weight * means[term] for term, weight in terms[name].items())
+        return result
+
+    def _lone_member(self) -> dict[str, Array]:
+        return {MEMBER: np.zeros(1, dtype=int)} if MEMBER in self.source.coords else {}
+
+
+def _screened(name: str, values: Array) -> Array:
+    """Impossible values become NaN. Soil has no value at sea, where ERA5 writes zero."""
+    variable = variables.describe(name)
+    if variable.land_only:
+        values = np.where(np.isnan(values) & np.isfinite(values).any(axis=(-2, -1), keepdims=True), 0, values)
+    low, high = variable.physical_range
+    return np.where((values >= low) & (values <= high) & np.isfinite(values), values, np.nan)
+
+
+def open_analysis(recipe: DataConfig) -> Analysis:
+    return Analysis(Source(recipe.sources, recipe.names, recipe.units), recipe)
+
+
+@lru_cache(maxsize=2)
+def reopen_analysis(recipe_json: str, source_fingerprint: str) -> Analysis:
+    """For workers, which open a source once for all their tasks. The fingerprint keeps a changed one apart."""
+    return open_analysis(DataConfig.model_validate_json(recipe_json))

@@ -1,0 +1,159 @@
+"""Finds the files behind a source and opens each lazily, recognising its format by content."""
+
+import re
+import shutil
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from heatcast.config import fingerprint
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.runtime.settings import Settings
+
+_ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zattrs")
+_MAX_ZIP_EXPANSION = 200
+_MAX_ZIP_MEMBERS = 10_000
+_DECODING: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+
+
+def _is_zarr(uri: str) -> bool:
+    return any(storage.exists(f"{uri}/{name}") for name in _ZARR_METADATA)
+
+
+def _format(uri: str) -> str | None:
+    fs = storage.filesystem(uri)
+    if fs.isdir(uri):
+        return "zarr" if _is_zarr(uri) else "folder"
+    head = fs.cat_file(uri, start=0, end=2052) if fs.size(uri) else b""
+    if any(head[offset:].startswith(b"\x89HDF") for offset in (0, 512, 1024, 2048)):
+        return "netcdf4"
+    if head.startswith(b"CDF"):
+        return "netcdf3"
+    if head.startswith(b"PK\x03\x04"):
+        return "zip"
+    return "grib" if re.search(rb"GRIB...[\x01\x02]", head[:256], re.DOTALL) else None
+
+
+def find_files(uris: Sequence[str]) -> dict[str, str]:
+    """Each data file or store that the paths, folders and globs name, with its format."""
+    found: dict[str, str] = {}
+    for uri in map(storage.absolute, uris):
+        try:
+            matches = dict(_expand(uri))
+        except OSError as error:
+            raise UserError(f"Cannot read {uri}: {error}. Check the path and your access to it.") from error
+        if not matches:
+            raise UserError(f"{uri} holds no NetCDF, GRIB or Zarr data. Name a data file, a store or their folder.")
+        found |= matches
+    return found
+
+
+def _expand(uri: str) -> Iterator[tuple[str, str]]:
+    if not storage.exists(uri):
+        matches = sorted(storage.filesystem(uri).glob(uri)) if re.search(r"[*?\[]", uri) else []
+        if not matches:
+            raise UserError(f"No such file: {uri}. Check the path, or quote a glob so that heatcast expands it.")
+        for match in matches:
+            yield from _expand(f"gs://{match}" if storage.is_remote(uri) else match)
+        return
+    kind = _format(uri)
+    if kind == "folder":
+        for name in storage.names_in(uri):
+            if not name.startswith(".") and not name.endswith(".idx"):
+                yield from _expand(f"{uri}/{name}")
+    elif kind is not None:
+        yield uri, kind
+    elif uri.lower().endswith((".nc", ".nc4", ".grib", ".grb", ".grib2", ".zip")):
+        raise UserError(f"{uri} is not NetCDF, GRIB or a zip inside. It may be a failed download: fetch it again.")
+
+
+def _stamp(info: dict[str, Any]) -> object:
+    return info["size"], info.get("generation") or (info.get("mtime"), info.get("created"))
+
+
+def file_stamps(uri: str, kind: str, *, list_chunks: bool = True) -> object:
+    """What changes whenever the file does. A store too large to list is known by its metadata."""
+    fs = storage.filesystem(uri)
+    if kind != "zarr":
+        return _stamp(fs.info(uri))
+    if list_chunks:
+        return fingerprint([(path, _stamp(info)) for path, info in sorted(fs.find(uri, detail=True).items())])
+    return [_stamp(fs.info(f"{uri}/{name}")) for name in _ZARR_METADATA if fs.exists(f"{uri}/{name}")]
+
+
+def open_file(uri: str, kind: str) -> list[xr.Dataset]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _open(uri, kind)
+    except UserError:
+        raise
+    except Exception as error:  # each format's library has its own family of errors
+        raise UserError(f"Cannot open {uri} as {kind}: {error}. If it is damaged, fetch it again.") from error
+
+
+def _open(uri: str, kind: str) -> list[xr.Dataset]:
+    if kind == "zarr":
+        return [xr.open_dataset(storage.zarr_store(uri), engine="zarr", **_DECODING)]
+    if kind == "netcdf4" and storage.is_remote(uri):
+        return [xr.open_dataset(storage.filesystem(uri).open(uri), engine="h5netcdf", **_DECODING)]
+    if kind == "zip" or storage.is_remote(uri):
+        local = find_files([str(_unpacked(uri, kind))])
+        if "zip" in local.values():
+            raise UserError(f"{uri} holds another zip. Unpack it first.")
+        return [dataset for path, inner in local.items() for dataset in open_file(path, inner)]
+    if kind == "grib":
+        import cfgrib
+
+        # An empty index path keeps cfgrib from writing beside the file.
+        options = {"indexpath": "", "errors": "raise"}
+        return list(cfgrib.open_datasets(uri, backend_kwargs=options, cache=False, decode_timedelta=False))
+    dataset = xr.open_dataset(Path(uri), engine="netcdf4", **_DECODING)
+    if kind == "netcdf3":
+        _check_length(uri, dataset)
+    return [dataset]
+
+
+def _check_length(uri: str, dataset: xr.Dataset) -> None:
+    """The NetCDF library reads the missing end of a classic file as zeros."""
+    needed = sum(v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values() if "dtype" in v.encoding)
+    if Path(uri).stat().st_size < needed:
+        raise UserError(f"{uri} is shorter than its header says: it was cut off. Fetch it again.")
+
+
+def _unpacked(uri: str, kind: str) -> Path:
+    """A local folder with the contents of a zip, or with a copy of a file that cannot be read remotely."""
+    folder = Settings().home / "unpacked" / fingerprint(uri, file_stamps(uri, kind))
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            contents = Path(scratch, "contents")
+            if kind == "zip":
+                _unzip(uri, contents)
+            else:
+                storage.copy(uri, str(contents / "data"))
+            if not folder.exists():
+                contents.rename(folder)
+    return folder
+
+
+def _unzip(uri: str, folder: Path) -> None:
+    fs = storage.filesystem(uri)
+    with fs.open(uri) as file, zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        size = sum(member.file_size for member in members)
+        allowed = min(max(_MAX_ZIP_EXPANSION * fs.size(uri), 1 << 26), shutil.disk_usage(folder.parent).free)
+        if size > allowed or len(members) > _MAX_ZIP_MEMBERS:
+            raise UserError(
+                f"{uri} expands to {size / 1e9:.3g} GB in {len(members)} files, beyond the limit for a zip "
+                f"({_MAX_ZIP_EXPANSION} times its size, {_MAX_ZIP_MEMBERS} files, or the free disk). "
+                "Unpack it yourself if you trust it."
+            )
+        folder.mkdir()
+        archive.extractall(folder, [member for member in members if not member.filename.startswith("__MACOSX")])

@@ -1,0 +1,80 @@
+"""Streams shuffled windows of time from a store that is far larger than memory."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.times import hours
+
+Item = TypeVar("Item")
+Loaded = TypeVar("Loaded")
+
+
+def window_index(times: Array, allowed: Array, step_hours: int, offsets_hours: list[int]) -> Array:
+    """Positions (window, offset) on `times`, for every anchor whose whole span is allowed and has no gap."""
+    offsets = np.array(offsets_hours) // step_hours
+    first, last = min(offsets.min(), 0), max(offsets.max(), 0)
+    anchors = np.arange(-first, len(times) - last)
+    forbidden = np.concatenate([[0], np.cumsum(~allowed)])
+    unbroken = times[anchors + last] - times[anchors + first] == hours((last - first) * step_hours)
+    anchors = anchors[unbroken & (forbidden[anchors + last + 1] == forbidden[anchors + first])]
+    return np.asarray(anchors[:, None] + offsets)
+
+
+def shuffled(windows: Array, chunk_steps: int, cached_chunks: int, rng: np.random.Generator) -> Array:
+    """A random order of the windows that reads each chunk about once with a cache of the given size.
+
+    The record is cut into stretches, the stretches are shuffled, and windows are mixed within pools of as many
+    stretches as the cache holds. Where it holds everything, that is a plain shuffle.
+    """
+    if windows.max() // chunk_steps - windows.min() // chunk_steps < cached_chunks:
+        return rng.permutation(len(windows))
+    overhang = -(-int(np.ptp(windows[0])) // chunk_steps)
+    stretch_chunks = max(1, 2 * overhang)
+    per_pool = max(1, cached_chunks // (stretch_chunks + overhang))
+    _, stretch = np.unique(windows.min(axis=1) // (chunk_steps * stretch_chunks), return_inverse=True)
+    pool = rng.permutation(stretch.max() + 1)[stretch] // per_pool
+    return np.lexsort((rng.random(len(windows)), pool))
+
+
+class ChunkCache:
+    """Rows of an array that is loaded a chunk at a time, keeping the chunks used most recently."""
+
+    def __init__(self, load: Callable[[slice], Array], chunk_steps: int, capacity: int) -> None:
+        self._load, self.chunk_steps, self.capacity = load, chunk_steps, max(1, capacity)
+        self._chunks: OrderedDict[int, Array] = OrderedDict()
+
+    def _chunk(self, number: int) -> Array:
+        if number not in self._chunks:
+            if len(self._chunks) >= self.capacity:
+                self._chunks.popitem(last=False)
+            self._chunks[number] = self._load(slice(number * self.chunk_steps, (number + 1) * self.chunk_steps))
+        self._chunks.move_to_end(number)
+        return self._chunks[number]
+
+    def take(self, index: Array) -> Array:
+        numbers, rows = np.divmod(index.ravel(), self.chunk_steps)
+        result: Array | None = None
+        for at, (number, row) in enumerate(zip(numbers.tolist(), rows.tolist(), strict=True)):
+            values = self._chunk(number)[row]
+            if result is None:
+                result = np.empty((index.size, *values.shape), dtype=values.dtype)
+            result[at] = values
+        assert result is not None
+        return result.reshape(*index.shape, *result.shape[1:])
+
+
+def prefetched(load: Callable[[Item], Loaded], items: Iterable[Item], depth: int = 2) -> Iterator[Loaded]:
+    """Load in a background thread, at most `depth` items ahead of the consumer."""
+    pending: deque[Future[Loaded]] = deque()
+    with ThreadPoolExecutor(1) as thread:
+        for item in items:
+            pending.append(thread.submit(load, item))
+            if len(pending) > depth:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,138 @@
+"""Reads a prepared store. docs/formats.md describes what is in it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import zarr
+
+from heatcast.arrays import Array
+from heatcast.config import Config, check_format, chosen
+from heatcast.data.climatology import Climate
+from heatcast.data.recipe import DataConfig
+from heatcast.data.samples import window_index
+from heatcast.data.splits import Splits, within
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.remap import Grid
+from heatcast.times import hours
+
+PREPARED_FORMAT = 1
+Side = Literal["model", "source"]
+
+_BLOCK_BYTES = 1 << 25
+
+
+class Moments(Config):
+    """Area-weighted, over the climatology's period, in the variable's units."""
+
+    mean: float
+    std: float
+    anomaly_std: float
+    change_std: float  # over one time step
+
+
+class StoreSpec(Config):
+    format: int = PREPARED_FORMAT
+    recipe: DataConfig
+    source_grid: LatLonGrid
+    source_fingerprint: str
+    data_kind: str
+    is_daily: bool
+    moments: dict[str, Moments]
+
+
+class PreparedStore:
+    """Every variable on the model's grid, and the targets on the source's grid as well."""
+
+    def __init__(self, uri: str, spec: StoreSpec | None = None) -> None:
+        """`spec` is for `prepare`, which reads the store before it is complete."""
+        self.uri = uri
+        self._group = zarr.open_group(storage.zarr_store(uri), mode="r", use_consolidated=False)
+        if spec is None:
+            described: Any = self._group.attrs.get("heatcast_prepared")
+            if described is None:
+                raise UserError(f"{uri} is not a complete prepared store. Run `heatcast prepare` again.")
+            check_format(uri, described["format"], PREPARED_FORMAT)
+            spec = StoreSpec.model_validate(described)
+        self.spec, self.recipe, self.source_grid = spec, spec.recipe, spec.source_grid
+        self.grid: Grid = spec.recipe.model_grid(spec.source_grid)
+        self.step_hours: int = chosen(spec.recipe.step_hours)
+        self.splits: Splits = chosen(spec.recipe.splits)
+        self.targets: tuple[str, ...] = chosen(spec.recipe.targets)
+        self._arrays: dict[str, zarr.Array[Any]] = {}
+        self._climates: dict[str, Climate] = {}
+
+    def _side(self, side: Side) -> Side:
+        return "model" if self.recipe.grid == "source" else side
+
+    def _array(self, name: str, side: Side = "model") -> "zarr.Array[Any]":
+        path = f"{self._side(side)}/{name}"
+        if path not in self._arrays:
+            array = self._group[path]
+            assert isinstance(array, zarr.Array)
+            self._arrays[path] = array
+        return self._arrays[path]
+
+    @cached_property
+    def times(self) -> Array:
+        return np.asarray(self._array("time")[:]).astype("datetime64[s]").astype("datetime64[ns]")
+
+    @cached_property
+    def usable(self) -> Array:
+        """Whether every variable is complete and physically possible at each time."""
+        return np.asarray(self._array("usable")[:], dtype=bool)
+
+    @property
+    def chunk_steps(self) -> int:
+        return int(self._array(self.recipe.variables[0]).chunks[0])
+
+    def in_split(self, split: str) -> Array:
+        return np.asarray(self.usable & within(self.splits.periods(split), self.times))
+
+    def windows(self, split: str, offsets_hours: list[int]) -> Array:
+        """Positions (window, offset) of each unbroken run of usable times inside a split."""
+        return window_index(self.times, self.in_split(split), self.step_hours, offsets_hours)
+
+    def read(self, name: str, index: Array | slice, side: Side = "model") -> Array:
+        try:
+            values = np.asarray(self._array(name, side).oindex[index])
+        except (RuntimeError, ValueError) as error:
+            raise self._damaged(name, str(error)) from error
+        if np.isnan(values.reshape(len(values), -1)[:, 0])[self.usable[index]].any():
+            raise self._damaged(name, "a chunk is missing")
+        return values
+
+    def _damaged(self, name: str, reason: str) -> UserError:
+        folder = self.uri.rsplit("/", 1)[0]
+        return UserError(f"{name} in the prepared store is damaged ({reason}). Delete {folder} and run again.")
+
+    def at(self, name: str, times: Array, side: Side = "model") -> Array:
+        index = np.searchsorted(self.times, times)
+        if not np.array_equal(self.times[np.minimum(index, len(self.times) - 1)], times):
+            raise KeyError(f"The prepared store lacks some of the times from {times[0]} to {times[-1]}.")
+        return self.read(name, index, side)
+
+    def blocks(self, name: str, times: Array, side: Side = "model") -> Iterator[tuple[Array, Array]]:
+        """The values at many times, a bounded number at once."""
+        steps = max(1, _BLOCK_BYTES // (8 * int(np.prod(self._array(name, side).shape[1:]))))
+        for start in range(0, len(times), min(steps, 512)):
+            block = times[start : start + min(steps, 512)]
+            yield block, self.at(name, block, side)
+
+    def static(self, name: str, side: Side = "model") -> Array:
+        return np.asarray(self._array(name, side)[:])
+
+    def climate_uri(self, name: str, side: Side = "model") -> str:
+        return f"{self.uri.rsplit('/', 1)[0]}/climate/{self._side(side)}/{name}.safetensors"
+
+    def climate(self, name: str, side: Side = "model") -> Climate:
+        uri = self.climate_uri(name, side)
+        if uri not in self._climates:
+            self._climates[uri] = Climate.load(uri)
+        return self._climates[uri]
+
+    def history(self, name: str, start: np.datetime64, offsets_hours: list[int], side: Side = "model") -> Array:
+        return self.at(name, start + hours(offsets_hours), side)

@@ -1,0 +1,1 @@
+"""Settings, storage, stages and the outside services."""

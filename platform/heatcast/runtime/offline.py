@@ -1,0 +1,28 @@
+"""Switches off the usage reports and look-ups that the services make by default."""
+
+import os
+
+_SWITCHES = {
+    "DO_NOT_TRACK": "1",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # Ray sends one report even when they are off.
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+}
+_LOCAL_RAY_SWITCHES = {
+    # Otherwise Ray finds its own address by way of a public one, and listens there.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "GLOO_SOCKET_IFNAME": "lo0" if os.uname().sysname == "Darwin" else "lo",
+    "RAY_worker_niceness": "0",
+}
+
+
+def switch_off_reporting() -> None:
+    """Call this before importing Ray, MLflow or Prefect, which read some switches on import."""
+    local = os.environ.get("RAY_ADDRESS", "local") in ("", "local")
+    for name, value in (_SWITCHES | (_LOCAL_RAY_SWITCHES if local else {})).items():
+        os.environ.setdefault(name, value)

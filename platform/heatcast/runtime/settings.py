@@ -1,0 +1,31 @@
+"""Where heatcast keeps its state, read from HEATCAST_* environment variables."""
+
+import os
+from pathlib import Path
+
+from pydantic import field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="HEATCAST_", env_ignore_empty=True)
+
+    home: Path = Path("~/.heatcast")
+    storage: str | None = None
+    gcs_token: str | None = None
+
+    @field_validator("home")
+    @classmethod
+    def _absolute(cls, home: Path) -> Path:
+        return home.expanduser().resolve()
+
+    @property
+    def storage_root(self) -> str:
+        """The folder or gs:// prefix that holds the output of every stage."""
+        if self.storage is None:
+            return str(self.home / "stages")
+        return self.storage.rstrip("/") if "://" in self.storage else str(Path(self.storage).expanduser().resolve())
+
+    @property
+    def tracking_uri(self) -> str:
+        return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{self.home / 'mlflow.db'}"

@@ -1,0 +1,211 @@
+"""MLflow runs and registered versions. Every call can be repeated without logging anything twice."""
+
+import os
+import re
+import shlex
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.runtime.offline import switch_off_reporting
+from heatcast.runtime.settings import Settings
+from heatcast.runtime.stages import Stage, exclusive
+
+EXPERIMENT = "heatcast"
+_KEY_TAG = "heatcast.key"
+_BATCH = 100
+_REFERENCE = re.compile(r"(?:models:/)?(?P<name>[\w.-]+)(?:/(?P<version>[0-9]+|latest)|@(?P<alias>[\w-]+))?")
+
+
+@cache
+def _connect(uri: str, home: Path) -> tuple[Any, str]:
+    switch_off_reporting()
+    from mlflow import MlflowClient
+    from mlflow.exceptions import MlflowException
+
+    home.mkdir(parents=True, exist_ok=True)
+    with exclusive("mlflow", "MLflow"):
+        try:
+            mlflow = MlflowClient(uri, uri)
+            found = mlflow.get_experiment_by_name(EXPERIMENT)
+        except MlflowException as error:
+            raise UserError(
+                f"Cannot reach MLflow at {public_uri()}. Start it, or unset MLFLOW_TRACKING_URI."
+            ) from error
+        artifacts = None if uri.startswith(("http:", "https:")) else (home / "artifacts").as_uri()
+        return mlflow, found.experiment_id if found else mlflow.create_experiment(EXPERIMENT, artifacts)
+
+
+def _connection() -> tuple[Any, str]:
+    settings = Settings()
+    return _connect(settings.tracking_uri, settings.home)
+
+
+def client() -> Any:
+    return _connection()[0]
+
+
+def public_uri() -> str:
+    """The tracking URI without any password in it."""
+    return re.sub(r"(?<=//)[^/]*@", "", Settings().tracking_uri)
+
+
+def ui_command() -> str:
+    uri = public_uri()
+    if uri.startswith(("http:", "https:")):
+        return uri
+    program = Path(sys.executable).with_name("mlflow")
+    return shlex.join([str(program) if os.access(program, os.X_OK) else "mlflow", "ui", "--backend-store-uri", uri])
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield _safe(f"{prefix}{name}"), re.sub(r"(?<=//)[^/]*@", "", str(value))[:6000]
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w./ -]", "_", name)[:250]
+
+
+@dataclass(frozen=True)
+class Version:
+    name: str
+    version: int
+    run_id: str
+    source: str
+    tags: dict[str, str]
+
+    @classmethod
+    def of(cls, found: Any) -> "Version":
+        return cls(found.name, int(found.version), found.run_id, found.source, dict(found.tags))
+
+    def __str__(self) -> str:
+        return f"{self.name}/{self.version}"
+
+    def fetch(self) -> str:
+        """The URI of a copy of its files in the stage storage, where workers can read them."""
+        stage = Stage.keyed("registered", self.source, self.name, self.version)
+
+        def download() -> None:
+            from mlflow.artifacts import download_artifacts
+
+            with tempfile.TemporaryDirectory() as folder:
+                local = download_artifacts(self.source, dst_path=folder, tracking_uri=Settings().tracking_uri)
+                storage.copy(local.rstrip("/"), f"{stage.uri}/model")
+
+        if not stage.is_complete:
+            stage.run(download, f"fetch {self}")
+        return f"{stage.uri}/model"
+
+
+def resolve(reference: str) -> Version:
+    """`name/3`, `name@alias`, or `name` for its latest version, each with or without `models:/`."""
+    from mlflow.exceptions import MlflowException
+
+    match = _REFERENCE.fullmatch(reference)
+    try:
+        if match and match["alias"]:
+            return Version.of(client().get_model_version_by_alias(match["name"], match["alias"]))
+        if match and match["version"] not in (None, "latest"):
+            return Version.of(client().get_model_version(match["name"], match["version"]))
+        query = {"max_results": 1, "order_by": ["version_number DESC"]}
+        if match and (latest := client().search_model_versions(f"name = '{match['name']}'", **query)):
+            return Version.of(latest[0])
+    except MlflowException as error:
+        if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            raise
+    names = ", ".join(sorted(model.name for model in client().search_registered_models())) or "none yet"
+    raise UserError(
+        f"No registered model matches '{reference}'. Write NAME, NAME/VERSION or NAME@ALIAS. Registered: {names}."
+    )
+
+
+@dataclass(frozen=True)
+class Run:
+    run_id: str
+
+    @classmethod
+    def keyed(
+        cls,
+        key: str,
+        name: str,
+        parameters: Mapping[str, Any],
+        tags: Mapping[str, str],
+        parent: "Run | None" = None,
+    ) -> "Run":
+        """The run with this key, made if there is none."""
+        from mlflow.entities import Param
+
+        mlflow, experiment = _connection()
+        with exclusive(f"run-{key}", name):
+            found = mlflow.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'", max_results=1)
+            all_tags = {**tags, _KEY_TAG: key, **({"mlflow.parentRunId": parent.run_id} if parent else {})}
+            run = found[0] if found else mlflow.create_run(experiment, run_name=name, tags=all_tags)
+            new = [Param(*pair) for pair in _flattened(parameters) if pair[0] not in run.data.params]
+            for start in range(0, len(new), _BATCH):
+                mlflow.log_batch(run.info.run_id, params=new[start : start + _BATCH])
+        return cls(run.info.run_id)
+
+    @contextmanager
+    def active(self) -> Iterator["Run"]:
+        client().update_run(self.run_id, "RUNNING")
+        try:
+            yield self
+        except BaseException as error:
+            client().set_terminated(self.run_id, "FAILED" if isinstance(error, Exception) else "KILLED")
+            raise
+        client().set_terminated(self.run_id)
+
+    def log_curves(self, curves: Mapping[str, Mapping[int, float]]) -> None:
+        """Values by step, for each name. Steps that are already there are left alone."""
+        from mlflow.entities import Metric
+
+        now, metrics = int(1000 * time.time()), []
+        known = client().get_run(self.run_id).data.metrics
+        for name, curve in ((_safe(name), curve) for name, curve in curves.items()):
+            logged = {m.step for m in client().get_metric_history(self.run_id, name)} if name in known else set()
+            metrics += [Metric(name, float(value), now, int(step)) for step, value in curve.items() if step not in logged]
+        for start in range(0, len(metrics), 1000):
+            client().log_batch(self.run_id, metrics=metrics[start : start + 1000])
+
+    def tag(self, tags: Mapping[str, str]) -> None:
+        for name, value in tags.items():
+            client().set_tag(self.run_id, name, value)
+
+    def attach(self, uri: str, folder: str | None = None) -> None:
+        """Log a file, or a folder's contents, as artifacts."""
+        with tempfile.TemporaryDirectory() as scratch:
+            local = uri
+            if storage.is_remote(uri):
+                local = f"{scratch}/{uri.rsplit('/', 1)[-1]}"
+                storage.copy(uri, local)
+            log = client().log_artifacts if Path(local).is_dir() else client().log_artifact
+            log(self.run_id, local, folder)
+
+    def register(self, name: str, uri: str, key: str, tags: Mapping[str, str]) -> Version:
+        """Make the files at `uri` a version of a registered model, unless one has this key already."""
+        from mlflow.exceptions import MlflowException
+
+        with exclusive(f"model-{name}", name):
+            found = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
+            if found:
+                return Version.of(found[0])
+            self.attach(uri, f"models/{key}")
+            try:
+                client().create_registered_model(name)
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                    raise
+            source = f"{client().get_run(self.run_id).info.artifact_uri}/models/{key}"
+            return Version.of(client().create_model_version(name, source, self.run_id, {**tags, _KEY_TAG: key}))
