@@ -1,0 +1,83 @@
+"""The `model` and `training` sections of an experiment."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from heatcast.config import Auto, Config
+from heatcast.data.recipe import Names
+
+Transform = Literal["value", "anomaly", "standardised"]
+Forcing = Literal["insolation", "cos_zenith", "season_sin", "season_cos"]
+Geometry = Literal["sin_latitude", "cos_latitude", "sin_longitude", "cos_longitude", "variability"]
+
+
+class ModelConfig(Config):
+    name: str = "dlwp"  # built in, or registered by entry point
+    options: dict[str, Any] = Field(default_factory=dict)  # passed to the network
+    task: Literal["stepper", "direct", "classifier"] = "stepper"
+    transform: Transform = "value"  # of every variable, where `inputs` is automatic
+    inputs: Auto | Names = "auto"  # `t2m`, `t2m:anomaly` or `t2m:standardised`
+    outputs: Auto | Names = "auto"  # the inputs, for a stepper
+    input_times: PositiveInt = 2
+    output_times: PositiveInt = 2
+    forcings: tuple[Forcing, ...] = ("insolation",)
+    geometry: tuple[Geometry, ...] = ()
+    predict_change: bool = False
+
+
+class LossConfig(Config):
+    name: Literal["mse", "exponential", "crps"] = "mse"
+    a: NonNegativeFloat = 0.5  # the exponential loss's weight on heat
+    b: NonNegativeFloat = 0.5  # and on cold
+    calls: PositiveInt = 2  # of a stepper, in a row
+    area_weighted: bool = True
+    channel_weights: Literal["equal", "pressure"] = "equal"
+    members: int = Field(2, ge=2)  # for the CRPS
+    noise: PositiveFloat = 0.5  # the members' initial noise, in one-step changes
+    l1: NonNegativeFloat = 0.0
+    l2: NonNegativeFloat = 0.0
+    parent_penalty: NonNegativeFloat = 0.0  # on the squared distance from the parent's weights
+
+
+class TrainingConfig(Config):
+    checkpoints: PositiveInt = 2
+    loss: LossConfig = LossConfig()
+    epochs: PositiveInt = 10
+    min_epochs: NonNegativeInt = 0
+    patience: PositiveInt = 5
+    samples_per_epoch: PositiveInt | Literal["all", "auto"] = "all"
+    budget_cells: PositiveFloat = 3e7  # 'auto' trains on this many samples x grid cells in all
+    max_passes: PositiveFloat = 20.0  # but passes over the training period no more often than this
+    validation_samples: PositiveInt = 1024
+    batch_size: PositiveInt = 32  # over all workers and accumulation steps
+    optimizer: Literal["adam", "adamw", "amsgrad"] = "adam"
+    learning_rate: PositiveFloat = 1e-3
+    betas: tuple[float, float] = (0.9, 0.999)
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "cosine"] = "constant"
+    warmup_steps: NonNegativeInt = 0
+    max_gradient_norm: PositiveFloat | None = None
+    freeze: Names = ()  # prefixes or globs of parameter names
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    workers: PositiveInt = 1
+    accumulation_steps: PositiveInt = 1
+    sharded: bool = False
+    activation_checkpointing: bool = False
+    cache_gb: PositiveFloat = 1.0  # for each worker
+    save_every_steps: PositiveInt = 2000  # and after every epoch
+    max_failures: NonNegativeInt = 3
+    max_parallel: PositiveInt = 8  # checkpoints trained side by side
+
+    @model_validator(mode="after")
+    def _divisible(self) -> Self:
+        parts = self.workers * self.accumulation_steps
+        if self.batch_size % parts:
+            raise ValueError(f"batch_size ({self.batch_size}) must be a multiple of workers x accumulation_steps ({parts})")
+        if not all(0 <= beta < 1 for beta in self.betas):
+            raise ValueError("betas must lie from 0 up to, but not including, 1")
+        return self
+
+    def what_is_learnt(self) -> dict[str, Any]:
+        """Without the settings that only say how the work is run."""
+        return self.model_dump(mode="json", exclude={"checkpoints", "max_failures", "max_parallel", "save_every_steps"})

@@ -1,0 +1,93 @@
+"""Between physical fields on the model's grid and the numbers that a network sees."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.data.climatology import Climate
+from heatcast.data.store import PreparedStore
+from heatcast.data.units import GRAVITY
+from heatcast.sphere import sun
+from heatcast.times import year_fraction
+from heatcast_training.spec import Channel, ModelSpec
+
+_OROGRAPHY_SCALE = 2000 * GRAVITY
+_INSOLATION_SCALE_W_M2 = 500.0
+
+
+class Reference(Protocol):
+    """Fields on the model's grid that do not change: from a prepared store, or saved with a model."""
+
+    def climate(self, name: str) -> Climate: ...
+
+    def static(self, name: str) -> Array: ...
+
+
+class Encoding:
+    def __init__(self, spec: ModelSpec, reference: Reference) -> None:
+        self.spec, self.reference = spec, reference
+        self._latitude, self._longitude = spec.grid.centres()
+
+    def centre_and_scale(self, channel: Channel, times: Array) -> tuple[Array, Array]:
+        """physical = centre + scale x encoded. Both broadcast against (time, *grid)."""
+        moments = self.spec.moments[channel.variable]
+        if channel.transform == "value":
+            return np.array(moments.mean, np.float32), np.array(moments.std, np.float32)
+        climate = self.reference.climate(channel.variable)
+        scale = np.array(moments.anomaly_std, np.float32) if channel.transform == "anomaly" else climate.std(times)
+        return climate.mean(times), scale
+
+    def encode(self, channels: Sequence[Channel], store: PreparedStore, index: Array | slice) -> Array:
+        """(time, channel, *grid)."""
+        fields = {variable: store.read(variable, index) for variable in {channel.variable for channel in channels}}
+        encoded = []
+        for channel in channels:
+            centre, scale = self.centre_and_scale(channel, store.times[index])
+            encoded.append((fields[channel.variable] - centre) / scale)
+        return np.stack(encoded, axis=1)
+
+    def typical_change(self, channels: Sequence[Channel]) -> Array:
+        """The size of one step's change in each encoded channel, at most 1."""
+        moments = [self.spec.moments[channel.variable] for channel in channels]
+        scales = [m.std if c.transform == "value" else m.anomaly_std for m, c in zip(moments, channels, strict=True)]
+        return np.minimum(np.array([m.change_std for m in moments]) / scales, 1).astype(np.float32)
+
+    def forcings(self, times: Array) -> Array:
+        """(*times, forcing, *grid). They follow from the clock, so they exist for any future time."""
+        shape = (*times.shape, len(self.spec.model.forcings), *self.spec.grid.shape)
+        result = np.empty((times.size, *shape[times.ndim :]), dtype=np.float32)
+        distinct, inverse = np.unique(times.ravel(), return_inverse=True)
+        for position, name in enumerate(self.spec.model.forcings):
+            result[:, position] = self._forcing(name, distinct)[inverse]
+        return result.reshape(shape)
+
+    def _forcing(self, name: str, times: Array) -> Array:
+        if name == "cos_zenith":
+            return sun.cos_zenith(times, self._latitude, self._longitude)
+        if name == "insolation" and self.spec.is_daily:
+            return sun.daily_insolation(times, self._latitude) / _INSOLATION_SCALE_W_M2
+        if name == "insolation":
+            return sun.insolation(times, self._latitude, self._longitude) / _INSOLATION_SCALE_W_M2
+        angle = 2 * np.pi * year_fraction(times).reshape(-1, *[1] * self._latitude.ndim)
+        return np.asarray(np.sin(angle) if name == "season_sin" else np.cos(angle))
+
+    @cached_property
+    def constants(self) -> Array:
+        """(constant, *grid)."""
+        fields = [self._constant(name) for name in self.spec.constants]
+        return np.array(fields, dtype=np.float32).reshape(len(fields), *self.spec.grid.shape)
+
+    def _constant(self, name: str) -> Array:
+        if name in self.spec.static:
+            field = self.reference.static(name)
+            scale = {"z_surface": _OROGRAPHY_SCALE, "lsm": 1.0}.get(name) or float(np.abs(field).max()) or 1.0
+            return field / scale
+        if name.endswith(":variability"):
+            variable = name.partition(":")[0]
+            return self.reference.climate(variable).typical_std() / self.spec.moments[variable].anomaly_std
+        function, coordinate = name.split("_")
+        angle = np.radians(self._latitude if coordinate == "latitude" else self._longitude)
+        return np.asarray(np.sin(angle) if function == "sin" else np.cos(angle))

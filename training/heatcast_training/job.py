@@ -1,0 +1,71 @@
+"""One checkpoint's training, described well enough for any worker to carry it out."""
+
+import torch
+from torch import nn
+
+from heatcast.config import Config
+from heatcast.data.store import PreparedStore
+from heatcast.runtime.stages import Stage
+from heatcast_training import transfer
+from heatcast_training.config import ModelConfig, TrainingConfig
+from heatcast_training.distribute import rank_and_world
+from heatcast_training.encoding import Encoding
+from heatcast_training.networks import build_network
+from heatcast_training.saved import SavedModel, save_model
+from heatcast_training.snapshot import Progress
+from heatcast_training.spec import MODEL_FORMAT, ModelSpec, Origin
+from heatcast_training.tasks.fields import FieldTask
+from heatcast_training.trainer import Session, Trainer
+
+
+class Checkpoint(Config):
+    """A trained model: its identity, where its files are, and its name in the registry."""
+
+    key: str
+    uri: str
+    version: str | None = None
+
+
+class TrainingJob(Config):
+    store_uri: str
+    model: ModelConfig
+    training: TrainingConfig
+    seed: int
+    parent: Checkpoint | None = None
+
+    def stage(self) -> Stage:
+        parent = self.parent.key if self.parent else None
+        inputs = self.store_uri, self.model, self.training.what_is_learnt(), self.seed, parent
+        return Stage.keyed("checkpoint", MODEL_FORMAT, *inputs)
+
+    def start(self, store: PreparedStore, key: str) -> tuple[Encoding, nn.Module]:
+        spec = ModelSpec.on(store, self.model)
+        parent = SavedModel(self.parent.uri) if self.parent else None
+        if parent:
+            spec = transfer.inherit(spec, parent.spec)
+        origin = Origin(
+            key=key,
+            seed=self.seed,
+            data_kind=store.spec.data_kind,
+            data_fingerprint=store.spec.source_fingerprint,
+            splits=store.splits,
+            loss=self.training.loss.name,
+            parent_version=self.parent.version if self.parent else None,
+        )
+        spec = spec.model_copy(update={"lineage": (*spec.lineage, origin)})
+        torch.manual_seed(self.seed)
+        network = build_network(spec)
+        if parent:
+            transfer.load_parent(network, spec, parent.weights(), parent.spec)
+        return Encoding(spec, store), network
+
+    def carry_out(self, stage: Stage, session: Session | None = None) -> Progress:
+        """Train, and save the best weights under the stage."""
+        store = PreparedStore(self.store_uri)
+        encoding, network = self.start(store, stage.key)
+        task = FieldTask(store, encoding, self.training.loss, self.training.cache_gb)
+        trainer = Trainer(task, network, self.training, self.seed, session)
+        weights = trainer.fit()
+        if rank_and_world()[0] == 0:
+            save_model(f"{stage.uri}/model", encoding, weights)
+        return trainer.progress

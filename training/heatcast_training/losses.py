@@ -1,0 +1,33 @@
+"""Pointwise losses. Weighting and averaging are up to the task."""
+
+import torch
+from torch import Tensor
+
+_EXPONENT_LIMIT = 10.0
+
+
+def squared_error(prediction: Tensor, target: Tensor) -> Tensor:
+    return (prediction.float() - target).square()
+
+
+def _tame_exp(values: Tensor) -> Tensor:
+    """exp, continued along its tangent above the limit: finite on outliers, and never flat."""
+    capped = values.clamp(max=_EXPONENT_LIMIT)
+    return capped.exp() * (1 + values - capped)
+
+
+def exponential(prediction: Tensor, target: Tensor, a: float, b: float) -> Tensor:
+    """a (e^p - e^t)^2 + b (e^-p - e^-t)^2, from Lopez-Gomez et al. (2022), in single precision."""
+    prediction, target = prediction.float(), target.float()
+    loss = torch.zeros_like(prediction)
+    for weight, sign in ((a, 1), (b, -1)):
+        if weight:
+            loss = loss + weight * (_tame_exp(sign * prediction) - _tame_exp(sign * target)).square()
+    return loss
+
+
+def fair_crps(members: Tensor, target: Tensor) -> Tensor:
+    """Members lie along the first dimension."""
+    members, count = members.float(), len(members)
+    spread = sum((members[gap:] - members[:-gap]).abs().sum(0) for gap in range(1, count))
+    return (members - target).abs().mean(0) - spread / (count * (count - 1))

@@ -1,0 +1,7 @@
+"""The papers' networks, as plain torch modules."""
+
+from heatcast_training.models.dlwp import DLWP
+from heatcast_training.models.heatnet import HeatNet
+from heatcast_training.models.sfno import SFNO
+
+__all__ = ["DLWP", "SFNO", "HeatNet"]

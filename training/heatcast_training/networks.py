@@ -1,0 +1,70 @@
+"""Builds a network by name: the built-in ones, and those that other packages register by entry point."""
+
+import inspect
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from typing import Any
+
+import torch
+from torch import nn
+
+from heatcast.errors import UserError, suggestion
+from heatcast.sphere.cube import CubedSphere
+from heatcast_training.models import DLWP, SFNO, HeatNet
+from heatcast_training.spec import Layout
+
+ENTRY_POINT_GROUP = "heatcast.models"
+
+_BUILT_IN: dict[str, Callable[..., nn.Module]] = {"dlwp": DLWP, "heatnet": HeatNet, "sfno": SFNO}
+_NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "sfno": "source"}
+
+
+def _factory(name: str) -> Callable[..., nn.Module]:
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    registered = entry_points(group=ENTRY_POINT_GROUP)
+    if name not in registered.names:
+        raise UserError(
+            f"Unknown model '{name}'. {suggestion(name, [*_BUILT_IN, *registered.names])} "
+            f"A model of your own needs its package installed, with an entry point in '{ENTRY_POINT_GROUP}'."
+        )
+    factory: Callable[..., nn.Module] = registered[name].load()
+    return factory
+
+
+def build_network(layout: Layout) -> nn.Module:
+    """Calls the factory with `in_channels`, `out_channels`, the options, and `grid` or `face_size` if it takes them."""
+    name, on_cube = layout.model.name, isinstance(layout.grid, CubedSphere)
+    if _NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
+        raise UserError(f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{_NEEDED_GRID[name]}'.")
+    factory = _factory(name)
+    accepted = inspect.signature(factory).parameters
+    offered: dict[str, Any] = {"grid": layout.grid, "face_size": layout.grid.shape[-1] if on_cube else None}
+    given = {key: value for key, value in offered.items() if key in accepted}
+    given |= {"in_channels": len(layout.input_names), "out_channels": len(layout.output_names)}
+    takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    for option in layout.model.options:
+        if option in given or not (takes_anything or option in accepted):
+            raise UserError(f"Unknown key 'model.options.{option}'. {suggestion(option, set(accepted) - set(given))}")
+    return factory(**given, **layout.model.options)
+
+
+def check_network(layout: Layout) -> int:
+    """Try the network on shapes alone, and return its number of parameters."""
+    expected = (1, len(layout.output_names), *layout.grid.shape)
+    try:
+        with torch.device("meta"):
+            network = build_network(layout)
+            shape = tuple(network(torch.empty(1, len(layout.input_names), *layout.grid.shape)).shape)
+    except UserError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise UserError(
+            f"The model '{layout.model.name}' does not fit a {layout.grid} with these options: {error} "
+            "Change model.options or data.face_size."
+        ) from error
+    except (NotImplementedError, RuntimeError):  # a network of the user's may need real values
+        return sum(parameter.numel() for parameter in build_network(layout).parameters())
+    if shape != expected:
+        raise UserError(f"The model '{layout.model.name}' returns the shape {shape}, but {expected} is needed.")
+    return sum(parameter.numel() for parameter in network.parameters())

@@ -1,0 +1,41 @@
+"""One call of a network on encoded fields. Training and forecasting share it."""
+
+import torch
+from torch import Tensor, nn
+
+from heatcast_training.encoding import Encoding
+
+
+class Predictor(nn.Module):
+    """States are (batch, time, channel, *grid), and forcings (batch, time, forcing, *grid)."""
+
+    constants: Tensor
+    change_scale: Tensor
+
+    def __init__(self, network: nn.Module, encoding: Encoding) -> None:
+        super().__init__()
+        spec = encoding.spec
+        self.network, self.spec = network, spec
+        scale = torch.from_numpy(encoding.typical_change(spec.outputs)).reshape(-1, *[1] * len(spec.grid.shape))
+        self.register_buffer("constants", torch.from_numpy(encoding.constants), persistent=False)
+        self.register_buffer("change_scale", scale, persistent=False)
+        self._persisted = [spec.inputs.index(channel) for channel in spec.outputs] if spec.model.predict_change else []
+
+    def inputs(self, state: Tensor, forcings: Tensor) -> Tensor:
+        constants = self.constants.expand(len(state), *self.constants.shape)
+        return torch.cat([state.flatten(1, 2), forcings.flatten(1, 2), constants], dim=1)
+
+    def from_inputs(self, inputs: Tensor) -> Tensor:
+        outputs: Tensor = self.network(inputs).to(inputs.dtype).unflatten(1, (self.spec.model.output_times, -1))
+        if not self._persisted:
+            return outputs
+        last = (self.spec.model.input_times - 1) * len(self.spec.inputs)
+        return inputs[:, None, [last + channel for channel in self._persisted]] + self.change_scale * outputs
+
+    def forward(self, state: Tensor, forcings: Tensor) -> Tensor:
+        return self.from_inputs(self.inputs(state, forcings))
+
+
+def advanced(state: Tensor, predicted: Tensor) -> Tensor:
+    """A stepper's next input: the latest times of its state and its prediction."""
+    return torch.cat([state, predicted], dim=1)[:, -state.shape[1] :]

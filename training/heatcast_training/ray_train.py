@@ -1,0 +1,153 @@
+"""The train stage: one Ray Train job a checkpoint."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from heatcast import progress
+from heatcast.errors import UserError
+from heatcast.runtime import cluster, storage
+from heatcast.runtime.stages import Stage
+from heatcast_training.config import TrainingConfig
+from heatcast_training.distribute import rank_and_world
+from heatcast_training.job import Checkpoint, TrainingJob
+from heatcast_training.snapshot import Progress, Snapshot
+from heatcast_training.trainer import Session
+
+_POLL_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Placement:
+    side_by_side: int
+    cpus_per_worker: int
+    use_gpu: bool
+
+    @classmethod
+    def fitting(cls, settings: TrainingConfig, jobs: int) -> "Placement":
+        """Share the cluster between jobs. Small models run faster one to a core than one at a time on all."""
+        cpus, gpus = cluster.capacity()
+        side_by_side = max(1, min(jobs, settings.max_parallel, (gpus or cpus) // settings.workers))
+        largest_node = max(node["Resources"].get("CPU", 1) for node in cluster.connect().nodes() if node["Alive"])
+        share = min(cpus // (side_by_side * settings.workers), int(largest_node), 16)
+        return cls(side_by_side, share, gpus > 0)
+
+
+class _RaySession(Session):
+    """Rank 0 leaves its progress in the stage's folder, so workers need no route to MLflow."""
+
+    keeps_snapshots = True
+
+    def __init__(self, stage: Stage) -> None:
+        import ray.train.torch
+
+        self.device, self._stage, self._written_at = ray.train.torch.get_device(), stage, 0.0
+
+    def resume(self) -> Snapshot | None:
+        import ray.train
+
+        if (checkpoint := ray.train.get_checkpoint()) is None:
+            return None
+        with checkpoint.as_directory() as folder:
+            try:
+                return Snapshot.read(Path(folder))
+            except UserError as error:  # training is deterministic, so starting over gives the same weights
+                print(f"{error} Training starts again from the first step.")
+                return None
+
+    def save(self, snapshot: Snapshot) -> None:
+        import ray.train
+
+        with tempfile.TemporaryDirectory() as folder:
+            checkpoint = None
+            if rank_and_world()[0] == 0:
+                snapshot.write(Path(folder))
+                checkpoint = ray.train.Checkpoint.from_directory(folder)
+            ray.train.report({"step": snapshot.progress.step}, checkpoint)
+
+    def observe(self, progress: Progress) -> None:
+        if rank_and_world()[0] == 0 and time.monotonic() - self._written_at > _POLL_SECONDS:
+            storage.write_json(f"{self._stage.uri}/progress.json", progress)
+            self._written_at = time.monotonic()
+
+
+def _worker(config: dict[str, Any]) -> None:
+    job, stage = config["job"], config["stage"]
+    torch.set_num_threads(config["threads"])
+    try:
+        outcome = {"progress": job.carry_out(stage, _RaySession(stage))}
+    except UserError as error:  # retrying would only repeat it
+        outcome = {"error": str(error)}
+    if rank_and_world()[0] == 0 or "error" in outcome:
+        storage.write_json(f"{stage.uri}/outcome.json", outcome)
+
+
+def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
+    cluster.connect()
+    from pyarrow.fs import FSSpecHandler, PyFileSystem
+    from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
+    from ray.train.torch import TorchTrainer
+
+    remote = storage.is_remote(stage.uri)
+    resources = {"CPU": placement.cpus_per_worker or 0.1, **({"GPU": 1} if placement.use_gpu else {})}
+    TorchTrainer(
+        _worker,
+        train_loop_config={"job": job, "stage": stage, "threads": max(1, placement.cpus_per_worker)},
+        scaling_config=ScalingConfig(
+            num_workers=job.training.workers, use_gpu=placement.use_gpu, resources_per_worker=resources
+        ),
+        run_config=RunConfig(
+            name=f"snapshots-{stage.key}",
+            storage_path=stage.uri.split("://")[-1],
+            storage_filesystem=PyFileSystem(FSSpecHandler(storage.filesystem(stage.uri))) if remote else None,
+            checkpoint_config=CheckpointConfig(num_to_keep=2),
+            failure_config=FailureConfig(max_failures=job.training.max_failures),
+        ),
+    ).fit()
+
+
+def train(
+    job: TrainingJob,
+    title: str = "train",
+    placement: Placement | None = None,
+    on_epoch: Callable[[Progress], None] = lambda _: None,
+) -> tuple[Checkpoint, Progress]:
+    """Train one checkpoint, resume it, or find it done."""
+    stage = job.stage()
+
+    def build() -> Any:
+        storage.remove(f"{stage.uri}/outcome.json")
+        thread = ThreadPoolExecutor(1)
+        fitting = thread.submit(_fit, job, stage, placement or Placement.fitting(job.training, 1))
+        thread.shutdown(wait=False)
+        _follow(stage, title, lambda: bool(wait([fitting], _POLL_SECONDS).done), on_epoch)
+        fitting.result()
+        outcome = storage.read_json(f"{stage.uri}/outcome.json")
+        if "error" in outcome:
+            raise UserError(f"{title}: {outcome['error']}\nThe last good snapshot, if any, is kept in {stage.uri}.")
+        return outcome["progress"]
+
+    finished = Progress.model_validate(stage.run(build, title))
+    on_epoch(finished)
+    return Checkpoint(key=stage.key, uri=f"{stage.uri}/model"), finished
+
+
+def _follow(stage: Stage, title: str, done: Callable[[], bool], on_epoch: Callable[[Progress], None]) -> None:
+    path = f"{stage.uri}/progress.json"
+    while not storage.exists(path):
+        if done():
+            return
+    epochs = 0
+    with progress.bar(title, storage.read_json(path)["total_steps"]) as update:
+        while not done():
+            latest = Progress.model_validate(storage.read_json(path))
+            update(latest.step)
+            if len(latest.epochs) > epochs:
+                epochs = len(latest.epochs)
+                on_epoch(latest)

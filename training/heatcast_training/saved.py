@@ -1,0 +1,74 @@
+"""The saved-model format: safetensors and JSON. Loading one runs no code from it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import safetensors.numpy
+import safetensors.torch
+from pydantic import ValidationError
+from safetensors import SafetensorError
+from torch import Tensor, nn
+
+from heatcast.arrays import Array
+from heatcast.config import check_format
+from heatcast.data.climatology import Climate
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast_training.encoding import Encoding
+from heatcast_training.networks import build_network
+from heatcast_training.spec import MODEL_FORMAT, ModelSpec
+
+
+def save_model(uri: str, encoding: Encoding, weights: Mapping[str, Tensor]) -> None:
+    spec, reference = encoding.spec, encoding.reference
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}
+    storage.write_bytes(f"{uri}/weights.safetensors", safetensors.torch.save(tensors))
+    static = {name: reference.static(name) for name in spec.static}
+    storage.write_bytes(f"{uri}/static.safetensors", safetensors.numpy.save(static))
+    with_climate = {channel.variable for channel in (*spec.inputs, *spec.outputs) if channel.transform != "value"}
+    with_climate |= {name.partition(":")[0] for name in spec.constants if name.endswith(":variability")}
+    for name in with_climate:
+        reference.climate(name).save(f"{uri}/climate/{name}.safetensors")
+    channels = {"input_channels": spec.input_names, "output_channels": spec.output_names}
+    storage.write_json(f"{uri}/spec.json", {**spec.model_dump(mode="json"), **channels})
+
+
+class SavedModel:
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        try:
+            stored = storage.read_json(f"{uri}/spec.json")
+            check_format(uri, stored["format"], MODEL_FORMAT)
+            self.spec = ModelSpec.model_validate({key: stored[key] for key in ModelSpec.model_fields if key in stored})
+        except UserError:
+            raise
+        except (FileNotFoundError, KeyError, ValidationError, ValueError) as error:
+            raise self._damaged(error) from error
+        self.encoding = Encoding(self.spec, self)
+        self._climates: dict[str, Climate] = {}
+
+    def _damaged(self, error: Exception) -> UserError:
+        return UserError(f"The saved model {self.uri} is damaged ({error}). Delete the folder above it and run again.")
+
+    def weights(self) -> dict[str, Tensor]:
+        try:
+            return safetensors.torch.load(storage.read_bytes(f"{self.uri}/weights.safetensors"))
+        except (FileNotFoundError, SafetensorError) as error:
+            raise self._damaged(error) from error
+
+    def network(self) -> nn.Module:
+        network = build_network(self.spec)
+        network.load_state_dict(self.weights())
+        return network.eval()
+
+    @cached_property
+    def _static(self) -> dict[str, Array]:
+        return safetensors.numpy.load(storage.read_bytes(f"{self.uri}/static.safetensors"))
+
+    def static(self, name: str) -> Array:
+        return self._static[name]
+
+    def climate(self, name: str) -> Climate:
+        if name not in self._climates:
+            self._climates[name] = Climate.load(f"{self.uri}/climate/{name}.safetensors")
+        return self._climates[name]

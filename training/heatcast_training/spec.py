@@ -1,0 +1,107 @@
+"""What a trained network means: its channels, grid, step, statistics and lineage."""
+
+from typing import NamedTuple
+
+from heatcast.config import Config, chosen
+from heatcast.data.splits import Splits
+from heatcast.data.store import Moments, PreparedStore
+from heatcast.sphere.cube import CubedSphere
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.remap import Grid
+from heatcast_training.config import ModelConfig
+
+MODEL_FORMAT = 1
+
+
+class Channel(NamedTuple):
+    variable: str
+    transform: str
+
+    @classmethod
+    def parse(cls, name: str) -> "Channel":
+        variable, _, transform = name.partition(":")
+        return cls(variable, transform or "value")
+
+    def __str__(self) -> str:
+        return self.variable if self.transform == "value" else f"{self.variable}:{self.transform}"
+
+
+class Origin(Config):
+    """One round of training."""
+
+    key: str
+    seed: int
+    data_kind: str
+    data_fingerprint: str
+    splits: Splits
+    loss: str
+    parent_version: str | None = None
+
+
+class Layout(Config):
+    """All that building the network needs."""
+
+    model: ModelConfig
+    grid: CubedSphere | LatLonGrid
+    step_hours: int
+    static: tuple[str, ...]
+
+    @property
+    def inputs(self) -> list[Channel]:
+        return [Channel.parse(name) for name in chosen(self.model.inputs)]
+
+    @property
+    def outputs(self) -> list[Channel]:
+        return [Channel.parse(name) for name in chosen(self.model.outputs)]
+
+    @property
+    def input_hours(self) -> list[int]:
+        return [self.step_hours * step for step in range(1 - self.model.input_times, 1)]
+
+    @property
+    def output_hours(self) -> list[int]:
+        return [self.step_hours * step for step in range(1, self.model.output_times + 1)]
+
+    @property
+    def forcing_hours(self) -> list[int]:
+        """A stepper sees the sun at each of its input times, a direct model at the last."""
+        return self.input_hours if self.model.task == "stepper" else [0]
+
+    @property
+    def constants(self) -> list[str]:
+        geometry: list[str] = [name for name in self.model.geometry if name != "variability"]
+        if "variability" in self.model.geometry:
+            geometry += dict.fromkeys(f"{channel.variable}:variability" for channel in self.outputs)
+        return [*self.static, *geometry]
+
+    @property
+    def input_names(self) -> list[str]:
+        """The network's input channels, in order. `t2m@-6` is six hours before the start."""
+        return [
+            *(f"{channel}@{hour}" for hour in self.input_hours for channel in self.inputs),
+            *(f"{name}@{hour}" for hour in self.forcing_hours for name in self.model.forcings),
+            *self.constants,
+        ]
+
+    @property
+    def output_names(self) -> list[str]:
+        return [f"{channel}@{hour}" for hour in self.output_hours for channel in self.outputs]
+
+
+class ModelSpec(Layout):
+    format: int = MODEL_FORMAT
+    is_daily: bool
+    moments: dict[str, Moments]
+    lineage: tuple[Origin, ...] = ()  # oldest first
+
+    @classmethod
+    def on(cls, store: PreparedStore, model: ModelConfig) -> "ModelSpec":
+        grid: Grid = store.grid
+        return cls(
+            model=model,
+            grid=grid,
+            step_hours=store.step_hours,
+            static=store.recipe.static,
+            is_daily=store.spec.is_daily,
+            moments=store.spec.moments,
+        )

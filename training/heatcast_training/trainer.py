@@ -1,0 +1,203 @@
+"""The one training loop. It runs alone, or as one rank of a torch.distributed group.
+
+Step n's batch and random numbers depend only on the seed and n, so neither the number of ranks nor a restart
+changes what is learnt.
+"""
+
+import math
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from heatcast.arrays import Array
+from heatcast.config import chosen
+from heatcast.data.samples import prefetched
+from heatcast.errors import UserError
+from heatcast.times import spread_evenly
+from heatcast_training import distribute
+from heatcast_training.config import TrainingConfig
+from heatcast_training.snapshot import Epoch, Progress, Snapshot
+from heatcast_training.tasks import Batch, Task
+
+
+class Session:
+    """What the loop needs from whatever runs it. This one keeps nothing."""
+
+    device = torch.device("cpu")
+    keeps_snapshots = False
+
+    def resume(self) -> Snapshot | None:
+        return None
+
+    def save(self, snapshot: Snapshot) -> None:
+        """Called on every rank."""
+
+    def observe(self, progress: Progress) -> None:
+        """Called after each step and each epoch."""
+
+
+def frozen_names(network: nn.Module, patterns: tuple[str, ...]) -> set[str]:
+    names = [name for name, _ in network.named_parameters()]
+    frozen: set[str] = set()
+    for pattern in patterns:
+        matched = {name for name in names if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")}
+        if not matched:
+            layers = ", ".join(dict.fromkeys(name.split(".")[0] for name in names))
+            raise UserError(f"training.freeze: '{pattern}' matches no parameter. The layers are: {layers}.")
+        frozen |= matched
+    if len(frozen) == len(names):
+        raise UserError("training.freeze matches every parameter, which leaves nothing to train.")
+    return frozen
+
+
+def _seed(*parts: int) -> int:
+    return int(np.random.SeedSequence(parts).generate_state(1)[0])
+
+
+class Trainer:
+    def __init__(
+        self, task: Task, network: nn.Module, settings: TrainingConfig, seed: int, session: Session | None = None
+    ) -> None:
+        self.task, self.network, self.settings, self.seed = task, network, settings, seed
+        self.session = session or Session()
+        self.rank, self.world = distribute.rank_and_world()
+        for name in frozen_names(network, settings.freeze):
+            network.get_parameter(name).requires_grad_(False)
+        self.objective = distribute.distribute(task.objective(network), network, settings, self.session.device)
+        self.parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
+        self.parent = [p.detach().clone() for p in self.parameters] if settings.loss.parent_penalty else []
+        self.optimiser = torch.optim.Adam(
+            self.parameters,
+            betas=settings.betas,
+            weight_decay=settings.weight_decay,
+            amsgrad=settings.optimizer == "amsgrad",
+            decoupled_weight_decay=settings.optimizer == "adamw",
+            foreach=True,
+        )
+        self._pass_size = len(self._pass(0))
+        wanted = chosen(settings.samples_per_epoch)
+        self.steps_per_epoch = max(1, (self._pass_size if isinstance(wanted, str) else wanted) // settings.batch_size)
+        self.progress = Progress(total_steps=settings.epochs * self.steps_per_epoch)
+        self.best: dict[str, Tensor] = {}
+
+    def fit(self) -> dict[str, Tensor]:
+        """Train until the last epoch or an early stop, and return the weights that validated best."""
+        if snapshot := self.session.resume():
+            snapshot.restore(self.network, self.optimiser)
+            self.progress, self.best = snapshot.progress, snapshot.best
+        while not self._finished():
+            self.objective.train()
+            end = (len(self.progress.epochs) + 1) * self.steps_per_epoch
+            for batches in prefetched(self._load, self._samples(range(self.progress.step, end))):
+                self._step(batches)
+                self.session.observe(self.progress)
+                if self.progress.step % self.settings.save_every_steps == 0 and self.progress.step < end:
+                    self._save()
+            self._end_epoch()
+        return self.best
+
+    def _finished(self) -> bool:
+        done, settings = len(self.progress.epochs), self.settings
+        stalled = done >= max(settings.min_epochs, 1) and done - self.progress.best_epoch >= settings.patience
+        return done >= settings.epochs or stalled
+
+    def _pass(self, number: int) -> Array:
+        return self.task.epoch(np.random.default_rng([self.seed, number]))
+
+    def _samples(self, steps: range) -> Iterator[tuple[int, Array]]:
+        """This rank's share of each step's batch, from an endless chain of shuffled passes over the data."""
+        size, passes = self.settings.batch_size, dict[int, Array]()
+        for step in steps:
+            numbers, rows = np.divmod(np.arange(step * size, (step + 1) * size), self._pass_size)
+            passes = {n: passes[n] if n in passes else self._pass(n) for n in set(numbers.tolist())}
+            batch = np.stack([passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)])
+            yield step, batch[self.rank :: self.world]
+
+    def _load(self, item: tuple[int, Array]) -> list[Batch]:
+        step, samples = item
+        parts = np.split(samples, self.settings.accumulation_steps)
+        return [self.task.load(part, _seed(self.seed, step)) for part in parts]
+
+    def _losses(self, batch: Batch) -> Tensor:
+        device = self.session.device
+        with distribute.mixed_precision(device, self.settings.precision):
+            losses: Tensor = self.objective({name: value.to(device, non_blocking=True) for name, value in batch.items()})
+        return losses
+
+    def _learning_rate(self, step: int) -> float:
+        settings = self.settings
+        decay = (1 + math.cos(math.pi * step / self.progress.total_steps)) / 2 if settings.schedule == "cosine" else 1
+        return settings.learning_rate * decay * min(1.0, (step + 1) / (settings.warmup_steps + 1))
+
+    def _step(self, batches: list[Batch]) -> None:
+        step, total = self.progress.step, torch.zeros((), device=self.session.device)
+        torch.manual_seed(_seed(self.seed, step, self.rank))
+        for number, batch in enumerate(batches, 1):
+            with distribute.deferring_sync(self.objective, number < len(batches)):
+                loss = self._losses(batch).mean() / len(batches)
+                loss.backward()
+            total += loss.detach()
+        self._add_penalties()
+        norm = nn.utils.clip_grad_norm_(self.parameters, self.settings.max_gradient_norm or math.inf, foreach=True)
+        mean_loss = float(distribute.summed(total)) / self.world
+        self._require_finite(mean_loss + float(distribute.whole(norm)), "The loss", step + 1)
+        self.optimiser.param_groups[0]["lr"] = self._learning_rate(step)
+        self.optimiser.step()
+        self.optimiser.zero_grad()
+        self.progress.step += 1
+        self.progress.loss_sum += mean_loss
+
+    @torch.no_grad()
+    def _add_penalties(self) -> None:
+        """As gradients, so that they work on shards too. L1 and L2 spare biases and other vectors."""
+        loss = self.settings.loss
+        for number, parameter in enumerate(self.parameters):
+            if parameter.grad is None:
+                continue
+            if (loss.l1 or loss.l2) and parameter.ndim > 1:
+                parameter.grad += loss.l1 * parameter.sign() + 2 * loss.l2 * parameter
+            if self.parent:
+                parameter.grad += 2 * loss.parent_penalty * (parameter - self.parent[number])
+
+    def _require_finite(self, value: float, what: str, step: int) -> None:
+        if not math.isfinite(value):
+            raise UserError(
+                f"{what} turned NaN or infinite at step {step}. Lower training.learning_rate, or set "
+                "training.max_gradient_norm."
+            )
+
+    @torch.no_grad()
+    def validation_loss(self) -> float:
+        self.objective.eval()
+        samples = spread_evenly(self.task.validation(), self.settings.validation_samples)
+        size = self.settings.batch_size // self.settings.accumulation_steps
+        # Every rank makes the same calls; the repeats that fill the last batch count for nothing.
+        padded = np.arange(-(-len(samples) // size) * size).reshape(-1, size)[:, self.rank :: self.world]
+        total = torch.zeros((), dtype=torch.float64, device=self.session.device)
+        loaded = prefetched(lambda rows: self.task.load(samples[rows % len(samples)], self.seed), padded)
+        for rows, batch in zip(padded, loaded, strict=True):
+            total += self._losses(batch)[: int(np.sum(rows < len(samples)))].sum()
+        distribute.reshard(self.objective)
+        return float(distribute.summed(total)) / len(samples)
+
+    def _end_epoch(self) -> None:
+        progress = self.progress
+        epoch = Epoch(
+            train_loss=progress.loss_sum / self.steps_per_epoch,
+            validation_loss=self.validation_loss(),
+            learning_rate=self._learning_rate(progress.step - 1),
+        )
+        self._require_finite(epoch.validation_loss, "The validation loss", progress.step)
+        progress.epochs.append(epoch)
+        progress.loss_sum = 0.0
+        if progress.best_epoch == len(progress.epochs):
+            self.best = distribute.whole_weights(self.network)
+        self._save()
+        self.session.observe(progress)
+
+    def _save(self) -> None:
+        if self.session.keeps_snapshots:
+            self.session.save(Snapshot.take(self.progress, self.network, self.optimiser, self.best))
