@@ -1,4 +1,4 @@
-"""The one error type that stands for a user's mistake."""
+"""The errors that the command line prints without a traceback."""
 
 import difflib
 from collections.abc import Iterable
@@ -15,3 +15,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(options)}." if options else "There is nothing to choose from."
+
+
+class CrashError(RuntimeError):
+    """Not the user's mistake. The message says which log has the traceback, and the command line exits with 1."""

@@ -29,7 +29,9 @@ def _pour(counts: Array, lowest: float, highest: float, into: Array, width: floa
 
 
 @numba.njit(cache=True)
-def _widen(counts: Array, lowest: Array, highest: Array, cell: int, low: float, high: float) -> tuple[float, float]:
+def _widen(
+    counts: Array, lowest: Array, highest: Array, cell: int, low: float, high: float
+) -> tuple[float, float]:
     old_low, old_high = np.float64(lowest[cell]), np.float64(highest[cell])
     lowest[cell], highest[cell] = min(old_low, low), max(old_high, high)
     width, first = _layout(np.float64(lowest[cell]), np.float64(highest[cell]), counts.shape[1])

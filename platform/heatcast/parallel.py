@@ -14,6 +14,8 @@ class Mapper(Protocol):
         """Results in the order of the items."""
 
 
-def serial_map(function: Callable[[Item], Result], items: Sequence[Item], description: str) -> Iterator[Result]:
+def serial_map(
+    function: Callable[[Item], Result], items: Sequence[Item], description: str
+) -> Iterator[Result]:
     """The mapper that stays in this process."""
     return map(function, items)

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 _display: Progress | None = None
+_listeners: list[Callable[[str], None]] = []
 
 
 @contextmanager
@@ -27,7 +28,23 @@ def shown_on(stream: IO[str]) -> Iterator[None]:
             _display = None
 
 
+@contextmanager
+def copied_to(listener: Callable[[str], None]) -> Iterator[None]:
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def note(message: str) -> None:
+    """For the log alone."""
+    for listener in _listeners:
+        listener(message)
+
+
 def say(message: str) -> None:
+    note(message)
     if _display is not None:
         _display.console.print(message)
 

@@ -17,7 +17,11 @@ def random_coefficients(degrees):
 
 @pytest.mark.parametrize(
     ("grid", "degrees"),
-    [(LatLonGrid.gaussian(24), 24), (LatLonGrid.regular(33, 64, poles=True), 16), (LatLonGrid.regular(32, 64), 16)],
+    [
+        (LatLonGrid.gaussian(24), 24),
+        (LatLonGrid.regular(33, 64, poles=True), 16),
+        (LatLonGrid.regular(32, 64), 16),
+    ],
 )
 def test_transform_agrees_with_scipy(grid, degrees):
     coefficients = random_coefficients(degrees)
@@ -38,7 +42,9 @@ def test_analysis_of_any_field_agrees_with_ducc0():
     field = np.random.default_rng(1).standard_normal((96, 192))
     packed = ducc0.sht.analysis_2d(map=field[None, ::-1].copy(), spin=0, lmax=95, geometry="GL")[0]
     ours = SphericalHarmonics(LatLonGrid.gaussian(96), 96).analyse(torch.tensor(field).float()).numpy()
-    np.testing.assert_allclose(np.concatenate([ours[m:, m] for m in range(96)]), packed, atol=1e-5 * abs(packed).max())
+    np.testing.assert_allclose(
+        np.concatenate([ours[m:, m] for m in range(96)]), packed, atol=1e-5 * abs(packed).max()
+    )
 
 
 def test_gradients_check():

@@ -55,7 +55,10 @@ def test_the_control_joins_the_perturbed_members(outside_data):
 
 
 def test_an_analysis_has_no_lead(outside_data):
-    assert open_source(outside_data("formats/era5-levels-members.grib")).z500.dims[:2] == ("time", "realization")
+    assert open_source(outside_data("formats/era5-levels-members.grib")).z500.dims[:2] == (
+        "time",
+        "realization",
+    )
     assert dict(open_source(outside_data("formats/ERA5_2026_04.nc")).sizes) == {
         "time": 192, "latitude": 21, "longitude": 17,
     }  # fmt: skip

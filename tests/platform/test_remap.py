@@ -21,7 +21,9 @@ def smooth_field(grid):
 
 
 @pytest.mark.parametrize("make", [remapper, sharp_remapper])
-@pytest.mark.parametrize("other", [CubedSphere(4), CubedSphere(15), CubedSphere(32), LatLonGrid.gaussian(24)], ids=str)
+@pytest.mark.parametrize(
+    "other", [CubedSphere(4), CubedSphere(15), CubedSphere(32), LatLonGrid.gaussian(24)], ids=str
+)
 @pytest.mark.parametrize("name", GRIDS)
 def test_both_directions_keep_integrals_and_constants(name, other, make):
     for source, target in [(GRIDS[name], other), (other, GRIDS[name])]:
@@ -29,14 +31,18 @@ def test_both_directions_keep_integrals_and_constants(name, other, make):
             continue
         remap = make(source, target)
         field = np.random.default_rng(0).uniform(size=source.shape)
-        assert np.sum(remap(field) * target.areas()) == pytest.approx(np.sum(field * source.areas()), rel=1e-9)
+        assert np.sum(remap(field) * target.areas()) == pytest.approx(
+            np.sum(field * source.areas()), rel=1e-9
+        )
         np.testing.assert_allclose(remap(np.full(source.shape, 3.0)), 3.0, rtol=1e-12)
 
 
 def test_a_smooth_field_lands_in_the_right_place():
     grid, cube = GRIDS["poles"], CubedSphere(32)
     np.testing.assert_allclose(remapper(grid, cube)(smooth_field(grid)), smooth_field(cube), atol=0.02)
-    np.testing.assert_allclose(remapper(cube, grid)(smooth_field(cube)), smooth_field(grid), atol=0.08)  # slope x half a cell diagonal
+    np.testing.assert_allclose(
+        remapper(cube, grid)(smooth_field(cube)), smooth_field(grid), atol=0.08
+    )  # slope x half a cell diagonal
 
 
 def test_the_sharp_return_loses_less_than_the_plain_one():

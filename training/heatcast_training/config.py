@@ -46,6 +46,7 @@ class TrainingConfig(Config):
     epochs: PositiveInt = 10
     min_epochs: NonNegativeInt = 0
     patience: PositiveInt = 5
+    keep: Literal["best", "last"] = "best"  # the weights of which epoch
     samples_per_epoch: PositiveInt | Literal["all", "auto"] = "all"
     budget_cells: PositiveFloat = 3e7  # 'auto' trains on this many samples x grid cells in all
     max_passes: PositiveFloat = 20.0  # but passes over the training period no more often than this
@@ -73,11 +74,15 @@ class TrainingConfig(Config):
     def _divisible(self) -> Self:
         parts = self.workers * self.accumulation_steps
         if self.batch_size % parts:
-            raise ValueError(f"batch_size ({self.batch_size}) must be a multiple of workers x accumulation_steps ({parts})")
+            raise ValueError(
+                f"batch_size ({self.batch_size}) must be a multiple of workers x accumulation_steps ({parts})"
+            )
         if not all(0 <= beta < 1 for beta in self.betas):
             raise ValueError("betas must lie from 0 up to, but not including, 1")
         return self
 
     def what_is_learnt(self) -> dict[str, Any]:
         """Without the settings that only say how the work is run."""
-        return self.model_dump(mode="json", exclude={"checkpoints", "max_failures", "max_parallel", "save_every_steps"})
+        return self.model_dump(
+            mode="json", exclude={"checkpoints", "max_failures", "max_parallel", "save_every_steps"}
+        )

@@ -27,7 +27,11 @@ def summed(values: Tensor) -> Tensor:
 def mixed_precision(device: torch.device, precision: str) -> AbstractContextManager[Any]:
     """bfloat16, which needs no loss scaling; by default wherever the hardware computes in it."""
     if precision == "auto":
-        native = torch.cuda.is_bf16_supported(False) if device.type == "cuda" else torch.cpu._is_avx512_bf16_supported()
+        native = (
+            torch.cuda.is_bf16_supported(False)
+            if device.type == "cuda"
+            else torch.cpu._is_avx512_bf16_supported()
+        )
         precision = "bfloat16" if native else "float32"
     return torch.autocast(device.type, torch.bfloat16) if precision == "bfloat16" else nullcontext()
 
@@ -39,7 +43,9 @@ def _blocks(network: nn.Module) -> Iterator[nn.Module]:
             yield from child
 
 
-def distribute(objective: nn.Module, network: nn.Module, settings: TrainingConfig, device: torch.device) -> nn.Module:
+def distribute(
+    objective: nn.Module, network: nn.Module, settings: TrainingConfig, device: torch.device
+) -> nn.Module:
     if settings.activation_checkpointing:
         for block in _blocks(network):
             block.forward = partial(checkpoint, block.forward, use_reentrant=False)  # type: ignore[method-assign]

@@ -37,12 +37,18 @@ class Encoding:
         if channel.transform == "value":
             return np.array(moments.mean, np.float32), np.array(moments.std, np.float32)
         climate = self.reference.climate(channel.variable)
-        scale = np.array(moments.anomaly_std, np.float32) if channel.transform == "anomaly" else climate.std(times)
+        scale = (
+            np.array(moments.anomaly_std, np.float32)
+            if channel.transform == "anomaly"
+            else climate.std(times)
+        )
         return climate.mean(times), scale
 
     def encode(self, channels: Sequence[Channel], store: PreparedStore, index: Array | slice) -> Array:
         """(time, channel, *grid)."""
-        fields = {variable: store.read(variable, index) for variable in {channel.variable for channel in channels}}
+        fields = {
+            variable: store.read(variable, index) for variable in {channel.variable for channel in channels}
+        }
         encoded = []
         for channel in channels:
             centre, scale = self.centre_and_scale(channel, store.times[index])
@@ -52,7 +58,9 @@ class Encoding:
     def typical_change(self, channels: Sequence[Channel]) -> Array:
         """The size of one step's change in each encoded channel, at most 1."""
         moments = [self.spec.moments[channel.variable] for channel in channels]
-        scales = [m.std if c.transform == "value" else m.anomaly_std for m, c in zip(moments, channels, strict=True)]
+        scales = [
+            m.std if c.transform == "value" else m.anomaly_std for m, c in zip(moments, channels, strict=True)
+        ]
         return np.minimum(np.array([m.change_std for m in moments]) / scales, 1).astype(np.float32)
 
     def forcings(self, times: Array) -> Array:

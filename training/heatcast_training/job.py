@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from heatcast.config import Config
-from heatcast.data.store import PreparedStore
+from heatcast.data.store import PreparedStore, shared_store
 from heatcast.runtime.stages import Stage
 from heatcast_training import transfer
 from heatcast_training.config import ModelConfig, TrainingConfig
@@ -13,17 +13,9 @@ from heatcast_training.encoding import Encoding
 from heatcast_training.networks import build_network
 from heatcast_training.saved import SavedModel, save_model
 from heatcast_training.snapshot import Progress
-from heatcast_training.spec import MODEL_FORMAT, ModelSpec, Origin
+from heatcast_training.spec import MODEL_FORMAT, Checkpoint, ModelSpec, Origin
 from heatcast_training.tasks.fields import FieldTask
 from heatcast_training.trainer import Session, Trainer
-
-
-class Checkpoint(Config):
-    """A trained model: its identity, where its files are, and its name in the registry."""
-
-    key: str
-    uri: str
-    version: str | None = None
 
 
 class TrainingJob(Config):
@@ -35,7 +27,13 @@ class TrainingJob(Config):
 
     def stage(self) -> Stage:
         parent = self.parent.key if self.parent else None
-        inputs = self.store_uri, self.model, self.training.what_is_learnt(), self.seed, parent
+        inputs = (
+            shared_store(self.store_uri).training_identity,
+            self.model,
+            self.training.what_is_learnt(),
+            self.seed,
+            parent,
+        )
         return Stage.keyed("checkpoint", MODEL_FORMAT, *inputs)
 
     def start(self, store: PreparedStore, key: str) -> tuple[Encoding, nn.Module]:

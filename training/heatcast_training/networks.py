@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -36,7 +38,9 @@ def build_network(layout: Layout) -> nn.Module:
     """Calls the factory with `in_channels`, `out_channels`, the options, and `grid` or `face_size` if it takes them."""
     name, on_cube = layout.model.name, isinstance(layout.grid, CubedSphere)
     if _NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
-        raise UserError(f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{_NEEDED_GRID[name]}'.")
+        raise UserError(
+            f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{_NEEDED_GRID[name]}'."
+        )
     factory = _factory(name)
     accepted = inspect.signature(factory).parameters
     offered: dict[str, Any] = {"grid": layout.grid, "face_size": layout.grid.shape[-1] if on_cube else None}
@@ -45,16 +49,33 @@ def build_network(layout: Layout) -> nn.Module:
     takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     for option in layout.model.options:
         if option in given or not (takes_anything or option in accepted):
-            raise UserError(f"Unknown key 'model.options.{option}'. {suggestion(option, set(accepted) - set(given))}")
+            raise UserError(
+                f"Unknown key 'model.options.{option}'. {suggestion(option, set(accepted) - set(given))}"
+            )
     return factory(**given, **layout.model.options)
 
 
-def check_network(layout: Layout) -> int:
+def frozen_names(network: nn.Module, patterns: tuple[str, ...]) -> set[str]:
+    names = [name for name, _ in network.named_parameters()]
+    frozen: set[str] = set()
+    for pattern in patterns:
+        matched = {name for name in names if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")}
+        if not matched:
+            layers = ", ".join(dict.fromkeys(name.split(".")[0] for name in names))
+            raise UserError(f"training.freeze: '{pattern}' matches no parameter. The layers are: {layers}.")
+        frozen |= matched
+    if len(frozen) == len(names):
+        raise UserError("training.freeze matches every parameter, which leaves nothing to train.")
+    return frozen
+
+
+def check_network(layout: Layout, freeze: tuple[str, ...] = ()) -> int:
     """Try the network on shapes alone, and return its number of parameters."""
     expected = (1, len(layout.output_names), *layout.grid.shape)
     try:
         with torch.device("meta"):
             network = build_network(layout)
+            frozen_names(network, freeze)
             shape = tuple(network(torch.empty(1, len(layout.input_names), *layout.grid.shape)).shape)
     except UserError:
         raise
@@ -66,5 +87,20 @@ def check_network(layout: Layout) -> int:
     except (NotImplementedError, RuntimeError):  # a network of the user's may need real values
         return sum(parameter.numel() for parameter in build_network(layout).parameters())
     if shape != expected:
-        raise UserError(f"The model '{layout.model.name}' returns the shape {shape}, but {expected} is needed.")
+        raise UserError(
+            f"The model '{layout.model.name}' returns the shape {shape}, but {expected} is needed."
+        )
     return sum(parameter.numel() for parameter in network.parameters())
+
+
+def activation_values(layout: Layout) -> int:
+    """Roughly how many values one sample's forward pass keeps: twice the outputs of all the layers."""
+    sizes: list[int] = []
+    with suppress(NotImplementedError, RuntimeError), torch.device("meta"):
+        network = build_network(layout)
+        for layer in (module for module in network.modules() if not list(module.children())):
+            layer.register_forward_hook(
+                lambda _layer, _inputs, output: sizes.append(getattr(output, "numel", int)())
+            )
+        network(torch.empty(1, len(layout.input_names), *layout.grid.shape))
+    return 2 * sum(sizes)

@@ -16,17 +16,23 @@ class Predictor(nn.Module):
         super().__init__()
         spec = encoding.spec
         self.network, self.spec = network, spec
-        scale = torch.from_numpy(encoding.typical_change(spec.outputs)).reshape(-1, *[1] * len(spec.grid.shape))
+        scale = torch.from_numpy(encoding.typical_change(spec.outputs)).reshape(
+            -1, *[1] * len(spec.grid.shape)
+        )
         self.register_buffer("constants", torch.from_numpy(encoding.constants), persistent=False)
         self.register_buffer("change_scale", scale, persistent=False)
-        self._persisted = [spec.inputs.index(channel) for channel in spec.outputs] if spec.model.predict_change else []
+        self._persisted = (
+            [spec.inputs.index(channel) for channel in spec.outputs] if spec.model.predict_change else []
+        )
 
     def inputs(self, state: Tensor, forcings: Tensor) -> Tensor:
         constants = self.constants.expand(len(state), *self.constants.shape)
         return torch.cat([state.flatten(1, 2), forcings.flatten(1, 2), constants], dim=1)
 
     def from_inputs(self, inputs: Tensor) -> Tensor:
-        outputs: Tensor = self.network(inputs).to(inputs.dtype).unflatten(1, (self.spec.model.output_times, -1))
+        outputs: Tensor = (
+            self.network(inputs).to(inputs.dtype).unflatten(1, (self.spec.model.output_times, -1))
+        )
         if not self._persisted:
             return outputs
         last = (self.spec.model.input_times - 1) * len(self.spec.inputs)

@@ -1,10 +1,11 @@
 """The train stage: one Ray Train job a checkpoint."""
 
 import tempfile
+import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,13 @@ import torch
 
 from heatcast import progress
 from heatcast.errors import UserError
-from heatcast.runtime import cluster, storage
+from heatcast.runtime import cancellation, cluster, storage
 from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
 from heatcast_training.distribute import rank_and_world
-from heatcast_training.job import Checkpoint, TrainingJob
+from heatcast_training.job import TrainingJob
 from heatcast_training.snapshot import Progress, Snapshot
+from heatcast_training.spec import Checkpoint
 from heatcast_training.trainer import Session
 
 _POLL_SECONDS = 1.0
@@ -34,8 +36,7 @@ class Placement:
         """Share the cluster between jobs. Small models run faster one to a core than one at a time on all."""
         cpus, gpus = cluster.capacity()
         side_by_side = max(1, min(jobs, settings.max_parallel, (gpus or cpus) // settings.workers))
-        largest_node = max(node["Resources"].get("CPU", 1) for node in cluster.connect().nodes() if node["Alive"])
-        share = min(cpus // (side_by_side * settings.workers), int(largest_node), 16)
+        share = min(cpus // (side_by_side * settings.workers), cluster.largest_node_cpus(), 16)
         return cls(side_by_side, share, gpus > 0)
 
 
@@ -88,13 +89,21 @@ def _worker(config: dict[str, Any]) -> None:
         storage.write_json(f"{stage.uri}/outcome.json", outcome)
 
 
+def ray_storage(stage: Stage) -> dict[str, Any]:
+    """Where Ray keeps a stage's state. A bare gs:// path would go to pyarrow's own client, not to gcsfs."""
+    from pyarrow.fs import FSSpecHandler, PyFileSystem
+
+    filesystem = (
+        PyFileSystem(FSSpecHandler(storage.filesystem(stage.uri))) if storage.is_remote(stage.uri) else None
+    )
+    return {"storage_path": stage.uri.split("://")[-1], "storage_filesystem": filesystem}
+
+
 def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
     cluster.connect()
-    from pyarrow.fs import FSSpecHandler, PyFileSystem
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchTrainer
 
-    remote = storage.is_remote(stage.uri)
     resources = {"CPU": placement.cpus_per_worker or 0.1, **({"GPU": 1} if placement.use_gpu else {})}
     TorchTrainer(
         _worker,
@@ -104,50 +113,54 @@ def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
         ),
         run_config=RunConfig(
             name=f"snapshots-{stage.key}",
-            storage_path=stage.uri.split("://")[-1],
-            storage_filesystem=PyFileSystem(FSSpecHandler(storage.filesystem(stage.uri))) if remote else None,
+            **ray_storage(stage),
             checkpoint_config=CheckpointConfig(num_to_keep=2),
             failure_config=FailureConfig(max_failures=job.training.max_failures),
         ),
     ).fit()
 
 
-def train(
-    job: TrainingJob,
-    title: str = "train",
-    placement: Placement | None = None,
-    on_epoch: Callable[[Progress], None] = lambda _: None,
-) -> tuple[Checkpoint, Progress]:
-    """Train one checkpoint, resume it, or find it done."""
+@cache
+def _slots(count: int) -> threading.Semaphore:
+    return threading.Semaphore(count)
+
+
+def train(job: TrainingJob, title: str = "train", side_by_side: int = 1) -> tuple[Checkpoint, Progress]:
+    """Train one checkpoint, resume it, or find it done. Threads may call this for so many jobs at once."""
     stage = job.stage()
 
     def build() -> Any:
         storage.remove(f"{stage.uri}/outcome.json")
-        thread = ThreadPoolExecutor(1)
-        fitting = thread.submit(_fit, job, stage, placement or Placement.fitting(job.training, 1))
-        thread.shutdown(wait=False)
-        _follow(stage, title, lambda: bool(wait([fitting], _POLL_SECONDS).done), on_epoch)
+        placement = Placement.fitting(job.training, side_by_side)
+        with _slots(placement.side_by_side):
+            cancellation.pause(0)
+            thread = ThreadPoolExecutor(1)
+            fitting = thread.submit(_fit, job, stage, placement)
+            thread.shutdown(wait=False)
+            _show_progress(stage, title, fitting)
         fitting.result()
         outcome = storage.read_json(f"{stage.uri}/outcome.json")
         if "error" in outcome:
-            raise UserError(f"{title}: {outcome['error']}\nThe last good snapshot, if any, is kept in {stage.uri}.")
+            raise UserError(
+                f"{title}: {outcome['error']}\nThe last good snapshot, if any, is kept in {stage.uri}."
+            )
         return outcome["progress"]
 
     finished = Progress.model_validate(stage.run(build, title))
-    on_epoch(finished)
     return Checkpoint(key=stage.key, uri=f"{stage.uri}/model"), finished
 
 
-def _follow(stage: Stage, title: str, done: Callable[[], bool], on_epoch: Callable[[Progress], None]) -> None:
-    path = f"{stage.uri}/progress.json"
-    while not storage.exists(path):
-        if done():
-            return
-    epochs = 0
-    with progress.bar(title, storage.read_json(path)["total_steps"]) as update:
-        while not done():
-            latest = Progress.model_validate(storage.read_json(path))
-            update(latest.step)
-            if len(latest.epochs) > epochs:
-                epochs = len(latest.epochs)
-                on_epoch(latest)
+def progress_so_far(stage: Stage) -> Progress | None:
+    try:
+        return Progress.model_validate(storage.read_json(f"{stage.uri}/progress.json"))
+    except FileNotFoundError:
+        return None
+
+
+def _show_progress(stage: Stage, title: str, fitting: Future[None]) -> None:
+    while (latest := progress_so_far(stage)) is None and not fitting.done():
+        cancellation.pause(_POLL_SECONDS / 4)
+    with progress.bar(title, latest.total_steps if latest else 1) as update:
+        while not wait([fitting], _POLL_SECONDS).done:
+            cancellation.pause(0)
+            update(latest.step if (latest := progress_so_far(stage)) else 0)

@@ -25,7 +25,9 @@ def save_model(uri: str, encoding: Encoding, weights: Mapping[str, Tensor]) -> N
     storage.write_bytes(f"{uri}/weights.safetensors", safetensors.torch.save(tensors))
     static = {name: reference.static(name) for name in spec.static}
     storage.write_bytes(f"{uri}/static.safetensors", safetensors.numpy.save(static))
-    with_climate = {channel.variable for channel in (*spec.inputs, *spec.outputs) if channel.transform != "value"}
+    with_climate = {
+        channel.variable for channel in (*spec.inputs, *spec.outputs) if channel.transform != "value"
+    }
     with_climate |= {name.partition(":")[0] for name in spec.constants if name.endswith(":variability")}
     for name in with_climate:
         reference.climate(name).save(f"{uri}/climate/{name}.safetensors")
@@ -39,7 +41,9 @@ class SavedModel:
         try:
             stored = storage.read_json(f"{uri}/spec.json")
             check_format(uri, stored["format"], MODEL_FORMAT)
-            self.spec = ModelSpec.model_validate({key: stored[key] for key in ModelSpec.model_fields if key in stored})
+            self.spec = ModelSpec.model_validate(
+                {key: stored[key] for key in ModelSpec.model_fields if key in stored}
+            )
         except UserError:
             raise
         except (FileNotFoundError, KeyError, ValidationError, ValueError) as error:
@@ -48,7 +52,9 @@ class SavedModel:
         self._climates: dict[str, Climate] = {}
 
     def _damaged(self, error: Exception) -> UserError:
-        return UserError(f"The saved model {self.uri} is damaged ({error}). Delete the folder above it and run again.")
+        return UserError(
+            f"The saved model {self.uri} is damaged ({error}). Delete the folder above it and run again."
+        )
 
     def weights(self) -> dict[str, Tensor]:
         try:

@@ -61,7 +61,9 @@ class Snapshot:
         parameters = dict(network.named_parameters())
         for key, value in self.optimiser.items():
             name, slot = key.rsplit("/", 1)
-            optimiser.state[parameters[name]][slot] = value.clone() if slot == "step" else like(value.clone(), parameters[name])
+            optimiser.state[parameters[name]][slot] = (
+                value.clone() if slot == "step" else like(value.clone(), parameters[name])
+            )
 
     def write(self, folder: Path) -> None:
         for part in ("weights", "optimiser", "best"):

@@ -26,6 +26,14 @@ class Channel(NamedTuple):
         return self.variable if self.transform == "value" else f"{self.variable}:{self.transform}"
 
 
+class Checkpoint(Config):
+    """A trained model: its identity, where its files are, and its name in the registry."""
+
+    key: str
+    uri: str
+    version: str | None = None
+
+
 class Origin(Config):
     """One round of training."""
 

@@ -6,7 +6,6 @@ changes what is learnt.
 
 import math
 from collections.abc import Iterator
-from fnmatch import fnmatchcase
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from heatcast.errors import UserError
 from heatcast.times import spread_evenly
 from heatcast_training import distribute
 from heatcast_training.config import TrainingConfig
+from heatcast_training.networks import frozen_names
 from heatcast_training.snapshot import Epoch, Progress, Snapshot
 from heatcast_training.tasks import Batch, Task
 
@@ -39,34 +39,27 @@ class Session:
         """Called after each step and each epoch."""
 
 
-def frozen_names(network: nn.Module, patterns: tuple[str, ...]) -> set[str]:
-    names = [name for name, _ in network.named_parameters()]
-    frozen: set[str] = set()
-    for pattern in patterns:
-        matched = {name for name in names if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")}
-        if not matched:
-            layers = ", ".join(dict.fromkeys(name.split(".")[0] for name in names))
-            raise UserError(f"training.freeze: '{pattern}' matches no parameter. The layers are: {layers}.")
-        frozen |= matched
-    if len(frozen) == len(names):
-        raise UserError("training.freeze matches every parameter, which leaves nothing to train.")
-    return frozen
-
-
 def _seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1)[0])
 
 
 class Trainer:
     def __init__(
-        self, task: Task, network: nn.Module, settings: TrainingConfig, seed: int, session: Session | None = None
+        self,
+        task: Task,
+        network: nn.Module,
+        settings: TrainingConfig,
+        seed: int,
+        session: Session | None = None,
     ) -> None:
         self.task, self.network, self.settings, self.seed = task, network, settings, seed
         self.session = session or Session()
         self.rank, self.world = distribute.rank_and_world()
         for name in frozen_names(network, settings.freeze):
             network.get_parameter(name).requires_grad_(False)
-        self.objective = distribute.distribute(task.objective(network), network, settings, self.session.device)
+        self.objective = distribute.distribute(
+            task.objective(network), network, settings, self.session.device
+        )
         self.parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.parent = [p.detach().clone() for p in self.parameters] if settings.loss.parent_penalty else []
         self.optimiser = torch.optim.Adam(
@@ -79,7 +72,9 @@ class Trainer:
         )
         self._pass_size = len(self._pass(0))
         wanted = chosen(settings.samples_per_epoch)
-        self.steps_per_epoch = max(1, (self._pass_size if isinstance(wanted, str) else wanted) // settings.batch_size)
+        self.steps_per_epoch = max(
+            1, (self._pass_size if isinstance(wanted, str) else wanted) // settings.batch_size
+        )
         self.progress = Progress(total_steps=settings.epochs * self.steps_per_epoch)
         self.best: dict[str, Tensor] = {}
 
@@ -113,7 +108,9 @@ class Trainer:
         for step in steps:
             numbers, rows = np.divmod(np.arange(step * size, (step + 1) * size), self._pass_size)
             passes = {n: passes[n] if n in passes else self._pass(n) for n in set(numbers.tolist())}
-            batch = np.stack([passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)])
+            batch = np.stack(
+                [passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)]
+            )
             yield step, batch[self.rank :: self.world]
 
     def _load(self, item: tuple[int, Array]) -> list[Batch]:
@@ -124,12 +121,18 @@ class Trainer:
     def _losses(self, batch: Batch) -> Tensor:
         device = self.session.device
         with distribute.mixed_precision(device, self.settings.precision):
-            losses: Tensor = self.objective({name: value.to(device, non_blocking=True) for name, value in batch.items()})
+            losses: Tensor = self.objective(
+                {name: value.to(device, non_blocking=True) for name, value in batch.items()}
+            )
         return losses
 
     def _learning_rate(self, step: int) -> float:
         settings = self.settings
-        decay = (1 + math.cos(math.pi * step / self.progress.total_steps)) / 2 if settings.schedule == "cosine" else 1
+        decay = (
+            (1 + math.cos(math.pi * step / self.progress.total_steps)) / 2
+            if settings.schedule == "cosine"
+            else 1
+        )
         return settings.learning_rate * decay * min(1.0, (step + 1) / (settings.warmup_steps + 1))
 
     def _step(self, batches: list[Batch]) -> None:
@@ -141,7 +144,9 @@ class Trainer:
                 loss.backward()
             total += loss.detach()
         self._add_penalties()
-        norm = nn.utils.clip_grad_norm_(self.parameters, self.settings.max_gradient_norm or math.inf, foreach=True)
+        norm = nn.utils.clip_grad_norm_(
+            self.parameters, self.settings.max_gradient_norm or math.inf, foreach=True
+        )
         mean_loss = float(distribute.summed(total)) / self.world
         self._require_finite(mean_loss + float(distribute.whole(norm)), "The loss", step + 1)
         self.optimiser.param_groups[0]["lr"] = self._learning_rate(step)
@@ -193,7 +198,7 @@ class Trainer:
         self._require_finite(epoch.validation_loss, "The validation loss", progress.step)
         progress.epochs.append(epoch)
         progress.loss_sum = 0.0
-        if progress.best_epoch == len(progress.epochs):
+        if progress.best_epoch == len(progress.epochs) or self.settings.keep == "last":
             self.best = distribute.whole_weights(self.network)
         self._save()
         self.session.observe(progress)

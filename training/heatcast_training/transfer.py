@@ -13,7 +13,9 @@ from heatcast_training.spec import Layout, ModelSpec
 def check_parent(parent: Layout, child: Layout) -> None:
     """The child may order its channels differently and may add some, but needs all of the parent's."""
     same_grid = parent.grid == child.grid or (
-        isinstance(parent.grid, LatLonGrid) and isinstance(child.grid, LatLonGrid) and parent.grid.matches(child.grid)
+        isinstance(parent.grid, LatLonGrid)
+        and isinstance(child.grid, LatLonGrid)
+        and parent.grid.matches(child.grid)
     )
     if not same_grid or parent.step_hours != child.step_hours:
         raise UserError(
@@ -22,7 +24,9 @@ def check_parent(parent: Layout, child: Layout) -> None:
         )
     lacking = {*parent.input_names} - {*child.input_names} | {*parent.output_names} - {*child.output_names}
     if lacking:
-        parents, own = (", ".join(dict.fromkeys(n.partition("@")[0] for n in x.input_names)) for x in (parent, child))
+        parents, own = (
+            ", ".join(dict.fromkeys(n.partition("@")[0] for n in x.input_names)) for x in (parent, child)
+        )
         raise UserError(
             f"The parent's channels cannot be matched: {', '.join(sorted(lacking))} would be missing.\n"
             f"The parent has: {parents}.\nThe data gives: {own}.\nAdd what is missing, or choose another parent."
@@ -44,7 +48,9 @@ def load_parent(network: nn.Module, child: Layout, weights: Mapping[str, Tensor]
     sizes = {1: len(child.input_names), 0: len(child.output_names)}
     state = network.state_dict()
     if set(state) != set(weights):
-        raise UserError("The parent has other layers than this model. Leave model.name and model.options as they were.")
+        raise UserError(
+            "The parent has other layers than this model. Leave model.name and model.options as they were."
+        )
     for name, fresh in state.items():
         tensor = weights[name]
         for axis, places in moves.items():
@@ -59,8 +65,3 @@ def load_parent(network: nn.Module, child: Layout, weights: Mapping[str, Tensor]
             )
         state[name] = tensor
     network.load_state_dict(state)
-
-
-def in_parents_order(parent: tuple[str, ...], own: tuple[str, ...]) -> tuple[str, ...]:
-    """With this order, a layer that merely happens to be as wide as the channels is never shuffled."""
-    return (*(name for name in parent if name in own), *(name for name in own if name not in parent))

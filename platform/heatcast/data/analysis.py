@@ -11,10 +11,10 @@ from heatcast.data.axes import LEAD, MEMBER
 from heatcast.data.recipe import DataConfig
 from heatcast.data.source import Source
 from heatcast.errors import UserError
+from heatcast.heat.derived import derivation, ingredients
 from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
 
-# A derived variable is a weighted sum of others.
-_DERIVED = {"tau300_700": {"z300": 1.0, "z700": -1.0}}
+_POINTWISE_DERIVED = ("tau300_700", "heat_index", "wet_bulb", "si10", "ivt")
 _READ_BYTES = 1 << 27
 
 
@@ -47,7 +47,7 @@ class Analysis:
         if len(source.coords.get(MEMBER, [0])) > 1:
             raise UserError("The source holds several members. Training and truth need one: select it first.")
         self.source, self.grid = source, source.grid
-        self._source_times = times = standard_times(source.times)
+        self.source_times = times = standard_times(source.times)
         step = usual_step(times) or np.timedelta64(24, "h")
         if step % HOUR or step > DAY or DAY % step:
             raise UserError(
@@ -64,34 +64,43 @@ class Analysis:
         self.is_daily = recipe.daily_mean or source_hours == 24
         phase = int(np.bincount(hour_of_day(times) % source_hours, minlength=1).argmax())
         if source_hours == 24:  # daily files are stamped at any hour, and not always at the same one
-            self._source_times = times = times.astype("datetime64[D]") + hours(phase)
+            self.source_times = times = times.astype("datetime64[D]") + hours(phase)
         self._offsets = hours(np.arange(0, 24, source_hours) if recipe.daily_mean else [0])
-        times = np.unique(times[(times - hours(phase) - np.datetime64(0, "ns")) % hours(self.step_hours) == 0 * HOUR])
-        times = times[(positions(self._source_times, times[:, None] + self._offsets) >= 0).all(axis=1)]
+        times = np.unique(
+            times[(times - hours(phase) - np.datetime64(0, "ns")) % hours(self.step_hours) == 0 * HOUR]
+        )
+        times = times[(positions(self.source_times, times[:, None] + self._offsets) >= 0).all(axis=1)]
         self.times = times[recipe.period.contains(times)] if recipe.period else times
 
     @property
+    def times_per_step(self) -> int:
+        return len(self._offsets)
+
+    @property
     def variables(self) -> list[str]:
+        """Those in the source, and those that follow from them at a single time."""
         held = self.source.fields
-        return [*held, *(name for name, terms in _DERIVED.items() if name not in held and set(terms) <= set(held))]
+        return [*held, *(name for name in _POINTWISE_DERIVED if name not in held and derivation(name, held))]
 
     def read(self, names: Sequence[str], times: Array) -> dict[str, Array]:
         """(time, latitude, longitude) for each name; NaN at times that the source lacks."""
-        terms = {name: {name: 1.0} if name in self.source.fields else _DERIVED[name] for name in names}
-        raw = sorted({part for parts in terms.values() for part in parts})
-        at = positions(self._source_times, times[:, None] + self._offsets)
+        raw = sorted({part for name in names for part in ingredients(name, self.source.fields)})
+        at = positions(self.source_times, times[:, None] + self._offsets)
         result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
         held = np.flatnonzero((at >= 0).all(axis=1))
-        per_read = max(1, _READ_BYTES // (4 * len(self._offsets) * len(raw) * int(np.prod(self.grid.shape))))
+        per_read = max(
+            1, _READ_BYTES // (4 * len(self._offsets) * max(len(raw), 1) * int(np.prod(self.grid.shape)))
+        )
         for start in range(0, len(held), per_read):
             part = held[start : start + per_read]
             fields = self.source.read(raw, {"time": at[part].ravel()} | self._lone_member())
-            means = {
-                name: _screened(name, values).reshape(len(part), -1, *self.grid.shape).mean(axis=1, dtype=np.float64)
-                for name, values in fields.items()
-            }
+            fields = {name: _screened(name, values) for name, values in fields.items()}
             for name in names:
-                result[name][part] = sum(weight * means[term] for term, weight in terms[name].items())
+                rule = None if name in fields else derivation(name, self.source.fields)
+                values = rule.function(*(fields[needed] for needed in rule.inputs)) if rule else fields[name]
+                result[name][part] = values.reshape(len(part), -1, *self.grid.shape).mean(
+                    axis=1, dtype=np.float64
+                )
         return result
 
     def _lone_member(self) -> dict[str, Array]:

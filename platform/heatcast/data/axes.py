@@ -54,7 +54,8 @@ def find_axes(data: xr.DataArray) -> dict[str, Axis]:
     if "level" in coords and str(coords["level"].attrs.get("units", "")).lower() in ("m", "meters", "metres"):
         coords["height"] = coords.pop("level")
     axes = {
-        role: Axis(str(coord.name) if coord.ndim else None, _values(role, coord)) for role, coord in coords.items()
+        role: Axis(str(coord.name) if coord.ndim else None, _values(role, coord))
+        for role, coord in coords.items()
     }
     if MEMBER not in axes:
         for dim in map(str, data.dims):
@@ -76,13 +77,23 @@ def _values(role: str, coord: xr.DataArray) -> Array:
     if role == "time":
         return _times(values)
     if role == "level":
-        if values.dtype.kind not in "iuf" or units not in ("", "pa", "hpa", "mb", "mbar", "millibar", "millibars"):
+        if values.dtype.kind not in "iuf" or units not in (
+            "",
+            "pa",
+            "hpa",
+            "mb",
+            "mbar",
+            "millibar",
+            "millibars",
+        ):
             return np.full(len(values), np.nan)  # model levels, for instance
         return np.round(values / (100 if units == "pa" or values.max() > 1100 else 1), 3)
     if role == LEAD and values.dtype.kind != "m":
         unit = next((unit for start, unit in _LEAD_UNITS.items() if units.startswith(start)), None)
         if unit is None and values.any():
-            raise UserError(f"Its lead times '{coord.name}' have no units. Set the attribute to 'hours' or 'days'.")
+            raise UserError(
+                f"Its lead times '{coord.name}' have no units. Set the attribute to 'hours' or 'days'."
+            )
         values = pd.to_timedelta(values, unit=unit or "h").to_numpy()
     return values.astype("timedelta64[ns]") if role == LEAD else values
 
@@ -90,7 +101,10 @@ def _values(role: str, coord: xr.DataArray) -> Array:
 def _times(values: Array) -> Array:
     """numpy times, except on a 360-day calendar, whose dates they cannot hold."""
     if values.dtype.kind == "O" and hasattr(values[0], "calendar"):
-        if values[0].calendar in ("360_day", "all_leap") or not 1678 < values[0].year <= values[-1].year < 2262:
+        if (
+            values[0].calendar in ("360_day", "all_leap")
+            or not 1678 < values[0].year <= values[-1].year < 2262
+        ):
             return values
         values = np.array([time.isoformat() for time in values], dtype="datetime64[s]")
     if values.dtype.kind != "M" or np.isnat(values).any():
@@ -109,7 +123,9 @@ def canonical_grid(latitude: Array, longitude: Array) -> tuple[LatLonGrid, Array
     gaps = np.diff(longitude, append=longitude[0] + 360)
     west = (int(gaps.argmax()) + 1) % len(longitude)
     shifted = np.round(longitude - 360 * (np.arange(len(longitude)) >= west) * (west > 0), 8)
-    if not circles_the_globe(np.roll(shifted, -west)):  # a region across Greenwich starts at a negative longitude
+    if not circles_the_globe(
+        np.roll(shifted, -west)
+    ):  # a region across Greenwich starts at a negative longitude
         longitude, columns = np.roll(shifted, -west), np.roll(columns, -west)
     return LatLonGrid.at(latitude, longitude), rows, columns
 

@@ -48,12 +48,19 @@ class Climate:
     anomaly_quantiles: Array | None = None  # at QUANTILE_LEVELS, widened for the error of the mean
 
     def save(self, uri: str) -> None:
-        arrays = {name: np.ascontiguousarray(value) for name, value in vars(self).items() if value is not None}
+        arrays = {
+            name: np.ascontiguousarray(value) for name, value in vars(self).items() if value is not None
+        }
         storage.write_bytes(uri, safetensors.numpy.save(arrays))
 
     @classmethod
     def load(cls, uri: str) -> "Climate":
         return cls(**safetensors.numpy.load(storage.read_bytes(uri)))
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Climate":
+        """With each gridded array cropped or remapped."""
+        gridded = {name: value for name, value in vars(self).items() if value is not None and value.ndim > 2}
+        return replace(self, **{name: change(value) for name, value in gridded.items()})
 
     def days_outside(self, times: Array) -> Array:
         """How far each time's season is from any that the record covered."""
@@ -66,7 +73,9 @@ class Climate:
 
     def _evaluate(self, terms: Array, times: Array) -> Array:
         fraction = year_fraction(times)
-        nearest = self.covered_days[_nearest_on_circle(fraction * _YEAR_BINS - 0.5, self.covered_days, _YEAR_BINS)]
+        nearest = self.covered_days[
+            _nearest_on_circle(fraction * _YEAR_BINS - 0.5, self.covered_days, _YEAR_BINS)
+        ]
         fraction = np.where(self.days_outside(times) > 2, (nearest + 0.5) / _YEAR_BINS, fraction)
         basis = _basis(fraction, terms.shape[1] // 2).astype(np.float32)
         # Term by term, so that a time's value does not depend on which other times come with it.
@@ -162,7 +171,9 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
     empirical = np.zeros((len(levels), *centres.shape), dtype=np.float32)
     trust = np.zeros((12, len(climate.hours), *[1] * len(shape)), dtype=np.float32)
     for month, index in np.ndindex(centres.shape[:2]):
-        days = np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + climate.hours[index]
+        days = (
+            np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + climate.hours[index]
+        )
         means = climate.mean(days)
         centres[month, index] = means.mean(axis=0)
         spreads[month, index] = np.sqrt(means.var(axis=0) + np.mean(climate.std(days) ** 2, axis=0))

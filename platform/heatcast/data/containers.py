@@ -49,7 +49,9 @@ def find_files(uris: Sequence[str]) -> dict[str, str]:
         except OSError as error:
             raise UserError(f"Cannot read {uri}: {error}. Check the path and your access to it.") from error
         if not matches:
-            raise UserError(f"{uri} holds no NetCDF, GRIB or Zarr data. Name a data file, a store or their folder.")
+            raise UserError(
+                f"{uri} holds no NetCDF, GRIB or Zarr data. Name a data file, a store or their folder."
+            )
         found |= matches
     return found
 
@@ -58,7 +60,9 @@ def _expand(uri: str) -> Iterator[tuple[str, str]]:
     if not storage.exists(uri):
         matches = sorted(storage.filesystem(uri).glob(uri)) if re.search(r"[*?\[]", uri) else []
         if not matches:
-            raise UserError(f"No such file: {uri}. Check the path, or quote a glob so that heatcast expands it.")
+            raise UserError(
+                f"No such file: {uri}. Check the path, or quote a glob so that heatcast expands it."
+            )
         for match in matches:
             yield from _expand(f"gs://{match}" if storage.is_remote(uri) else match)
         return
@@ -70,7 +74,9 @@ def _expand(uri: str) -> Iterator[tuple[str, str]]:
     elif kind is not None:
         yield uri, kind
     elif uri.lower().endswith((".nc", ".nc4", ".grib", ".grb", ".grib2", ".zip")):
-        raise UserError(f"{uri} is not NetCDF, GRIB or a zip inside. It may be a failed download: fetch it again.")
+        raise UserError(
+            f"{uri} is not NetCDF, GRIB or a zip inside. It may be a failed download: fetch it again."
+        )
 
 
 def _stamp(info: dict[str, Any]) -> object:
@@ -122,7 +128,9 @@ def _open(uri: str, kind: str) -> list[xr.Dataset]:
 
 def _check_length(uri: str, dataset: xr.Dataset) -> None:
     """The NetCDF library reads the missing end of a classic file as zeros."""
-    needed = sum(v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values() if "dtype" in v.encoding)
+    needed = sum(
+        v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values() if "dtype" in v.encoding
+    )
     if Path(uri).stat().st_size < needed:
         raise UserError(f"{uri} is shorter than its header says: it was cut off. Fetch it again.")
 
@@ -156,4 +164,6 @@ def _unzip(uri: str, folder: Path) -> None:
                 "Unpack it yourself if you trust it."
             )
         folder.mkdir()
-        archive.extractall(folder, [member for member in members if not member.filename.startswith("__MACOSX")])
+        archive.extractall(
+            folder, [member for member in members if not member.filename.startswith("__MACOSX")]
+        )

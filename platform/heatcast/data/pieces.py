@@ -70,7 +70,10 @@ class SharedLevels:
     def read(self, piece: Piece, selection: Mapping[str | None, Array | slice]) -> xr.Variable:
         siblings = [other for other in self._wanted if other.raw is piece.raw]
         fixed = {dim: sorted({other.fixed[dim] for other in siblings}) for dim in piece.fixed}
-        key = id(piece.raw), *(at.tobytes() if isinstance(at, np.ndarray) else str(at) for at in selection.values())
+        key = (
+            id(piece.raw),
+            *(at.tobytes() if isinstance(at, np.ndarray) else str(at) for at in selection.values()),
+        )
         if key not in self._loaded:
             self._loaded[key] = piece.raw.isel({**selection, **fixed}).load()
         return self._loaded[key].isel({dim: fixed[dim].index(at) for dim, at in piece.fixed.items()})
@@ -80,7 +83,9 @@ def _slice_if_run(index: Array) -> Array | slice:
     return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
 
 
-def split(dataset: xr.Dataset, origin: str, names: Mapping[str, str], units: Mapping[str, str]) -> list[Piece]:
+def split(
+    dataset: xr.Dataset, origin: str, names: Mapping[str, str], units: Mapping[str, str]
+) -> list[Piece]:
     """Every gridded variable of a file. `names` and `units` override what the file says."""
     dataset = _within_valid_range(dataset)
     loose = ("latitude", "longitude", "lat", "lon", "level", "height", "time")
@@ -105,7 +110,9 @@ def _within_valid_range(dataset: xr.Dataset) -> xr.Dataset:
     stop = dataset.attrs.get("valid_time_stop_era5t", dataset.attrs.get("valid_time_stop"))
     if not (start and stop and "time" in dataset.dims):
         return dataset
-    first, last = np.searchsorted(dataset["time"].values, [np.datetime64(start), np.datetime64(stop, "D") + DAY])
+    first, last = np.searchsorted(
+        dataset["time"].values, [np.datetime64(start), np.datetime64(stop, "D") + DAY]
+    )
     return dataset.isel(time=slice(first, last))
 
 
@@ -140,7 +147,9 @@ def _variable_pieces(
         value = {role: axis.values[i] for (role, axis), i in zip(splitting.items(), at, strict=True)}
         fixed = {axis.dim: i for axis, i in zip(splitting.values(), at, strict=True) if axis.dim}
         preliminary = str(value.get("expver", "")).strip("0.") == "5"
-        piece = Piece(name, origin, data.variable, kept, grid, rows, columns, dict.fromkeys(others, 0) | fixed)
+        piece = Piece(
+            name, origin, data.variable, kept, grid, rows, columns, dict.fromkeys(others, 0) | fixed
+        )
         level = float(value["level"]) if "level" in value else None
         if level is None or np.isfinite(level):
             yield _identify(replace(piece, preliminary=preliminary), data, level, value.get("height"), units)
@@ -150,7 +159,11 @@ def _identify(
     piece: Piece, data: xr.DataArray, level: float | None, height: float | None, units: Mapping[str, str]
 ) -> Piece:
     variable, level_in_name = variables.lookup(piece.name)
-    rank = 0 if variable is None else (variable.name, *variable.aliases.split(), piece.name.lower()).index(piece.name.lower())
+    rank = (
+        0
+        if variable is None
+        else (variable.name, *variable.aliases.split(), piece.name.lower()).index(piece.name.lower())
+    )
     if variable is None:
         variable, rank = variables.lookup(str(data.attrs.get("standard_name", "")))[0], 100
     level = level_in_name or level
@@ -165,7 +178,9 @@ def _identify(
     return replace(piece, name=name, convert=convert, rank=rank)
 
 
-def _at_surface(base: str, piece: Piece, data: xr.DataArray, height: float | None) -> variables.Variable | None:
+def _at_surface(
+    base: str, piece: Piece, data: xr.DataArray, height: float | None
+) -> variables.Variable | None:
     """What a name such as `z` or `air` means where it has no pressure level."""
     described = " ".join(str(data.attrs.get(key, "")) for key in ("long_name", "level_desc")).lower()
     if base == "z":

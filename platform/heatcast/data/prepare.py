@@ -45,25 +45,30 @@ class _Job:
     @property
     def sides(self) -> dict[Side, tuple[Grid, tuple[str, ...]]]:
         recipe, source_grid = self.spec.recipe, self.spec.source_grid
-        sides: dict[Side, tuple[Grid, tuple[str, ...]]] = {"model": (recipe.model_grid(source_grid), recipe.variables)}
+        sides: dict[Side, tuple[Grid, tuple[str, ...]]] = {
+            "model": (recipe.model_grid(source_grid), recipe.variables)
+        }
         if recipe.grid != "source":
             sides["source"] = source_grid, chosen(recipe.targets)
         return sides
 
     def group(self, mode: Any = "r+") -> zarr.Group:
-        return zarr.open_group(storage.zarr_store(self.uri, read_only=False), mode=mode, use_consolidated=False)
+        return zarr.open_group(
+            storage.zarr_store(self.uri, read_only=False), mode=mode, use_consolidated=False
+        )
 
     def array(self, path: str) -> "zarr.Array[Any]":
         return zarr.open_array(storage.zarr_store(self.uri, read_only=False), path=path, mode="r+")
 
 
-def prepare_stage(recipe: DataConfig, analysis: Analysis) -> Stage:
-    return Stage.keyed("prepared", PREPARED_FORMAT, recipe, analysis.source.fingerprint)
+def prepare(
+    recipe: DataConfig, analysis: Analysis, mapper: Mapper = serial_map, climate_uri: str | None = None
+) -> str:
+    """Prepare a planned recipe, or find it done, and return the store's URI.
 
-
-def prepare(recipe: DataConfig, analysis: Analysis, mapper: Mapper = serial_map) -> str:
-    """Prepare a planned recipe, or find it done, and return the store's URI."""
-    stage = prepare_stage(recipe, analysis)
+    With the climate of a trained ensemble nothing is fitted, so a few days to forecast from are enough.
+    """
+    stage = Stage.keyed("prepared", PREPARED_FORMAT, recipe, analysis.source.fingerprint, climate_uri)
     spec = StoreSpec(
         recipe=recipe,
         source_grid=analysis.grid,
@@ -71,6 +76,7 @@ def prepare(recipe: DataConfig, analysis: Analysis, mapper: Mapper = serial_map)
         data_kind=recipe.label or analysis.source.data_kind,
         is_daily=analysis.is_daily,
         moments={},
+        climate_uri=climate_uri,
     )
     job = _Job(f"{stage.uri}/store.zarr", spec, Journal(f"{stage.uri}/blocks"))
     stage.run(partial(_build, job, analysis, mapper), "prepare")
@@ -87,7 +93,13 @@ def _build(job: _Job, analysis: Analysis, mapper: Mapper) -> dict[str, Any]:
     steps = max(_steps_within(_BLOCK_BYTES, step_bytes, 512), *chunk_steps)
     blocks = [(start, min(start + steps, count)) for start in range(0, count, steps)]
     finished = job.journal.finished()
-    list(mapper(partial(_write_block, job), [block for block in blocks if str(block[0]) not in finished], "prepare"))
+    list(
+        mapper(
+            partial(_write_block, job),
+            [block for block in blocks if str(block[0]) not in finished],
+            "prepare",
+        )
+    )
 
     unusable: dict[str, list[int]] = {name: [] for name in recipe.variables}
     for start, _ in blocks:
@@ -97,27 +109,33 @@ def _build(job: _Job, analysis: Analysis, mapper: Mapper) -> dict[str, Any]:
     for name, at in unusable.items():
         usable[at] = False
         if at:
-            dates = ", ".join(label(time) for time in analysis.times[at[:3]]) + (", ..." if len(at) > 3 else "")
+            dates = ", ".join(label(time) for time in analysis.times[at[:3]]) + (
+                ", ..." if len(at) > 3 else ""
+            )
             progress.say(
                 f"{name} has missing or impossible values at {len(at)} of {count} times ({dates}). "
                 "Samples that touch them are skipped."
             )
     job.array("model/usable")[:] = usable
-    store = PreparedStore(job.uri, job.spec)
+    moments = {} if job.spec.climate_uri else _fit(job, [name for name, at in unusable.items() if at], mapper)
+    spec = job.spec.model_copy(update={"moments": moments})
+    job.group().attrs.update({"heatcast_prepared": spec.model_dump(mode="json"), "data_kind": spec.data_kind})
+    return {"unusable_times": {name: len(at) for name, at in unusable.items()}}
+
+
+def _fit(job: _Job, faulty: list[str], mapper: Mapper) -> dict[str, Moments | None]:
+    store, recipe = PreparedStore(job.uri, job.spec), job.spec.recipe
     for split in ("train", "validation", "test", "climatology"):
         if store.in_split(split).sum() < 2:
-            faulty = ", ".join(name for name, at in unusable.items() if at)
             raise UserError(
-                f"The {split} period has no usable times: {faulty} is missing or impossible there. "
+                f"The {split} period has no usable times: {', '.join(faulty)} is missing or impossible there. "
                 "Leave it out of data.variables, or choose other data.splits."
             )
 
     fields = [(side, name) for side, (_, names) in job.sides.items() for name in names]
+    fields += [("source", name) for name in recipe.daily]
     fitted = dict(zip(fields, mapper(partial(_fit_statistics, job), fields, "climatology"), strict=True))
-    moments = {name: fitted["model", name] for name in recipe.variables}
-    spec = job.spec.model_copy(update={"moments": moments})
-    job.group().attrs.update({"heatcast_prepared": spec.model_dump(mode="json"), "data_kind": spec.data_kind})
-    return {"unusable_times": {name: len(at) for name, at in unusable.items()}}
+    return {name: fitted["model", name] for name in recipe.variables}
 
 
 def _create(job: _Job, analysis: Analysis) -> None:
@@ -126,15 +144,29 @@ def _create(job: _Job, analysis: Analysis) -> None:
     for side, (grid, names) in job.sides.items():
         group = root.create_group(side)
 
-        def put(name: str, values: Array, dims: tuple[str, ...], attributes: Any, group: zarr.Group = group) -> None:
-            group.create_array(name, data=values, chunks=values.shape, dimension_names=dims, attributes=attributes)
+        def put(
+            name: str, values: Array, dims: tuple[str, ...], attributes: Any, group: zarr.Group = group
+        ) -> None:
+            group.create_array(
+                name, data=values, chunks=values.shape, dimension_names=dims, attributes=attributes
+            )
 
-        put("time", seconds, ("time",), {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"})
+        put(
+            "time",
+            seconds,
+            ("time",),
+            {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"},
+        )
         if isinstance(grid, LatLonGrid):
             for name, (dim, values, attributes) in grid.coords.items():
                 put(name, values, (dim,), attributes)
         for name in job.spec.recipe.static:
-            put(name, remapper(analysis.grid, grid)(analysis.source.static(name)), grid.dims, cf_attributes(name))
+            put(
+                name,
+                remapper(analysis.grid, grid)(analysis.source.static(name)),
+                grid.dims,
+                cf_attributes(name),
+            )
         if side == "model":
             put("usable", np.zeros(len(seconds), dtype=bool), ("time",), {})
         for name in names:
@@ -157,7 +189,9 @@ def _write_block(job: _Job, block: tuple[int, int]) -> None:
     for side, (grid, names) in job.sides.items():
         for name in names:
             job.array(f"{side}/{name}")[start:stop] = remapper(analysis.grid, grid)(fields[name])
-    broken = {name: start + np.flatnonzero(np.isnan(values).any(axis=(1, 2))) for name, values in fields.items()}
+    broken = {
+        name: start + np.flatnonzero(np.isnan(values).any(axis=(1, 2))) for name, values in fields.items()
+    }
     job.journal.record(str(start), {name: at.tolist() for name, at in broken.items()})
 
 
@@ -165,9 +199,11 @@ def _fit_statistics(job: _Job, field: tuple[Side, str]) -> Moments | None:
     side, name = field
     store = PreparedStore(job.uri, job.spec)
     times = store.times[store.in_split("climatology")]
+    if name in store.recipe.daily:
+        times = store.times[store.windows("climatology", [0, store.step_hours - 24])[:, 0]]
     read = partial(store.blocks, name, side=side)
     climate = fit_climate(read, times, store.recipe.harmonics)
-    if name in store.targets and job.sides[side][0] == store.source_grid:
+    if name in store.verifiable and (side == "source" or store.grid == store.source_grid):
         climate = add_tails(climate, read, times, store.recipe.percentiles)
     climate.save(store.climate_uri(name, side))
     return _moments(store, name, climate, times) if side == "model" else None
@@ -179,11 +215,15 @@ def _moments(store: PreparedStore, name: str, climate: Climate, times: Array) ->
     last: tuple[Array, Array] | None = None
     for at, block in store.blocks(name, times):
         values = block.astype(np.float64)
-        run_times, run = (at, values) if last is None else (np.r_[last[0], at], np.concatenate([last[1], values]))
+        run_times, run = (
+            (at, values) if last is None else (np.r_[last[0], at], np.concatenate([last[1], values]))
+        )
         steps = np.diff(run, axis=0)[np.diff(run_times) == hours(store.step_hours)]
         sums += [np.sum(weights * x) for x in (values, values**2, (values - climate.mean(at)) ** 2, steps**2)]
         changes, last = changes + len(steps), (at[-1:], values[-1:])
     mean, square, anomaly, change = sums / [len(times), len(times), len(times), max(changes, 1)]
     # A field that never varies is left unscaled.
-    std, anomaly_std, change_std = (np.sqrt(v) if v > 1e-12 * square else 1.0 for v in (square - mean**2, anomaly, change))
+    std, anomaly_std, change_std = (
+        np.sqrt(v) if v > 1e-12 * square else 1.0 for v in (square - mean**2, anomaly, change)
+    )
     return Moments(mean=mean, std=std, anomaly_std=anomaly_std, change_std=change_std)

@@ -35,6 +35,7 @@ class DataConfig(Config):
     variables: Names = ("z500", "z1000", "tau300_700", "t2m")
     static: Names = ("lsm", "z_surface")
     targets: Auto | Names = "auto"  # the variables that are forecast on the source's grid and scored
+    daily: Names = ()  # statistics of targets over 24 hours that get a climate too, such as t2m_daily_max
     skip_absent: bool = False
     period: Period | None = None
     step_hours: PositiveInt | Auto = "auto"

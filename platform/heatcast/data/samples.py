@@ -52,7 +52,9 @@ class ChunkCache:
         if number not in self._chunks:
             if len(self._chunks) >= self.capacity:
                 self._chunks.popitem(last=False)
-            self._chunks[number] = self._load(slice(number * self.chunk_steps, (number + 1) * self.chunk_steps))
+            self._chunks[number] = self._load(
+                slice(number * self.chunk_steps, (number + 1) * self.chunk_steps)
+            )
         self._chunks.move_to_end(number)
         return self._chunks[number]
 

@@ -57,7 +57,9 @@ class Source:
             raise UserError(
                 f"{', '.join(self.files)}: no gridded field was found. A variable needs latitude and longitude."
             )
-        changing = [piece for piece in pieces if "time" in piece.axes and not variables.describe(piece.name).static]
+        changing = [
+            piece for piece in pieces if "time" in piece.axes and not variables.describe(piece.name).static
+        ]
         self.grid = (changing or pieces)[0].grid
         for piece in changing:
             if not piece.grid.matches(self.grid):
@@ -77,7 +79,9 @@ class Source:
         for dataset in open_file(uri, kind):
             check_format(uri, dataset.attrs.get("heatcast_format", 0), FORECAST_FORMAT)
             if dataset.attrs.get("heatcast_complete") is False:
-                raise UserError(f"{uri} is a forecast that was not finished. Run its command again to complete it.")
+                raise UserError(
+                    f"{uri} is a forecast that was not finished. Run its command again to complete it."
+                )
             self.attrs = {**dataset.attrs, **self.attrs}
             try:
                 pieces += split(dataset, uri, *self._overrides)
@@ -94,12 +98,17 @@ class Source:
         """What the data is, in the files' own words, or else their names."""
         described = self.attrs.get("data_kind") or self.attrs.get("title")
         names = [uri.rsplit("/", 1)[-1] for uri in self.files]
-        return str(described or ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else ""))
+        return str(
+            described or ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+        )
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes when any file does."""
-        small = sum(4 * np.prod(field.shape, dtype=float) for field in self.fields.values()) < _LARGEST_LISTED_STORE_BYTES
+        small = (
+            sum(4 * np.prod(field.shape, dtype=float) for field in self.fields.values())
+            < _LARGEST_LISTED_STORE_BYTES
+        )
         stamps = [
             (uri, file_stamps(uri, kind, list_chunks=bool(small) or not storage.is_remote(uri)))
             for uri, kind in sorted(self.files.items())
@@ -140,7 +149,11 @@ def _shared_coords(pieces: list[Piece]) -> dict[str, Array]:
             continue
         if dim == "time" and len({type(axis.values[0]) for axis in axes}) > 1:
             raise UserError("The files use different calendars. Convert them to one, or open them apart.")
-        distinct = [axis.values for i, axis in enumerate(axes) if not (i and np.array_equal(axis.values, axes[i - 1].values))]
+        distinct = [
+            axis.values
+            for i, axis in enumerate(axes)
+            if not (i and np.array_equal(axis.values, axes[i - 1].values))
+        ]
         values = np.sort(np.concatenate(distinct), kind="stable")
         values = values[np.concatenate([[True], values[1:] != values[:-1]])]
         # Analyses from ECMWF carry a lead of zero and a scalar member number.

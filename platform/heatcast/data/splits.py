@@ -53,7 +53,9 @@ class Period(Config):
 
     @classmethod
     def spanning(cls, times: Array) -> "Period":
-        return cls(first=times[0].astype("datetime64[D]").item(), last=times[-1].astype("datetime64[D]").item())
+        return cls(
+            first=times[0].astype("datetime64[D]").item(), last=times[-1].astype("datetime64[D]").item()
+        )
 
     def contains(self, times: Array) -> Array:
         days = times.astype("datetime64[D]")
@@ -67,7 +69,9 @@ class Period(Config):
 
 
 def _one_or_many(value: Any) -> Any:
-    many = isinstance(value, list | tuple) and all(isinstance(item, list | tuple | dict | Period) for item in value)
+    many = isinstance(value, list | tuple) and all(
+        isinstance(item, list | tuple | dict | Period) for item in value
+    )
     return value if many else [value]
 
 
@@ -75,7 +79,9 @@ Periods = Annotated[tuple[Period, ...], BeforeValidator(_one_or_many)]
 
 
 def within(periods: tuple[Period, ...], times: Array) -> Array:
-    return np.logical_or.reduce([np.zeros(len(times), dtype=bool), *(period.contains(times) for period in periods)])
+    return np.logical_or.reduce(
+        [np.zeros(len(times), dtype=bool), *(period.contains(times) for period in periods)]
+    )
 
 
 def describe(periods: tuple[Period, ...]) -> str:
@@ -123,7 +129,9 @@ def _days(times: Array) -> int:
     return len(np.unique(times.astype("datetime64[D]")))
 
 
-def automatic_splits(times: Array, window_days: int, *, test_seasons: int = 1, validation_seasons: int = 1) -> Splits:
+def automatic_splits(
+    times: Array, window_days: int, *, test_seasons: int = 1, validation_seasons: int = 1
+) -> Splits:
     """The last whole years or seasons are the test, and those before them the validation.
 
     With only two, validation is a few blocks spread through the first, each long enough for a sample of
@@ -134,7 +142,11 @@ def automatic_splits(times: Array, window_days: int, *, test_seasons: int = 1, v
     whole = [index for index, part in enumerate(parts) if _days(part) >= enough]
     if len(whole) < 2:  # seasons of unequal length
         whole = [index for index, part in enumerate(parts) if _days(part) >= _SHORTEST_SEASON_DAYS]
-        whole = whole if len(whole) > 1 and parts[whole[1]][0] - parts[whole[0]][-1] > _GAP_BETWEEN_SEASONS else []
+        whole = (
+            whole
+            if len(whole) > 1 and parts[whole[1]][0] - parts[whole[0]][-1] > _GAP_BETWEEN_SEASONS
+            else []
+        )
     if len(whole) < 2:
         raise UserError(
             f"The record is too short: it holds {_days(times)} days, {Period.spanning(times)}. Two years, or the "
@@ -151,7 +163,9 @@ def automatic_splits(times: Array, window_days: int, *, test_seasons: int = 1, v
     test = span(test_start, whole[-1])
     if len(whole) > 2:
         validation_start = whole[-test_seasons - validation_seasons]
-        return Splits(train=span(0, validation_start - 1), validation=span(validation_start, test_start - 1), test=test)
+        return Splits(
+            train=span(0, validation_start - 1), validation=span(validation_start, test_start - 1), test=test
+        )
     days = np.unique(np.concatenate(parts[:test_start]).astype("datetime64[D]"))
     length = max(window_days + 2, len(days) // 18)
     count = min(_VALIDATION_BLOCKS, len(days) // (3 * length))

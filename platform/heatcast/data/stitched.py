@@ -67,7 +67,9 @@ class Stitched(BackendArray):
         shape = (*(len(index[dim]) for dim in self.coords), *self.shape[-2:])
         return np.full(shape, np.nan, dtype=np.float32) if result is None else result.reshape(shape)
 
-    def _matches(self, number: int, index: Mapping[str, Array]) -> Iterator[tuple[list[Array], dict[str, Array]]]:
+    def _matches(
+        self, number: int, index: Mapping[str, Array]
+    ) -> Iterator[tuple[list[Array], dict[str, Array]]]:
         """Positions in the result and in the piece. A time that the piece repeats comes in a later round."""
         into, taken = {}, {}
         for dim in self.coords:
@@ -98,7 +100,9 @@ class Stitched(BackendArray):
         tolerance = _AGREEMENT * np.ptp(values[both]) + 1e-6 * np.abs(values[both]).max()
         differs = (both & (np.abs(held - values) > tolerance)).any(axis=(1, 2, 3, 4))
         if differs.any():
-            when = f" at {label(self.coords['time'][index['time'][at[differs][0]]])}" if "time" in index else ""
+            when = (
+                f" at {label(self.coords['time'][index['time'][at[differs][0]]])}" if "time" in index else ""
+            )
             raise UserError(
                 f"Two records disagree on {self.pieces[0].name}{when}, in {' and '.join(dict.fromkeys(origins))}. "
                 "Leave one of them out."

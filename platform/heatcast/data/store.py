@@ -1,23 +1,24 @@
 """Reads a prepared store. docs/formats.md describes what is in it."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
 import zarr
 
 from heatcast.arrays import Array
-from heatcast.config import Config, check_format, chosen
+from heatcast.config import Config, check_format, chosen, fingerprint
 from heatcast.data.climatology import Climate
 from heatcast.data.recipe import DataConfig
 from heatcast.data.samples import window_index
 from heatcast.data.splits import Splits, within
 from heatcast.errors import UserError
+from heatcast.heat.derived import derivation
 from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid
-from heatcast.times import hours
+from heatcast.times import hours, positions
 
 PREPARED_FORMAT = 1
 Side = Literal["model", "source"]
@@ -42,6 +43,7 @@ class StoreSpec(Config):
     data_kind: str
     is_daily: bool
     moments: dict[str, Moments]
+    climate_uri: str | None = None  # where another store's climate is used in place of its own
 
 
 class PreparedStore:
@@ -62,6 +64,8 @@ class PreparedStore:
         self.step_hours: int = chosen(spec.recipe.step_hours)
         self.splits: Splits = chosen(spec.recipe.splits)
         self.targets: tuple[str, ...] = chosen(spec.recipe.targets)
+        self.verifiable = (*self.targets, *spec.recipe.daily)  # known on the source's grid, with a climate
+        self.climate_folder = spec.climate_uri or f"{uri.rsplit('/', 1)[0]}/climate"
         self._arrays: dict[str, zarr.Array[Any]] = {}
         self._climates: dict[str, Climate] = {}
 
@@ -85,6 +89,14 @@ class PreparedStore:
         """Whether every variable is complete and physically possible at each time."""
         return np.asarray(self._array("usable")[:], dtype=bool)
 
+    @cached_property
+    def training_identity(self) -> str:
+        """Stores that differ only in what is scored give the same checkpoints."""
+        recipe = self.recipe.model_dump(
+            exclude={"variables", "targets", "daily", "percentiles", "skip_absent"}
+        )
+        return fingerprint(recipe, self.spec.source_fingerprint, np.flatnonzero(~self.usable).tolist())
+
     @property
     def chunk_steps(self) -> int:
         return int(self._array(self.recipe.variables[0]).chunks[0])
@@ -107,17 +119,35 @@ class PreparedStore:
 
     def _damaged(self, name: str, reason: str) -> UserError:
         folder = self.uri.rsplit("/", 1)[0]
-        return UserError(f"{name} in the prepared store is damaged ({reason}). Delete {folder} and run again.")
+        return UserError(
+            f"{name} in the prepared store is damaged ({reason}). Delete {folder} and run again."
+        )
 
     def at(self, name: str, times: Array, side: Side = "model") -> Array:
-        index = np.searchsorted(self.times, times)
-        if not np.array_equal(self.times[np.minimum(index, len(self.times) - 1)], times):
-            raise KeyError(f"The prepared store lacks some of the times from {times[0]} to {times[-1]}.")
-        return self.read(name, index, side)
+        """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""
+        if (
+            name not in self.recipe.variables
+            and (rule := derivation(name, self.recipe.variables))
+            and rule.is_daily
+        ):
+            wanted, inverse = np.unique(
+                times - hours(np.arange(0, 24, self.step_hours))[:, None], return_inverse=True
+            )
+            return np.asarray(rule.function(self.at(rule.inputs[0], wanted, side)[inverse]))
+        index = positions(self.times, times)
+        if (index >= 0).all():
+            return self.read(name, index, side)
+        fields = np.full((len(times), *self._grid(side).shape), np.nan, dtype=np.float32)
+        if (index >= 0).any():
+            fields[index >= 0] = self.read(name, index[index >= 0], side)
+        return fields
+
+    def _grid(self, side: Side) -> Grid:
+        return self.grid if side == "model" else self.source_grid
 
     def blocks(self, name: str, times: Array, side: Side = "model") -> Iterator[tuple[Array, Array]]:
         """The values at many times, a bounded number at once."""
-        steps = max(1, _BLOCK_BYTES // (8 * int(np.prod(self._array(name, side).shape[1:]))))
+        steps = max(1, _BLOCK_BYTES // (8 * int(np.prod(self._grid(side).shape))))
         for start in range(0, len(times), min(steps, 512)):
             block = times[start : start + min(steps, 512)]
             yield block, self.at(name, block, side)
@@ -126,7 +156,7 @@ class PreparedStore:
         return np.asarray(self._array(name, side)[:])
 
     def climate_uri(self, name: str, side: Side = "model") -> str:
-        return f"{self.uri.rsplit('/', 1)[0]}/climate/{self._side(side)}/{name}.safetensors"
+        return f"{self.climate_folder}/{self._side(side)}/{name}.safetensors"
 
     def climate(self, name: str, side: Side = "model") -> Climate:
         uri = self.climate_uri(name, side)
@@ -134,5 +164,8 @@ class PreparedStore:
             self._climates[uri] = Climate.load(uri)
         return self._climates[uri]
 
-    def history(self, name: str, start: np.datetime64, offsets_hours: list[int], side: Side = "model") -> Array:
-        return self.at(name, start + hours(offsets_hours), side)
+
+@lru_cache(maxsize=4)
+def shared_store(uri: str) -> PreparedStore:
+    """For workers, which open a store and its climate once for all their items. A complete store never changes."""
+    return PreparedStore(uri)

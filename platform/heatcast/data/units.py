@@ -41,10 +41,15 @@ _SPELLINGS: dict[str, dict[str, Conversion]] = {
         "m gpm meter meters metre metres": _HEIGHT,
         "dam gpdm": Conversion(10 * GRAVITY),
     },
-    "Pa": {"pa pascal pascals": _SAME, "hpa mb mbar millibar millibars": _HECTOPASCAL, "kpa": Conversion(1e3)},
+    "Pa": {
+        "pa pascal pascals": _SAME,
+        "hpa mb mbar millibar millibars": _HECTOPASCAL,
+        "kpa": Conversion(1e3),
+    },
     "m s-1": {"ms-1 m/s": _SAME, "kmh-1 km/h": Conversion(1 / 3.6), "kt knot knots": Conversion(1852 / 3600)},
     "kg kg-1": {"kgkg-1 kg/kg 1": _SAME, "gkg-1 g/kg": Conversion(1e-3)},
     "kg m-2": {"kgm-2 kg/m2 mm": _SAME},
+    "kg m-1 s-1": {"kgm-1s-1 kg/m/s": _SAME},
     "W m-2": {"wm-2 w/m2": _FLUX},
     "m3 m-3": {"m3m-3 m3/m3 1 fraction": _SAME, "%": Conversion(0.01)},
     "1": {"1 0-1 fraction proportion": _SAME, "% percent": Conversion(0.01)},
@@ -67,7 +72,9 @@ def conversion(
             return known
     accumulated = variable.units == "W m-2" and plain in ("jm-2", "j/m2", "wm-2s")
     if plain not in ("", "unknown", "none", "~", "-") and not accumulated:
-        raise UserError(_doubt(variable, f"has units '{units}', which cannot be converted to {variable.units}"))
+        raise UserError(
+            _doubt(variable, f"has units '{units}', which cannot be converted to {variable.units}")
+        )
     values = sample()
     values = values[np.isfinite(values)]
     inferred = _infer(variable, values, level_hpa, is_global) if values.size else _SAME
@@ -107,7 +114,11 @@ def _infer(variable: Variable, values: Array, level_hpa: float | None, is_global
         case "W m-2":  # accumulated: files do not say over how long, but the periods are far apart
             periods_s = 3600 * np.array([1, 3, 6, 12, 24])
             misfit = np.abs(np.log(abs(mean) / periods_s / _TYPICAL_OLR_W_M2))
-            return Conversion(1 / float(periods_s[misfit.argmin()]), magnitude=True) if misfit.min() < 0.3 else None
+            return (
+                Conversion(1 / float(periods_s[misfit.argmin()]), magnitude=True)
+                if misfit.min() < 0.3
+                else None
+            )
         case "1" if highest > 1.5:
             return Conversion(0.01)
         case "kg kg-1" if highest > 0.1:

@@ -3,7 +3,7 @@
 # ruff: noqa: E501 (one row a variable)
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _UNBOUNDED = (-float("inf"), float("inf"))
 _SURFACE_KELVIN = (150.0, 350.0)
@@ -50,6 +50,10 @@ _TABLE = [
     Variable("q", "specific humidity", "kg kg-1", "specific_humidity hus shum", (-0.01, 0.1), on_levels=True, non_negative=True),
     Variable("pv", "potential vorticity", "K m2 kg-1 s-1", "potential_vorticity ertel_potential_vorticity", on_levels=True),
     Variable("tau300_700", "300 to 700 hPa thickness", "m2 s-2"),
+    Variable("heat_index", "heat index", "K"),
+    Variable("wet_bulb", "2 m wet-bulb temperature", "K"),
+    Variable("si10", "10 m wind speed", "m s-1", "10si 10m_wind_speed sfcwind", non_negative=True),
+    Variable("ivt", "integrated vapour transport", "kg m-1 s-1", "integrated_vapor_transport", non_negative=True),
 ]
 # fmt: on
 
@@ -81,9 +85,14 @@ def describe(name: str) -> Variable:
     """What is known of a canonical name. An unknown variable has no units and no bounds."""
     variable, level = lookup(name)
     if variable is None:
+        base, _, statistic = name.rpartition("_daily_")
+        if statistic in ("mean", "min", "max") and lookup(base)[0]:
+            return replace(
+                describe(base), name=name, long_name=f"24-hour {statistic} of {describe(base).long_name}"
+            )
         return Variable(name, name, "")
     long_name = variable.long_name if level is None else f"{variable.long_name} at {level:g} hPa"
-    return Variable(**{**vars(variable), "name": name, "long_name": long_name})
+    return replace(variable, name=name, long_name=long_name)
 
 
 def cf_attributes(name: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ import site
 import sys
 import tempfile
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -46,12 +47,22 @@ def _start() -> None:
     address = os.environ.get("RAY_ADDRESS") or "local"
     if address != "local":
         try:
-            ray.init(address=address, runtime_env={"env_vars": {"HEATCAST_HOME": str(Settings().home)}})
+            in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ  # which has set the workers' environment
+            ray.init(address=address, runtime_env=None if in_a_job else {"env_vars": worker_environment()})
         except (ConnectionError, ValueError, RuntimeError) as error:
-            raise UserError(f"Cannot reach Ray at RAY_ADDRESS={address}: {error} Start it, or unset that.") from error
+            raise UserError(
+                f"Cannot reach Ray at RAY_ADDRESS={address}: {error} Start it, or unset that."
+            ) from error
+        hosts = {node["NodeManagerHostname"] for node in ray.nodes() if node["Alive"]}
+        if len(hosts) > 1 and not Settings().storage:
+            raise UserError(
+                "This Ray cluster spans several machines. Set HEATCAST_STORAGE to a gs:// prefix that they share."
+            )
         return
     # Socket paths are limited to about 100 characters, so the folder cannot be deep.
-    scratch = Path(tempfile.mkdtemp(prefix="heatcast-", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None))
+    scratch = Path(
+        tempfile.mkdtemp(prefix="heatcast-", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None)
+    )
     _scratch.append(scratch)
     with _private_home(scratch):
         ray.init(
@@ -60,6 +71,14 @@ def _start() -> None:
             object_store_memory=_OBJECT_STORE_BYTES,
             _temp_dir=str(scratch),
         )
+
+
+def worker_environment() -> dict[str, str]:
+    """What workers on a cluster that was started elsewhere need to find the same storage."""
+    passed = ("HEATCAST_GCS_TOKEN", "STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT")
+    return {"HEATCAST_STORAGE": Settings().storage_root} | {
+        name: os.environ[name] for name in passed if name in os.environ
+    }
 
 
 @contextmanager
@@ -89,9 +108,41 @@ def remove_scratch() -> None:
 
 
 def capacity() -> tuple[int, int]:
-    """The CPUs and GPUs of the cluster as it is now."""
+    """The CPUs and GPUs of the cluster as it is now, or as large as its pool may grow."""
     resources = connect().cluster_resources()
+    if pool := Settings().pool:
+        return pool.workers * pool.cpus, pool.workers * pool.gpus
     return max(1, int(resources.get("CPU", 1))), int(resources.get("GPU", 0))
+
+
+def largest_node_cpus() -> int:
+    pool = Settings().pool
+    return (
+        pool.cpus
+        if pool
+        else int(max(node["Resources"].get("CPU", 1) for node in connect().nodes() if node["Alive"]))
+    )
+
+
+def watch_for_workers(give_up: Callable[[str], None]) -> None:
+    """In a RayJob the head runs at once. This notices work that has waited too long for any worker to join it."""
+    pool = Settings().pool
+
+    def watch(limit_seconds: float) -> None:
+        last_seen = time.monotonic()
+        while time.monotonic() - last_seen < limit_seconds:
+            time.sleep(min(5.0, limit_seconds / 4))
+            ray = sys.modules.get("ray")
+            if not (
+                ray and hasattr(ray, "is_initialized") and ray.is_initialized()
+            ) or ray.cluster_resources().get("CPU"):
+                last_seen = time.monotonic()
+        give_up(
+            f"The job got no worker in {limit_seconds / 60:g} minutes. Check the pool's selectors and the quota."
+        )
+
+    if pool:
+        threading.Thread(target=watch, args=(60 * pool.wait_minutes,), daemon=True).start()
 
 
 def get(reference: Any) -> Any:
@@ -116,10 +167,10 @@ def ray_map(function: Callable[[Item], Result], items: Sequence[Item], descripti
     ray = connect()
     task, shared = ray.remote(num_cpus=1, max_retries=3)(_call), ray.put(function)
     pending: deque[Any] = deque()
-    submitted = 0
+    submitted, ahead = 0, 2 * capacity()[0]
     with progress.bar(description, len(items)) as update:
         for finished in range(len(items)):
-            while submitted < len(items) and len(pending) < 2 * capacity()[0]:
+            while submitted < len(items) and len(pending) < ahead:
                 pending.append(task.remote(shared, items[submitted]))
                 submitted += 1
             yield get(pending.popleft())

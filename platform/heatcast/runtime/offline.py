@@ -2,7 +2,7 @@
 
 import os
 
-_SWITCHES = {
+REPORTING_SWITCHES = {
     "DO_NOT_TRACK": "1",
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
@@ -24,5 +24,5 @@ _LOCAL_RAY_SWITCHES = {
 def switch_off_reporting() -> None:
     """Call this before importing Ray, MLflow or Prefect, which read some switches on import."""
     local = os.environ.get("RAY_ADDRESS", "local") in ("", "local")
-    for name, value in (_SWITCHES | (_LOCAL_RAY_SWITCHES if local else {})).items():
+    for name, value in (REPORTING_SWITCHES | (_LOCAL_RAY_SWITCHES if local else {})).items():
         os.environ.setdefault(name, value)

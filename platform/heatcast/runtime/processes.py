@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
@@ -39,6 +40,8 @@ class Children:
     """
 
     def __init__(self) -> None:
+        command = [sys.executable, "-m", "heatcast.runtime.watchdog"]
+        self._watchdog = subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
         self._older = set(psutil.Process().children(recursive=True))
         self._seen: set[psutil.Process] = set()
         self._ended = threading.Event()
@@ -50,6 +53,10 @@ class Children:
 
     def remember(self) -> None:
         current = set(psutil.Process().children(recursive=True)) - self._older
+        for process in current - self._seen:
+            with suppress(psutil.Error, OSError, ValueError):
+                assert self._watchdog.stdin
+                self._watchdog.stdin.write(f"{process.pid} {process.create_time()}\n".encode())
         self._seen = {process for process in self._seen if process.is_running()} | current
 
     def end(self) -> None:
@@ -62,7 +69,8 @@ class Children:
                     if process.status() != psutil.STATUS_ZOMBIE:
                         stop(process)
                         alive.append(process)
-            psutil.wait_procs(alive, timeout=3)
+            psutil.wait_procs(alive, timeout=2)
+        self._watchdog.communicate()
 
 
 @contextmanager

@@ -1,10 +1,20 @@
 """Where heatcast keeps its state, read from HEATCAST_* environment variables."""
 
 import os
+import re
 from pathlib import Path
 
-from pydantic import field_validator
+from pydantic import BaseModel, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+
+class PoolLimits(BaseModel):
+    """How far an autoscaling cluster may grow, and the size of one worker."""
+
+    workers: int
+    cpus: int
+    gpus: int
+    wait_minutes: float
 
 
 class Settings(BaseSettings):
@@ -13,6 +23,9 @@ class Settings(BaseSettings):
     home: Path = Path("~/.heatcast")
     storage: str | None = None
     gcs_token: str | None = None
+    execution: str | None = None  # a YAML file with the `execution` section for every experiment
+    api_token: SecretStr | None = None
+    pool: PoolLimits | None = None  # set in a RayJob's pods
 
     @field_validator("home")
     @classmethod
@@ -24,8 +37,16 @@ class Settings(BaseSettings):
         """The folder or gs:// prefix that holds the output of every stage."""
         if self.storage is None:
             return str(self.home / "stages")
-        return self.storage.rstrip("/") if "://" in self.storage else str(Path(self.storage).expanduser().resolve())
+        return (
+            self.storage.rstrip("/")
+            if "://" in self.storage
+            else str(Path(self.storage).expanduser().resolve())
+        )
 
     @property
     def tracking_uri(self) -> str:
         return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{self.home / 'mlflow.db'}"
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"(?<=//)[^/\s]*@", "", text)

@@ -10,10 +10,11 @@ from filelock import FileLock, Timeout
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.runtime import storage
+from heatcast.runtime import cancellation, storage
 from heatcast.runtime.settings import Settings
 
 _MARKER = "complete.json"
+visited: set[str] = set()  # the folders of the stages that this process has run or found done
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Stage:
         key = fingerprint(kind, *inputs)
         return cls(kind, key, f"{Settings().storage_root}/{kind}/{key}")
 
+    @classmethod
+    def at(cls, uri: str) -> "Stage":
+        kind, key = uri.split("/")[-2:]
+        return cls(kind, key, uri)
+
     @property
     def is_complete(self) -> bool:
         return storage.exists(f"{self.uri}/{_MARKER}")
@@ -34,18 +40,19 @@ class Stage:
     def result(self) -> Any:
         return storage.read_json(f"{self.uri}/{_MARKER}")["result"]
 
-    def run(self, build: Callable[[], object], title: str | None = None) -> Any:
+    def run(self, build: Callable[[], object], title: str | None = None, *, quiet: bool = False) -> Any:
         """Build the output unless it is complete, and return what the build returned, as JSON values.
 
         An unfinished folder is left as it is, so a build can resume from it.
         """
         title = title or self.kind
         with exclusive(self.key, title):
-            if self.is_complete:
-                progress.say(f"{title}: already done, skipped")
-            else:
-                progress.say(f"{title}: running")
+            done = self.is_complete
+            if not quiet:
+                progress.say(f"{title}: {'already done, skipped' if done else 'running'}")
+            if not done:
                 storage.write_json(f"{self.uri}/{_MARKER}", {"result": build()})
+        visited.add(self.uri)
         return self.result()
 
 
@@ -59,7 +66,7 @@ def exclusive(key: str, title: str) -> Iterator[None]:
         lock.acquire(timeout=2)
     except Timeout:
         progress.say(f"{title}: waiting for another run that is doing the same")
-        lock.acquire()
+        lock.acquire(cancel_check=cancellation.requested.is_set)
     try:
         yield
     finally:

@@ -63,6 +63,14 @@ def exists(uri: str) -> bool:
     return bool(filesystem(uri).exists(uri))
 
 
+def check_writable(folder: str) -> None:
+    existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise UserError(
+            f"Cannot write to {folder}: {existing} is {'read-only' if existing.is_dir() else 'a file'}. Choose another folder."
+        )
+
+
 def names_in(uri: str) -> list[str]:
     """The names of a folder's entries; none if it does not exist."""
     try:

@@ -16,7 +16,7 @@ from typing import Any
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.offline import switch_off_reporting
-from heatcast.runtime.settings import Settings
+from heatcast.runtime.settings import Settings, without_password
 from heatcast.runtime.stages import Stage, exclusive
 
 EXPERIMENT = "heatcast"
@@ -55,7 +55,7 @@ def client() -> Any:
 
 def public_uri() -> str:
     """The tracking URI without any password in it."""
-    return re.sub(r"(?<=//)[^/]*@", "", Settings().tracking_uri)
+    return without_password(Settings().tracking_uri)
 
 
 def ui_command() -> str:
@@ -63,7 +63,9 @@ def ui_command() -> str:
     if uri.startswith(("http:", "https:")):
         return uri
     program = Path(sys.executable).with_name("mlflow")
-    return shlex.join([str(program) if os.access(program, os.X_OK) else "mlflow", "ui", "--backend-store-uri", uri])
+    return shlex.join(
+        [str(program) if os.access(program, os.X_OK) else "mlflow", "ui", "--backend-store-uri", uri]
+    )
 
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -71,7 +73,7 @@ def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
         if isinstance(value, Mapping) and value:
             yield from _flattened(value, f"{prefix}{name}.")
         else:
-            yield _safe(f"{prefix}{name}"), re.sub(r"(?<=//)[^/]*@", "", str(value))[:6000]
+            yield _safe(f"{prefix}{name}"), without_password(str(value))[:6000]
 
 
 def _safe(name: str) -> str:
@@ -90,6 +92,10 @@ class Version:
     def of(cls, found: Any) -> "Version":
         return cls(found.name, int(found.version), found.run_id, found.source, dict(found.tags))
 
+    @property
+    def key(self) -> str:
+        return self.tags.get(_KEY_TAG, self.source)
+
     def __str__(self) -> str:
         return f"{self.name}/{self.version}"
 
@@ -104,8 +110,7 @@ class Version:
                 local = download_artifacts(self.source, dst_path=folder, tracking_uri=Settings().tracking_uri)
                 storage.copy(local.rstrip("/"), f"{stage.uri}/model")
 
-        if not stage.is_complete:
-            stage.run(download, f"fetch {self}")
+        stage.run(download, f"fetch {self}", quiet=True)
         return f"{stage.uri}/model"
 
 
@@ -174,8 +179,14 @@ class Run:
         now, metrics = int(1000 * time.time()), []
         known = client().get_run(self.run_id).data.metrics
         for name, curve in ((_safe(name), curve) for name, curve in curves.items()):
-            logged = {m.step for m in client().get_metric_history(self.run_id, name)} if name in known else set()
-            metrics += [Metric(name, float(value), now, int(step)) for step, value in curve.items() if step not in logged]
+            logged = (
+                {m.step for m in client().get_metric_history(self.run_id, name)} if name in known else set()
+            )
+            metrics += [
+                Metric(name, float(value), now, int(step))
+                for step, value in curve.items()
+                if step not in logged
+            ]
         for start in range(0, len(metrics), 1000):
             client().log_batch(self.run_id, metrics=metrics[start : start + 1000])
 
@@ -208,4 +219,6 @@ class Run:
                 if error.error_code != "RESOURCE_ALREADY_EXISTS":
                     raise
             source = f"{client().get_run(self.run_id).info.artifact_uri}/models/{key}"
-            return Version.of(client().create_model_version(name, source, self.run_id, {**tags, _KEY_TAG: key}))
+            return Version.of(
+                client().create_model_version(name, source, self.run_id, {**tags, _KEY_TAG: key})
+            )

@@ -49,7 +49,9 @@ class SphericalHarmonics(nn.Module):
 
     def analyse(self, fields: Tensor) -> Tensor:
         pairs = self.analyse_by_order(fields.reshape(-1, *fields.shape[-2:])).permute(3, 1, 0, 2)
-        return torch.view_as_complex(pairs.contiguous()).reshape(*fields.shape[:-2], self.degrees, self.orders)
+        return torch.view_as_complex(pairs.contiguous()).reshape(
+            *fields.shape[:-2], self.degrees, self.orders
+        )
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         pairs = torch.view_as_real(coefficients.reshape(-1, *coefficients.shape[-2:]))

@@ -114,7 +114,10 @@ def _cube_overlap(grid: LatLonGrid, cube: CubedSphere) -> sparse.csr_array:
         latitude = (cuts[:, 1:] + cuts[:, :-1]) / 2
         row, column = np.searchsorted(latitude_edges, latitude), np.searchsorted(longitude_edges, longitude)
         real = areas > 1e-17
-        cells = ((row - 1) * grid.shape[1] + column - 1)[real], cube.locate(unit_vectors(latitude, longitude))[real]
+        cells = (
+            ((row - 1) * grid.shape[1] + column - 1)[real],
+            cube.locate(unit_vectors(latitude, longitude))[real],
+        )
         overlap += sparse.csr_array((areas[real], cells), shape=overlap.shape)
     return _balance(overlap, cube.areas().ravel())
 

@@ -47,7 +47,9 @@ def join(*states: Faces) -> Faces:
 
 
 @cache
-def _halo_rows(size: int, width: int, batch: int, device: torch.device) -> list[tuple[int, int, Tensor, Tensor]]:
+def _halo_rows(
+    size: int, width: int, batch: int, device: torch.device
+) -> list[tuple[int, int, Tensor, Tensor]]:
     """The copies that fill the halos: (padded part, source part, rows of the first, rows of the second).
 
     A row is one cell of one sample, with its channels.
@@ -66,7 +68,9 @@ def _halo_rows(size: int, width: int, batch: int, device: torch.device) -> list[
             for part in (0, 1):
                 filled = np.flatnonzero(source[faces] == part)
                 taken = rows[faces].ravel()[filled]
-                copies.append((padded, part, torch.tensor(filled, device=device), torch.tensor(taken, device=device)))
+                copies.append(
+                    (padded, part, torch.tensor(filled, device=device), torch.tensor(taken, device=device))
+                )
     return copies
 
 
@@ -76,7 +80,9 @@ def _rows(part: Tensor) -> Tensor:
 
 def _channels_last(part: Tensor, *, copy: bool = False) -> Tensor:
     rows = part.permute(0, 2, 3, 1)
-    return (rows.clone(memory_format=torch.contiguous_format) if copy else rows.contiguous()).permute(0, 3, 1, 2)
+    return (rows.clone(memory_format=torch.contiguous_format) if copy else rows.contiguous()).permute(
+        0, 3, 1, 2
+    )
 
 
 class _Halo(torch.autograd.Function):
@@ -131,4 +137,6 @@ class CubeConv(nn.Module):
 def check_cube(cube: Tensor, channels: int, multiple: int) -> None:
     shape = tuple(cube.shape)
     if len(shape) != 5 or shape[1:3] != (channels, 6) or shape[3] != shape[4] or shape[3] % multiple:
-        raise ValueError(f"Expected (batch, {channels}, 6, n, n) with n a multiple of {multiple}, got {shape}.")
+        raise ValueError(
+            f"Expected (batch, {channels}, 6, n, n) with n a multiple of {multiple}, got {shape}."
+        )

@@ -48,7 +48,9 @@ class DLWP(nn.Module):
     `widths` gives the filters at each level, finest first. Each further level halves the faces.
     """
 
-    def __init__(self, in_channels: int = 12, out_channels: int = 8, widths: Sequence[int] = (32, 64, 128)) -> None:
+    def __init__(
+        self, in_channels: int = 12, out_channels: int = 8, widths: Sequence[int] = (32, 64, 128)
+    ) -> None:
         super().__init__()
         if len(widths) < 2 or min(widths) < 1:
             raise ValueError(f"DLWP needs two or more positive widths, not {list(widths)}.")

@@ -26,7 +26,9 @@ class HeatNet(nn.Module):
     The paper's dilations need faces of 32 cells or more; a smaller `face_size` scales them down.
     """
 
-    def __init__(self, in_channels: int = 100, out_channels: int = 28, filters: int = 32, face_size: int = 48) -> None:
+    def __init__(
+        self, in_channels: int = 100, out_channels: int = 28, filters: int = 32, face_size: int = 48
+    ) -> None:
         super().__init__()
         self.in_channels = in_channels
         shrink = min(1.0, face_size / _SMALLEST_FULL_FACE)
@@ -58,7 +60,9 @@ class HeatNet(nn.Module):
         middle = self.encoder[1](pooled)
         coarse = self.encoder[2](middle.pooled(functional.max_pool2d))
         decoded = self.middle_decoder(_branch(self.middle_branches, coarse.upsampled(2), middle, pooled))
-        decoded = self.fine_decoder(_branch(self.fine_branches, decoded.upsampled(2), fine, coarse.upsampled(4)))
+        decoded = self.fine_decoder(
+            _branch(self.fine_branches, decoded.upsampled(2), fine, coarse.upsampled(4))
+        )
         result: Faces = self.output(join(decoded, self.skip(inputs)))
         return result.merge()
 

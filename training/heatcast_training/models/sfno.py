@@ -60,7 +60,9 @@ class _Block(nn.Module):
             torch.bmm(by_degree, part).unflatten(1, (2, orders, batch)).flatten(3).unbind(1)
             for part in self.spectral.to(state.dtype).unbind(1)
         )
-        mixed = torch.stack([(real_real - imag_imag).transpose(0, 1), (real_imag + imag_real).transpose(0, 1)], 2)
+        mixed = torch.stack(
+            [(real_real - imag_imag).transpose(0, 1), (real_imag + imag_real).transpose(0, 1)], 2
+        )
         return self.synthesis.synthesise_by_order(mixed).unflatten(0, (batch, width)), state
 
 
@@ -89,7 +91,10 @@ class SFNO(nn.Module):
         rows, columns = (size // scale_factor for size in grid.shape)
         if rows < 4:
             raise UserError(f"A scale factor of {scale_factor} leaves too little of a {grid}. Lower it.")
-        outer, inner = SphericalHarmonics(grid, rows), SphericalHarmonics(LatLonGrid.gaussian(rows, columns), rows)
+        outer, inner = (
+            SphericalHarmonics(grid, rows),
+            SphericalHarmonics(LatLonGrid.gaussian(rows, columns), rows),
+        )
         if grid.is_gaussian and scale_factor == 1:
             inner = outer
         grids = [outer, *[inner] * (blocks - 1), outer]

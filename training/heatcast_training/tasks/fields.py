@@ -46,7 +46,9 @@ def channel_weights(encoding: Encoding, scheme: str) -> Array:
 
 
 class FieldTask:
-    def __init__(self, store: PreparedStore, encoding: Encoding, loss: LossConfig, cache_gb: float = 1.0) -> None:
+    def __init__(
+        self, store: PreparedStore, encoding: Encoding, loss: LossConfig, cache_gb: float = 1.0
+    ) -> None:
         self.store, self.encoding, self.loss, self.spec = store, encoding, loss, encoding.spec
         self._hours = window_hours(self.spec, loss)
         self._train = store.windows("train", self._hours)
@@ -54,9 +56,13 @@ class FieldTask:
         channels = len(inputs) + (0 if inputs == outputs else len(outputs))
         chunk_bytes = 4 * store.chunk_steps * channels * int(np.prod(store.grid.shape))
         self._capacity = max(1, int(cache_gb * 1e9 // chunk_bytes))
-        self._inputs = self._outputs = ChunkCache(partial(encoding.encode, inputs, store), store.chunk_steps, self._capacity)
+        self._inputs = self._outputs = ChunkCache(
+            partial(encoding.encode, inputs, store), store.chunk_steps, self._capacity
+        )
         if inputs != outputs:
-            self._outputs = ChunkCache(partial(encoding.encode, outputs, store), store.chunk_steps, self._capacity)
+            self._outputs = ChunkCache(
+                partial(encoding.encode, outputs, store), store.chunk_steps, self._capacity
+            )
         self._noise = SphericalNoise(store.grid, _NOISE_LENGTH_SCALE_KM) if loss.name == "crps" else None
 
     def epoch(self, rng: np.random.Generator) -> Array:
@@ -77,7 +83,9 @@ class FieldTask:
             "forcings": self.encoding.forcings(self.store.times[samples[:, forced]]),
         }
         if self._noise is not None:
-            batch["noise"] = np.stack([self._draw_noise(self._noise, seed, int(sample[0])) for sample in samples])
+            batch["noise"] = np.stack(
+                [self._draw_noise(self._noise, seed, int(sample[0])) for sample in samples]
+            )
         return {name: torch.from_numpy(values) for name, values in batch.items()}
 
     def _draw_noise(self, noise: SphericalNoise, seed: int, position: int) -> Array:

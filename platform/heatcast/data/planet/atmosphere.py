@@ -30,14 +30,20 @@ class Atmosphere:
         self._values = table[:, :size]
         lower = np.concatenate([0 * table[:, :1], table[:, : size - 1]], axis=1)
         rising, falling = degree * recurrence(degree + 1, order), (degree + 1) * recurrence(degree, order)
-        self._northward = (falling[..., None] * lower - rising[..., None] * table[:, 1:]) / (1 - self.sine.T**2)
+        self._northward = (falling[..., None] * lower - rising[..., None] * table[:, 1:]) / (
+            1 - self.sine.T**2
+        )
         self._projection = self._values * (2 * np.pi * quadrature_weights(grid))
         self._eastward = 1j * order
         self._laplacian = -1.0 * degree * (degree + 1)
         self._inverse_laplacian = (degree > 0) / np.minimum(self._laplacian, -1)
-        self._damping = np.exp(-((self._laplacian / self._laplacian.min()) ** 4) / _DIFFUSION_DAYS / self.steps_per_day)
+        self._damping = np.exp(
+            -((self._laplacian / self._laplacian.min()) ** 4) / _DIFFUSION_DAYS / self.steps_per_day
+        )
         flat = np.ones(grid.shape)
-        self._contrast, self._tilt = self._analyse(np.stack([-_SHEAR * self.sine**3 * flat, self.sine**4 * flat]))
+        self._contrast, self._tilt = self._analyse(
+            np.stack([-_SHEAR * self.sine**3 * flat, self.sine**4 * flat])
+        )
         self.state = 0.3 * self._analyse(rng.standard_normal((3, *grid.shape))) * (degree > 0)
         self._tendencies: list[Array] = []
 
@@ -54,15 +60,22 @@ class Atmosphere:
     def _streamfunctions(self) -> tuple[Array, Array]:
         """The mean of the two layers, and half their difference."""
         upper, lower, _ = self.state
-        return (upper + lower) / 2 * self._inverse_laplacian, (upper - lower) / 2 / (self._laplacian - 2 * _COUPLING)
+        return (upper + lower) / 2 * self._inverse_laplacian, (upper - lower) / 2 / (
+            self._laplacian - 2 * _COUPLING
+        )
 
     def step(self, northern_summer: float) -> None:
         """Third-order Adams-Bashforth. `northern_summer` runs from -1 to 1 and weakens that hemisphere's jet."""
         mean, shear = self._streamfunctions()
         fields = np.stack([mean + shear, mean - shear, *self.state])
-        east, north = self._synthesise(fields * self._eastward, self._values), self._synthesise(fields, self._northward)
+        east, north = (
+            self._synthesise(fields * self._eastward, self._values),
+            self._synthesise(fields, self._northward),
+        )
         north[2:4] += 2 * _ROTATION
-        north[4] -= 100 * self.sine  # the tracer is the departure, in kelvin, from a climate that cools poleward
+        north[4] -= (
+            100 * self.sine
+        )  # the tracer is the departure, in kelvin, from a climate that cools poleward
         carrier_east = np.stack([east[0], east[1], 0.3 * east[0] + 0.7 * east[1]])
         carrier_north = np.stack([north[0], north[1], 0.3 * north[0] + 0.7 * north[1]])
         tendency = -self._analyse(carrier_east * north[2:] - carrier_north * east[2:])

@@ -30,7 +30,9 @@ _UNITS = {
 }
 
 
-def _run(config: PlanetConfig, grid: LatLonGrid, surface: Surface, times: Array) -> Iterator[dict[str, Array]]:
+def _run(
+    config: PlanetConfig, grid: LatLonGrid, surface: Surface, times: Array
+) -> Iterator[dict[str, Array]]:
     atmosphere = Atmosphere(grid, np.random.default_rng(config.seed))
     spin_up = times[0] + hours(6 * np.arange(-4 * _SPIN_UP_DAYS, 0))
     for time in np.concatenate([spin_up, times]):
@@ -58,16 +60,24 @@ def write_planet(config: PlanetConfig, uri: str) -> None:
         for start in range(0, len(times), _CHUNK_STEPS):
             steps = list(islice(weather, _CHUNK_STEPS))
             fields = {
-                name: _variable(name, np.stack([step[name] for step in steps]), ("time", "level")[: field.ndim - 1])
+                name: _variable(
+                    name, np.stack([step[name] for step in steps]), ("time", "level")[: field.ndim - 1]
+                )
                 for name, field in steps[0].items()
             }
             block = xr.Dataset(fields, {"time": times[start : start + _CHUNK_STEPS]}, attrs)
             if start:
                 block.to_zarr(store, append_dim="time", zarr_format=2)
             else:
-                encoding = {name: {"chunks": (_CHUNK_STEPS, *field.shape[1:])} for name, field in fields.items()}
-                block = block.assign({name: _variable(name, field, ()) for name, field in surface.static().items()})
-                block = block.assign_coords({**grid.coords, "level": ("level", list(LEVELS_HPA), {"units": "hPa"})})
+                encoding = {
+                    name: {"chunks": (_CHUNK_STEPS, *field.shape[1:])} for name, field in fields.items()
+                }
+                block = block.assign(
+                    {name: _variable(name, field, ()) for name, field in surface.static().items()}
+                )
+                block = block.assign_coords(
+                    {**grid.coords, "level": ("level", list(LEVELS_HPA), {"units": "hPa"})}
+                )
                 block["time"].encoding = {"units": "hours since 1959-01-01", "dtype": "int64"}
                 block.to_zarr(store, mode="w", encoding=encoding, zarr_format=2)
             update(start + len(steps))
@@ -77,5 +87,5 @@ def simulated_source(config: PlanetConfig) -> str:
     """The URI of this planet's record, which is simulated on first use."""
     stage = Stage.keyed("planet", _MODEL_VERSION, config)
     uri = f"{stage.uri}/simulated.zarr"
-    stage.run(lambda: write_planet(config, uri), "simulate the planet")
+    stage.run(lambda: write_planet(config, uri), "simulate the planet", quiet=stage.is_complete)
     return uri

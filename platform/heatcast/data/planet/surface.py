@@ -25,7 +25,11 @@ class Surface:
         self.latitude, self.longitude = grid.centres()
         self.land = covered_fraction(continents(), grid)
         self.height_m = self.land * sum(
-            height * np.exp(-(((self.latitude - lat) / dlat) ** 2) - (((self.longitude - lon + 180) % 360 - 180) / dlon) ** 2)
+            height
+            * np.exp(
+                -(((self.latitude - lat) / dlat) ** 2)
+                - (((self.longitude - lon + 180) % 360 - 180) / dlon) ** 2
+            )
             for lat, lon, dlat, dlon, height in _MOUNTAINS
         )
         year = np.datetime64("2001-01-01") + np.arange(0, 365, 5) * DAY
@@ -41,7 +45,9 @@ class Surface:
 
         sun = daily_insolation(now - 25 * DAY, self.latitude)
         season = (sun - self._annual_sun) * (0.015 + 0.05 * land)
-        afternoon = insolation(now - 2 * HOUR, self.latitude, self.longitude) - daily_insolation(now, self.latitude)
+        afternoon = insolation(now - 2 * HOUR, self.latitude, self.longitude) - daily_insolation(
+            now, self.latitude
+        )
         # Ridges dry the soil over weeks, and dry soil heats the air: hot spells outlast single weather systems.
         self._dryness += (1.8 * ridge * sun / 400 - self._dryness) * 0.25 / 14
         spell = land * (5 * self._dryness + 1.5 * ridge * sun / 400)
@@ -60,7 +66,8 @@ class Surface:
             "2m_temperature": t2m,
             "2m_dewpoint_temperature": t2m - np.maximum(depression, 0.2),
             "geopotential": np.stack(geopotential),
-            "volumetric_soil_water_layer_1": land * np.clip(0.3 - 0.18 * desert - 0.15 * self._dryness, 0.01, 0.5),
+            "volumetric_soil_water_layer_1": land
+            * np.clip(0.3 - 0.18 * desert - 0.15 * self._dryness, 0.01, 0.5),
             "mean_top_net_long_wave_radiation_flux": -(215 + 1.6 * (t2m - 273) + 18 * ridge),
         }
 

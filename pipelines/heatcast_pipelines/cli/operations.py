@@ -1,0 +1,5 @@
+"""Commands for running heatcast as a service."""
+
+import typer
+
+commands = typer.Typer()

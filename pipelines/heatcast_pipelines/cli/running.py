@@ -1,0 +1,45 @@
+"""Checks a command before any service starts, runs its flow, and prints what came of it."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from heatcast import progress
+
+if TYPE_CHECKING:
+    from heatcast_pipelines.flows.forecasting import Outcome
+
+
+@contextmanager
+def before_services() -> Iterator[None]:
+    from heatcast.runtime.offline import switch_off_reporting
+
+    switch_off_reporting()
+    with progress.shown_on(sys.stderr):
+        yield
+
+
+def checked_out(out: str | None, name: str, names: tuple[str, ...] | None = None) -> str:
+    from heatcast.runtime import storage
+    from heatcast_pipelines.publish import RESULT_NAMES, check_out
+
+    folder = storage.absolute(out or f"heatcast-output/{name}")
+    check_out(folder, names or RESULT_NAMES)
+    return folder
+
+
+def run_flow(call: Callable[[], "Outcome"]) -> None:
+    """`call` imports its flow itself, once Prefect is configured."""
+    from heatcast.runtime import tracking
+    from heatcast_pipelines.session import check_services, session
+
+    check_services()
+    with session() as log:
+        progress.say(f"Starting the services. Their output goes to {log}")
+        outcome = call()
+    for line in outcome.lines:
+        print(line)
+    for name in sorted(outcome.outputs, key=lambda name: name == "report.html"):
+        print(outcome.outputs[name])
+    print(f"To open MLflow: {tracking.ui_command()}")

@@ -1,0 +1,78 @@
+"""An experiment: every setting of a run. docs/configuration.md lists the keys."""
+
+from typing import Any
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from heatcast.config import Config
+from heatcast.data.recipe import DataConfig
+from heatcast.heat.events import EventConfig
+from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
+from heatcast_serving.products.config import ProductsConfig
+from heatcast_training.classifier.config import ClassifierConfig
+from heatcast_training.config import ModelConfig, TrainingConfig
+from heatcast_training.search import SearchConfig
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
+
+
+class Finetune(Config):
+    """What changes from the round of training before."""
+
+    data: dict[str, Any] = Field(default_factory=dict)
+    training: dict[str, Any] = Field(default_factory=dict)
+    event: dict[str, Any] = Field(default_factory=dict)
+
+
+class Criterion(Config):
+    """A score for which lower is better, averaged over the leads."""
+
+    variable: str = "t2m"
+    metric: str = "crps"
+    region: str = "global"
+    threshold: str | None = None
+
+
+class PromotionConfig(Config):
+    score: Criterion = Criterion(metric="twcrps", region="land", threshold="p95")
+    guards: tuple[Criterion, ...] = (Criterion(metric="crps"), Criterion(metric="rmse"))
+
+
+class HindcastConfig(Config):
+    model: str | None = None  # NAME@champion, unless given
+    hour: int = Field(0, ge=0, le=23)  # of each day's start; daily data has its own
+    search_days: PositiveInt = 30  # how far back to look for the newest start, and for missed days
+    rescore_days: PositiveInt = 200  # final ERA5 comes up to six months after the preliminary data
+    rolling_days: PositiveInt = 14
+    schedule: str = "0 6 * * *"
+
+
+class Experiment(Config):
+    name: str = Field("experiment", pattern=NAME_PATTERN)
+    description: str = ""
+    seed: NonNegativeInt = 0
+    parent: str | None = None  # a registered version or alias to fine-tune
+    data: DataConfig = DataConfig()
+    model: ModelConfig = ModelConfig()
+    training: TrainingConfig = TrainingConfig()
+    finetunes: tuple[Finetune, ...] = ()
+    event: EventConfig = EventConfig()
+    classifier: ClassifierConfig = ClassifierConfig()
+    forecast: ForecastConfig = ForecastConfig()
+    calibration: CalibrationConfig = CalibrationConfig()
+    model_climate: ModelClimateConfig = ModelClimateConfig()
+    scores: ScoresConfig = ScoresConfig()
+    products: ProductsConfig = ProductsConfig()
+    search: SearchConfig = SearchConfig()
+    hindcast: HindcastConfig = HindcastConfig()
+    promotion: PromotionConfig = PromotionConfig()
+    execution: ExecutionConfig = ExecutionConfig()
+
+    @property
+    def is_classifier(self) -> bool:
+        return self.model.task == "classifier"
+
+    def with_(self, section: str, **values: object) -> "Experiment":
+        """With some keys of one section changed, to values that are valid already."""
+        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})

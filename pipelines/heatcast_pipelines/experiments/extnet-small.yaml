@@ -1,0 +1,9 @@
+extends: gennet-small
+description: "ExtNet for a laptop: gennet-small, fine-tuned on the symmetric exponential loss."
+finetunes:
+  - training:
+      loss: {name: exponential, a: 0.5, b: 0.5}
+      epochs: 3
+      patience: 1
+      max_passes: 0.5
+      learning_rate: 2e-4

@@ -1,0 +1,99 @@
+"""What every flow and task shares."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+from prefect import get_run_logger, task
+from prefect.cache_policies import NO_CACHE
+
+from heatcast import progress
+from heatcast.config import fingerprint
+from heatcast.errors import UserError
+from heatcast.runtime import cancellation, tracking
+from heatcast.runtime.backends import JobFailedError
+from heatcast.runtime.settings import Settings
+from heatcast_pipelines.dispatch import run_step
+from heatcast_pipelines.experiment import Experiment
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_RETRY_SECONDS: list[float] = [10, 60]
+
+
+def _worth_retrying(_task: Any, _run: Any, state: Any) -> bool:
+    """A lost job or a bucket that was away may work next time, and the stage resumes. A mistake or a full disk will not."""
+    error = state.result(raise_on_failure=False)
+    passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) and not isinstance(
+        error, UserError
+    )
+    return passing and not cancellation.requested.is_set()
+
+
+def as_task(name: str, function: Callable[[], Result]) -> Any:
+    """Stages keep their own results, so Prefect caches and stores nothing."""
+
+    def stage() -> Result:
+        return function()
+
+    options: dict[str, Any] = {
+        "retries": len(_RETRY_SECONDS),
+        "retry_delay_seconds": _RETRY_SECONDS,
+        "retry_condition_fn": _worth_retrying,
+    }
+    return task(stage, name=name, cache_policy=NO_CACHE, persist_result=False, **options)
+
+
+def in_task(name: str, function: Callable[[], Result]) -> Result:
+    result: Result = as_task(name, function)()
+    return result
+
+
+def step_task(
+    experiment: Experiment,
+    step: Callable[Arguments, Result],
+    *args: Arguments.args,
+    **kwargs: Arguments.kwargs,
+) -> Result:
+    return in_task(step.__name__, lambda: run_step(experiment.execution, step, *args, **kwargs))
+
+
+@contextmanager
+def narrated() -> Iterator[None]:
+    """Messages go to the flow's log too. If the flow is cancelled or fails, the threads that wait on jobs end them."""
+    cancellation.requested.clear()
+    logger = get_run_logger()
+    with progress.copied_to(lambda message: logger.info("%s", message)):
+        try:
+            yield
+        except BaseException:
+            cancellation.requested.set()
+            raise
+
+
+def say_all(notes: Sequence[str]) -> None:
+    for note in notes:
+        progress.say(note)
+
+
+def run_for(
+    experiment: Experiment,
+    kind: str,
+    data_kind: str,
+    data_fingerprint: str,
+    *more: object,
+    tags: Mapping[str, str] | None = None,
+) -> tracking.Run:
+    """The same settings on the same data are one MLflow run, however often it is resumed."""
+    parameters = experiment.model_dump(
+        mode="json", exclude={"execution", "search", "hindcast", "promotion", "description"}
+    )
+    key = fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
+    described = {
+        "heatcast.kind": kind,
+        "data_kind": data_kind,
+        "data_fingerprint": data_fingerprint,
+        **(tags or {}),
+    }
+    return tracking.Run.keyed(key, experiment.name, parameters, described)

@@ -1,0 +1,142 @@
+"""The flows that start from an experiment: the whole of it, or its first stages."""
+
+from typing import Literal
+
+from prefect import flow
+
+from heatcast.runtime import storage
+from heatcast_pipelines import registry
+from heatcast_pipelines.flows import classifier
+from heatcast_pipelines.flows.common import in_task, narrated, run_for, say_all
+from heatcast_pipelines.flows.forecasting import Outcome, forecast_and_score, window_store
+from heatcast_pipelines.flows.training import build_ensemble, prepared, train_rounds
+from heatcast_pipelines.loading import load, setting
+from heatcast_pipelines.planning.inference import plan_inference
+from heatcast_pipelines.planning.plan import plan
+from heatcast_pipelines.publish import RESULT_NAMES, check_out, publish
+
+Until = Literal["prepare", "train", "forecast", "report"]
+
+
+def published(outcome: Outcome, out: str | None) -> Outcome:
+    if out is None or not outcome.outputs:
+        return outcome
+    folder = storage.absolute(out)
+    in_task(
+        "publish",
+        lambda: publish(folder, outcome.outputs, RESULT_NAMES if "forecast.zarr" in outcome.outputs else ()),
+    )
+    return Outcome({name: f"{folder}/{name}" for name in outcome.outputs}, outcome.lines)
+
+
+def _carry_out(
+    experiment: str, sources: list[str] | None, overrides: list[str] | None, out: str | None, until: Until
+) -> Outcome:
+    with narrated():
+        planned = plan(load(experiment, sources or (), overrides or ()))
+        say_all(planned.notes)
+        if until == "prepare":
+            return Outcome(lines=list(dict.fromkeys(prepared(own) for own in planned.rounds)))
+        if out:
+            check_out(storage.absolute(out), RESULT_NAMES)
+        final, source = planned.experiment, planned.rounds[-1].analysis.source
+        rounds = [own.experiment for own in planned.rounds[:-1]]
+        with run_for(
+            final, "run", final.data.label or source.data_kind, source.fingerprint, rounds, planned.parents
+        ).active() as run:
+            if final.is_classifier:
+                entries, version = classifier.train_classifiers(
+                    planned, run, with_comparison=until != "train"
+                )
+                outcome = (
+                    Outcome() if until == "train" else classifier.score_classifiers(planned, entries, run)
+                )
+            else:
+                store_uri, checkpoints = train_rounds(planned, run)
+                ensemble, version = build_ensemble(final, store_uri, checkpoints, run)
+                outcome = (
+                    Outcome()
+                    if until == "train"
+                    else forecast_and_score(
+                        final, store_uri, ensemble, version, run, scored=until == "report"
+                    )
+                )
+            outcome.lines.append(f"Registered: {version}")
+            return published(outcome, out)
+
+
+@flow(name="train", persist_result=False)
+def train(
+    experiment: str,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+    until: Until = "report",
+) -> Outcome:
+    """Prepare, train, register, forecast, score and report. Stages that are done already are skipped.
+
+    Args:
+        experiment: A packaged experiment's name, or the URI of a YAML file.
+        sources: Data to use in place of the experiment's.
+        overrides: Settings to change, each as key=value.
+        out: A folder to copy the results to.
+        until: The last stage to run.
+    """
+    return _carry_out(experiment, sources, overrides, out, until)
+
+
+@flow(name="finetune", persist_result=False)
+def finetune(
+    experiment: str,
+    parent: str,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+    until: Until = "report",
+) -> Outcome:
+    """As `train`, starting from the weights of `parent`: NAME, NAME/VERSION or NAME@ALIAS."""
+    return _carry_out(experiment, sources, [*(overrides or ()), setting("parent", parent)], out, until)
+
+
+@flow(name="batch-inference", persist_result=False)
+def batch_inference(
+    experiment: str,
+    model: str | None = None,
+    starts: list[str] | None = None,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+    scored: bool = True,
+) -> Outcome:
+    """Forecast with a registered ensemble, and score whatever the source holds the truth for.
+
+    Args:
+        model: NAME, NAME/VERSION or NAME@ALIAS; by default the experiment's latest version.
+        starts: Dates or times in UTC; by default the experiment's.
+    """
+    with narrated():
+        settings = load(
+            experiment,
+            sources or (),
+            [*(overrides or ()), *([setting("forecast.starts", starts)] if starts else [])],
+        )[-1]
+        planned = plan_inference(settings, registry.registered_ensemble(model or settings.name))
+        say_all(planned.notes)
+        if out:
+            check_out(storage.absolute(out), RESULT_NAMES)
+        final, source, version = planned.experiment, planned.analysis.source, str(planned.model.version)
+        data_kind = final.data.label or source.data_kind
+        with run_for(
+            final,
+            "batch-inference",
+            data_kind,
+            source.fingerprint,
+            version,
+            tags={"ensemble_version": version},
+        ).active() as run:
+            return published(
+                forecast_and_score(
+                    final, window_store(planned), planned.model.ensemble, version, run, scored=scored
+                ),
+                out,
+            )

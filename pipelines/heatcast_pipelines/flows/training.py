@@ -1,0 +1,138 @@
+"""From a plan to registered checkpoints and a registered ensemble."""
+
+import threading
+from collections.abc import Sequence
+from functools import partial
+
+from heatcast import progress
+from heatcast.config import fingerprint
+from heatcast.data.store import shared_store
+from heatcast.runtime import tracking
+from heatcast.runtime.stages import Stage
+from heatcast_pipelines import steps
+from heatcast_pipelines.dispatch import run_step
+from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.flows.common import as_task, in_task, step_task
+from heatcast_pipelines.planning.plan import Plan, Round
+from heatcast_serving.ensemble import Ensemble
+from heatcast_training.job import TrainingJob
+from heatcast_training.ray_train import progress_so_far
+from heatcast_training.snapshot import Progress
+from heatcast_training.spec import Checkpoint
+
+_CURVE_SECONDS = 10.0
+
+
+def prepared(own: Round) -> str:
+    return step_task(own.experiment, steps.prepare, own.experiment.data, own.analysis.source.fingerprint)
+
+
+def checkpoint_name(plan: Plan, number: int) -> str:
+    """Rounds before the last are registered too, under names of their own."""
+    return (
+        plan.experiment.name
+        + ("" if number == len(plan.rounds) - 1 else f"-round{number + 1}")
+        + "-checkpoint"
+    )
+
+
+def lineage_tags(store_uri: str, parent: Checkpoint | None) -> dict[str, str]:
+    spec = shared_store(store_uri).spec
+    tags = {"data_kind": spec.data_kind, "data_fingerprint": spec.source_fingerprint}
+    if parent and parent.version:
+        tags |= {"parent_version": parent.version, "parent_run_id": tracking.resolve(parent.version).run_id}
+    return tags
+
+
+def child_run(job: TrainingJob, title: str, parent_run: tracking.Run) -> tracking.Run:
+    parameters = job.model_dump(mode="json", include={"model", "training", "seed"})
+    key = fingerprint(job.stage().key, parent_run.run_id)
+    return tracking.Run.keyed(key, title, parameters, lineage_tags(job.store_uri, job.parent), parent_run)
+
+
+def _log_while_training(stage: Stage, run: tracking.Run, ended: threading.Event) -> None:
+    while not ended.wait(_CURVE_SECONDS):
+        if latest := progress_so_far(stage):
+            run.log_curves(latest.curves())
+
+
+def _train_one(
+    experiment: Experiment, job: TrainingJob, title: str, run: tracking.Run, slots: threading.Semaphore
+) -> tuple[Checkpoint, Progress]:
+    with slots, run.active():
+        ended = threading.Event()
+        logging = threading.Thread(target=_log_while_training, args=(job.stage(), run, ended), daemon=True)
+        logging.start()
+        side_by_side = 1 if experiment.execution.backend == "kuberay" else job.training.checkpoints
+        try:
+            checkpoint, finished = run_step(experiment.execution, steps.train, job, title, side_by_side)
+        finally:
+            ended.set()
+            logging.join()
+        run.log_curves(finished.curves())
+    best = finished.epochs[finished.best_epoch - 1].validation_loss
+    progress.say(
+        f"{title}: best validation loss {best:.4g}, at epoch {finished.best_epoch} of {len(finished.epochs)}"
+    )
+    return checkpoint, finished
+
+
+def registered(checkpoint: Checkpoint, name: str, run: tracking.Run, tags: dict[str, str]) -> Checkpoint:
+    version = in_task("register", lambda: run.register(name, checkpoint.uri, checkpoint.key, tags))
+    return checkpoint.model_copy(update={"version": str(version)})
+
+
+def training_jobs(experiment: Experiment, store_uri: str, parents: Sequence[Checkpoint]) -> list[TrainingJob]:
+    return [
+        TrainingJob(
+            store_uri=store_uri,
+            model=experiment.model,
+            training=experiment.training,
+            seed=experiment.seed + number,
+            parent=parents[number % len(parents)] if parents else None,
+        )
+        for number in range(experiment.training.checkpoints)
+    ]
+
+
+def train_rounds(plan: Plan, run: tracking.Run) -> tuple[str, Sequence[Checkpoint]]:
+    """The last round's store and checkpoints. Those of one round train side by side."""
+    checkpoints, store_uri = plan.parents, ""
+    for number, own in enumerate(plan.rounds):
+        store_uri, experiment = prepared(own), own.experiment
+        jobs, slots = (
+            training_jobs(experiment, store_uri, checkpoints),
+            threading.Semaphore(experiment.training.max_parallel),
+        )
+        titles = [
+            f"{'fine-tune' if checkpoints else 'train'} checkpoint {index + 1}" for index in range(len(jobs))
+        ]
+        runs = [child_run(job, title, run) for job, title in zip(jobs, titles, strict=True)]
+        futures = [
+            as_task("train", partial(_train_one, experiment, *each, slots)).submit()
+            for each in zip(jobs, titles, runs, strict=True)
+        ]
+        checkpoints = [
+            registered(
+                future.result()[0], checkpoint_name(plan, number), child, lineage_tags(store_uri, job.parent)
+            )
+            for future, job, child in zip(futures, jobs, runs, strict=True)
+        ]
+    return store_uri, checkpoints
+
+
+def build_ensemble(
+    experiment: Experiment, store_uri: str, checkpoints: Sequence[Checkpoint], run: tracking.Run
+) -> tuple[Ensemble, str]:
+    """Calibrated and registered, with its version."""
+    uri = step_task(
+        experiment, steps.calibrate, store_uri, checkpoints, experiment.forecast, experiment.calibration
+    )
+    tags = lineage_tags(store_uri, None) | {
+        "checkpoints": " ".join(str(checkpoint.version) for checkpoint in checkpoints)
+    }
+    version = in_task(
+        "register", lambda: run.register(experiment.name, uri, Stage.at(uri.rsplit("/", 1)[0]).key, tags)
+    )
+    run.tag({"ensemble_version": str(version)})
+    return Ensemble.load(uri), str(version)

@@ -1,0 +1,1 @@
+"""Resolves every 'auto' against the data, and finds mistakes before any service starts."""

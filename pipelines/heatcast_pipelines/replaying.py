@@ -1,0 +1,15 @@
+"""Makes one member again in this process. It needs no service but the registry."""
+
+from heatcast.data.analysis import open_analysis
+from heatcast.data.prepare import prepare
+from heatcast_pipelines.planning.inference import InferencePlan
+from heatcast_pipelines.steps import Inference
+from heatcast_serving.replay import replay
+
+
+def replayed(plan: InferencePlan, member: int) -> str:
+    experiment = plan.experiment.with_("products", enabled=False)
+    store_uri = prepare(
+        experiment.data, open_analysis(experiment.data), climate_uri=f"{plan.model.uri}/climate"
+    )
+    return replay(Inference.of(experiment, store_uri, plan.model.ensemble).job, member)

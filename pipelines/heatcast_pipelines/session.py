@@ -1,0 +1,92 @@
+"""One command's services: started when first needed, kept quiet, and all ended when it is over."""
+
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from heatcast import progress
+from heatcast.errors import CrashError, UserError
+from heatcast.runtime import cancellation, cluster, storage
+from heatcast.runtime.offline import switch_off_reporting
+from heatcast.runtime.processes import Children, handling_signals, output_to
+from heatcast.runtime.settings import Settings, without_password
+
+_KEPT_LOGS = 100
+
+
+def unreachable(url: str) -> str | None:
+    """Why nothing answers there, or None if something does, be it with a refusal."""
+    import httpx
+
+    try:
+        status = httpx.get(url, timeout=15).status_code
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        return type(error).__name__
+    return f"status {status}" if status >= 500 else None
+
+
+def check_services() -> None:
+    """The clients would retry for minutes before they said so."""
+    for name, variable in (("Prefect", "PREFECT_API_URL"), ("MLflow", "MLFLOW_TRACKING_URI")):
+        url = os.environ.get(variable, "")
+        if url.startswith("http") and (reason := unreachable(f"{url.rstrip('/')}/health")):
+            raise UserError(
+                f"Cannot reach {name} at {without_password(url)} ({reason}). Start it, or unset {variable}."
+            )
+
+
+def configure_prefect() -> None:
+    """Call this before importing Prefect. With no PREFECT_API_URL it starts a temporary server under the home."""
+    switch_off_reporting()
+    if not os.environ.get("PREFECT_API_URL"):
+        os.environ.setdefault("PREFECT_HOME", str(Settings().home / "prefect"))
+        os.environ.setdefault("PREFECT_SERVER_ALLOW_EPHEMERAL_MODE", "true")
+        os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "300")
+        Path(os.environ["PREFECT_HOME"]).mkdir(parents=True, exist_ok=True)
+
+
+def _new_log() -> Path:
+    folder = Settings().home / "logs"
+    storage.check_writable(str(folder))
+    for old in sorted(folder.glob("*.log"))[:-_KEPT_LOGS]:
+        old.unlink(missing_ok=True)
+    return folder / f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{os.getpid()}.log"
+
+
+def _flush_prefect() -> None:
+    if "prefect.flow_engine" in sys.modules:
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        for worker in (APILogWorker, EventsWorker):
+            with suppress(Exception):
+                worker.drain_all(timeout=5)
+
+
+@contextmanager
+def session() -> Iterator[Path]:
+    """Yields the log, which gets all output except heatcast's own messages and progress bars."""
+    configure_prefect()
+    log, children = _new_log(), Children()
+    with output_to(log) as terminal, progress.shown_on(terminal), handling_signals():
+        try:
+            yield log
+        except UserError:
+            raise
+        except Exception as error:
+            traceback.print_exc()
+            raise CrashError(
+                f"{type(error).__name__}: {str(error).strip()[-600:]}\nThe details are in {log}."
+            ) from error
+        finally:
+            with handling_signals(signal.SIG_IGN):
+                cancellation.requested.set()
+                if sys.exc_info()[0] is None:
+                    _flush_prefect()
+                children.end()
+                cluster.remove_scratch()

@@ -1,0 +1,172 @@
+"""The stages as a back end runs them: functions of config and URIs, whose arguments and results are JSON."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from heatcast.config import Config
+from heatcast.data import prepare as preparing
+from heatcast.data.analysis import open_analysis
+from heatcast.data.recipe import DataConfig
+from heatcast.data.store import shared_store
+from heatcast.runtime.actors import ActorPool
+from heatcast.runtime.backends.config import PoolName
+from heatcast.runtime.cluster import ray_map
+from heatcast.verify.results import Scores
+from heatcast_pipelines.experiment import Experiment
+from heatcast_serving import calibration, engine, scoring
+from heatcast_serving.classifier_scores import Entry, score_classifiers
+from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
+from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.job import ForecastJob
+from heatcast_serving.model_climate import extremes
+from heatcast_serving.products import stage as product_stage
+from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.starts import Calendar, forecast_starts
+from heatcast_training import ray_train
+from heatcast_training import search as searching
+from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
+from heatcast_training.job import TrainingJob
+from heatcast_training.saved import SavedModel
+from heatcast_training.snapshot import Progress
+from heatcast_training.spec import Checkpoint
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+POOLS: dict[str, PoolName] = {}
+
+
+def _on(pool: PoolName) -> Callable[[Function], Function]:
+    def register(function: Function) -> Function:
+        POOLS[function.__name__] = pool
+        return function
+
+    return register
+
+
+class Inference(Config):
+    store_uri: str
+    ensemble: Ensemble
+    forecast: ForecastConfig
+    scores: ScoresConfig
+    model_climate: ModelClimateConfig
+    products: ProductsConfig
+
+    @classmethod
+    def of(cls, experiment: Experiment, store_uri: str, ensemble: Ensemble) -> "Inference":
+        sections = {
+            name: getattr(experiment, name) for name in ("forecast", "scores", "model_climate", "products")
+        }
+        return cls(store_uri=store_uri, ensemble=ensemble, **sections)
+
+    @cached_property
+    def job(self) -> ForecastJob:
+        spec, calendar = (
+            SavedModel(self.ensemble.checkpoints[0].uri).spec,
+            Calendar.of(shared_store(self.store_uri)),
+        )
+        starts = forecast_starts(calendar, spec, self.forecast, scoring.history_for(self.scores, spec))
+        return ForecastJob(
+            self.store_uri,
+            self.ensemble,
+            self.forecast,
+            starts,
+            products=self.products if self.products.enabled else None,
+        )
+
+    @property
+    def has_truth(self) -> bool:
+        store = self.job.store
+        valid = self.job.starts[:, None] + np.array(self.job.lead_hours, dtype="timedelta64[h]")
+        return bool(np.isin(valid, store.times[store.usable]).any())
+
+
+class Made(Config):
+    uri: str
+    non_finite: dict[str, int]
+    extremes_uri: str | None = None
+
+    def of(self, inference: Inference) -> engine.Forecast:
+        return engine.Forecast(inference.job, self.uri, self.non_finite)
+
+
+@_on("cpu")
+def prepare(recipe: DataConfig, source_fingerprint: str, climate_uri: str | None = None) -> str:
+    """The fingerprint keeps the job for a changed source apart from the one before."""
+    return preparing.prepare(recipe, open_analysis(recipe), ray_map, climate_uri)
+
+
+@_on("training")
+def train(job: TrainingJob, title: str, side_by_side: int) -> tuple[Checkpoint, Progress]:
+    return ray_train.train(job, title, side_by_side)
+
+
+@_on("training")
+def search(jobs: Sequence[TrainingJob], config: searching.SearchConfig) -> list[searching.Trial]:
+    return searching.search(jobs, config)
+
+
+@_on("training")
+def train_classifier(job: ClassifierJob, title: str) -> tuple[Checkpoint, dict[str, dict[int, float]]]:
+    with ActorPool() as pool:
+        return fit_classifier(job, pool, title)
+
+
+@_on("cpu")
+def score_classifier(name: str, entries: Sequence[Entry]) -> str:
+    from heatcast_serving.report.classifier import classifier_report
+
+    folder = score_classifiers(entries, ray_map)
+    classifier_report(name, entries[-1].job, folder)
+    return folder
+
+
+@_on("inference")
+def calibrate(
+    store_uri: str, checkpoints: Sequence[Checkpoint], settings: ForecastConfig, config: CalibrationConfig
+) -> str:
+    with ActorPool(settings.actors) as pool:
+        return calibration.calibrate(store_uri, checkpoints, settings, config, pool)
+
+
+@_on("inference")
+def forecast(inference: Inference) -> Made:
+    with ActorPool(inference.forecast.actors) as pool:
+        made = engine.forecast(inference.job, pool)
+        if inference.has_truth:
+            scoring.make_companions(inference.job, inference.scores, pool)
+        extremes_uri = (
+            extremes(made, inference.model_climate, pool) if inference.model_climate.enabled else None
+        )
+    return Made(uri=made.uri, non_finite=made.non_finite, extremes_uri=extremes_uri)
+
+
+@_on("cpu")
+def score(inference: Inference, made: Made) -> str:
+    return scoring.score(made.of(inference), inference.scores, ray_map, made.extremes_uri).uri
+
+
+@_on("cpu")
+def products(inference: Inference, made: Made, classifier_uri: str | None) -> str:
+    return product_stage.products(inference.job, ray_map, made.extremes_uri, classifier_uri)
+
+
+@_on("cpu")
+def report(name: str, inference: Inference, made: Made, scores_uri: str) -> str:
+    from heatcast_serving.report import page
+
+    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri)
+
+
+@_on("cpu")
+def compare(first: tuple[Inference, Made], second: tuple[Inference, Made]) -> str:
+    return scoring.score_pair(first[1].of(first[0]), second[1].of(second[0]), first[0].scores, ray_map).uri
+
+
+@_on("cpu")
+def explain(model_uri: str, store_uri: str, variable: str, lead_hours: Sequence[int], cases: int) -> str:
+    from heatcast_serving.report.attribution import explained
+
+    return explained(model_uri, store_uri, variable, lead_hours, cases, ray_map)

@@ -1,0 +1,1 @@
+"""Heat indices, other derived variables, and heatwave events."""

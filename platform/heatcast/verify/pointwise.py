@@ -1,0 +1,127 @@
+"""Scores at each point of labelled arrays. Members lie along `realization`."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from heatcast.arrays import Array
+from heatcast.data.axes import MEMBER
+from heatcast.errors import UserError
+from heatcast.verify.kernels import crps_from, ensemble_terms, forecast_index
+
+SAMPLE = "sample"
+
+
+def _require(data: xr.DataArray, what: str, dim: str, least: int = 1) -> None:
+    if data.sizes.get(dim, 0) < least:
+        raise UserError(
+            f"The {what} needs at least {least} values along a dimension '{dim}', but has {dict(data.sizes)}. "
+            "Rename the dimension, or add it with expand_dims."
+        )
+
+
+def _apply(
+    function: Callable[..., Array], name: str, arrays: list[xr.DataArray], core_dims: list[list[str]]
+) -> xr.DataArray:
+    units = {str(array.attrs["units"]).replace("*", "") for array in arrays if "units" in array.attrs}
+    if len(units) > 1:
+        raise UserError(
+            f"The inputs are in different units ({', '.join(sorted(units))}). Convert them to one."
+        )
+    for array, own in zip(arrays[1:], core_dims[1:], strict=True):
+        if MEMBER in array.dims and MEMBER not in own:
+            raise UserError(
+                f"Only the forecast may have the dimension '{MEMBER}'. Select one member of the others."
+            )
+    arrays = [arrays[0], *(array.drop_vars(MEMBER, errors="ignore") for array in arrays[1:])]
+    result: xr.DataArray = xr.apply_ufunc(
+        function, *arrays, input_core_dims=core_dims, join="inner", dask="allowed", keep_attrs=False
+    )
+    if result.size == 0 and all(array.size for array in arrays):
+        raise UserError("The inputs have no point in common. Check that their times and coordinates agree.")
+    return result.rename(name)
+
+
+def _crps(members: Array, truth: Array, threshold: Array | None, fair: bool) -> Array:
+    shape = np.broadcast_shapes(members.shape[:-1], np.shape(truth), np.shape(threshold))
+    size = members.shape[-1]
+    members, truth = (
+        np.moveaxis(np.broadcast_to(members, (*shape, size)), -1, 0),
+        np.broadcast_to(truth, shape),
+    )
+    if threshold is None:
+        terms = ensemble_terms(members, truth)
+        return crps_from(terms.distance, terms.pairs, size, fair=fair)
+    terms = ensemble_terms(members, truth, np.broadcast_to(threshold, (1, *shape)))
+    return crps_from(terms.tail_distance[0], terms.tail_pairs[0], size, fair=fair)
+
+
+def crps(forecast: xr.DataArray, truth: xr.DataArray, fair: bool = False) -> xr.DataArray:
+    """The continuous ranked probability score, in the units of the data.
+
+    mean |x_i - y| - sum |x_i - x_j| / (2 N^2), or with `fair` over 2 N (N - 1), which makes it unbiased in the
+    ensemble's size (Ferro 2014) and NaN for one member. A NaN in the truth or in any member gives NaN.
+
+    >>> float(crps(xr.DataArray([1.0, 3.0], dims="realization"), xr.DataArray(2.0)))
+    0.5
+    """
+    _require(forecast, "forecast", MEMBER)
+    return _apply(
+        lambda x, y: _crps(x, y, None, fair), "crps", [forecast, xr.DataArray(truth)], [[MEMBER], []]
+    )
+
+
+def twcrps(
+    forecast: xr.DataArray, truth: xr.DataArray, threshold: xr.DataArray | float, *, fair: bool = False
+) -> xr.DataArray:
+    """The CRPS of max(value, threshold), which weighs the upper tail alone (Gneiting and Ranjan 2011).
+
+    >>> float(twcrps(xr.DataArray([1.0, 3.0], dims="realization"), xr.DataArray(2.0), 2.0))
+    0.25
+    """
+    _require(forecast, "forecast", MEMBER)
+    arrays = [forecast, xr.DataArray(truth), xr.DataArray(threshold)]
+    return _apply(lambda x, y, limit: _crps(x, y, limit, fair), "twcrps", arrays, [[MEMBER], [], []])
+
+
+def extreme_forecast_index(members: Array, climate: Array) -> Array:
+    """`efi` on plain arrays, with members and samples last."""
+    shape = np.broadcast_shapes(members.shape[:-1], climate.shape[:-1])
+    dtype = np.result_type(members.dtype, climate.dtype, np.float32)
+    rows = (
+        np.ascontiguousarray(np.broadcast_to(np.sort(x, axis=-1), (*shape, x.shape[-1])), dtype).reshape(
+            -1, x.shape[-1]
+        )
+        for x in (members, climate)
+    )
+    return np.asarray(forecast_index(*rows).reshape(shape))
+
+
+def efi(forecast: xr.DataArray, climate: xr.DataArray) -> xr.DataArray:
+    """The extreme forecast index, from -1 to 1: (2 / pi) x the integral of (p - F(p)) / sqrt(p (1 - p)).
+
+    F(p) is the share of members below the climate's p-quantile; a tie counts half. The climate's values along
+    `sample` stand for evenly spaced quantiles from 0 to 1, and F is linear between them.
+
+    >>> round(float(efi(xr.DataArray([5.0, 6.0], dims="realization"), xr.DataArray([1, 2, 3], dims="sample"))), 6)
+    1.0
+    """
+    _require(forecast, "forecast", MEMBER)
+    _require(climate, "climate", SAMPLE, 2)
+    return _apply(extreme_forecast_index, "efi", [forecast, climate], [[MEMBER], [SAMPLE]])
+
+
+def upper_tail_shift(members: Array, climate: Array) -> Array:
+    """`shift_of_tails` on plain arrays, with members and samples last."""
+    usual, rare = np.quantile(climate, [0.9, 0.99], axis=-1)
+    return np.asarray(
+        (np.quantile(members, 0.9, axis=-1) - rare) / np.where(rare > usual, rare - usual, np.nan)
+    )
+
+
+def shift_of_tails(forecast: xr.DataArray, climate: xr.DataArray) -> xr.DataArray:
+    """(Qf(90) - Qc(99)) / (Qc(99) - Qc(90)): positive where a tenth of the members pass the climate's 99th percentile."""
+    _require(forecast, "forecast", MEMBER)
+    _require(climate, "climate", SAMPLE, 2)
+    return _apply(upper_tail_shift, "shift_of_tails", [forecast, climate], [[MEMBER], [SAMPLE]])

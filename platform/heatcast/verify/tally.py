@@ -1,0 +1,68 @@
+"""The sums of a scoring run, kept for each start so that intervals and paired tests need no second pass."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import safetensors.numpy
+
+from heatcast import progress
+from heatcast.arrays import Array
+from heatcast.config import check_format
+from heatcast.runtime import storage
+from heatcast.verify.statistics import Sums
+from heatcast.verify.thresholds import Threshold
+
+SCORES_FORMAT = 1
+
+
+@dataclass
+class Tally:
+    """Sums for each (system, variable), each (start, lead, region, ...). A skipped case has zeros."""
+
+    starts: Array
+    lead_hours: Sequence[int]
+    regions: Sequence[str]
+    thresholds: Mapping[str, Sequence[Threshold]]
+    sums: dict[tuple[str, str], Sums] = field(default_factory=dict)
+    left_out: Counter[str] = field(default_factory=Counter)  # what was not scored, and how often
+
+    def put(self, key: tuple[str, str], at: tuple[int, ...], sums: Sums) -> None:
+        """At (start, lead), or at (start) for sums that have the leads first."""
+        own = self.sums.setdefault(key, {})
+        for name, values in sums.items():
+            if name not in own:
+                own[name] = np.zeros((len(self.starts), len(self.lead_hours), *values.shape[2 - len(at) :]))
+            own[name][at] = values
+
+    def report_left_out(self) -> None:
+        for what, count in self.left_out.items():
+            progress.say(f"Left out of the scores: {count} {what}.")
+
+    def save(self, stem: str) -> None:
+        arrays = {
+            "/".join((*key, name)): values for key, sums in self.sums.items() for name, values in sums.items()
+        }
+        storage.write_bytes(f"{stem}.safetensors", safetensors.numpy.save(arrays))
+        axes = {"lead_hours": self.lead_hours, "regions": self.regions, "thresholds": self.thresholds}
+        described = {
+            "starts": self.starts.astype(str).tolist(),
+            "scored": list(self.sums),
+            "left_out": self.left_out,
+        }
+        storage.write_json(f"{stem}.json", {"format": SCORES_FORMAT, **axes, **described})
+
+    @classmethod
+    def load(cls, stem: str) -> "Tally":
+        stored = storage.read_json(f"{stem}.json")
+        check_format(stem, stored["format"], SCORES_FORMAT)
+        sums: dict[tuple[str, str], Sums] = {(system, variable): {} for system, variable in stored["scored"]}
+        for key, values in safetensors.numpy.load(storage.read_bytes(f"{stem}.safetensors")).items():
+            system, variable, name = key.split("/")
+            sums[system, variable][name] = values
+        thresholds = {name: [Threshold(*pair) for pair in own] for name, own in stored["thresholds"].items()}
+        starts = np.array(stored["starts"], dtype="datetime64[ns]")
+        return cls(
+            starts, stored["lead_hours"], stored["regions"], thresholds, sums, Counter(stored["left_out"])
+        )

@@ -1,0 +1,91 @@
+"""The truth and the forecasts that need no model, as forecasters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.data.climatology import Climate
+from heatcast.data.store import shared_store
+from heatcast.forecaster import Fields, Forecaster
+from heatcast.times import hours
+from heatcast.verify.scorer import REFERENCE_SYSTEM
+
+_LEADS_AT_ONCE = 8
+
+
+class Record(Protocol):
+    """What happened, on the grid of the scores."""
+
+    def observed(self, variable: str, times: Array) -> Array:
+        """(time, latitude, longitude), and NaN where it is not known."""
+
+    def climate(self, variable: str) -> Climate | None: ...
+
+
+@dataclass(frozen=True)
+class PreparedRecord:
+    store_uri: str
+    window: tuple[Array, Array] | None = None  # the rows and columns to keep
+
+    def cropped(self, fields: Array) -> Array:
+        return fields if self.window is None else fields[..., self.window[0], :][..., self.window[1]]
+
+    def observed(self, variable: str, times: Array) -> Array:
+        return self.cropped(shared_store(self.store_uri).at(variable, times, "source"))
+
+    def climate(self, variable: str) -> Climate:
+        return shared_store(self.store_uri).climate(variable, "source").mapped(self.cropped)
+
+    def land(self) -> Array | None:
+        store = shared_store(self.store_uri)
+        return self.cropped(store.static("lsm", "source")) if "lsm" in store.recipe.static else None
+
+
+@dataclass(frozen=True)
+class Observed:
+    record: Record
+    variables: Sequence[str]
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        for first in range(0, len(lead_hours), _LEADS_AT_ONCE):
+            times = start + hours(list(lead_hours[first : first + _LEADS_AT_ONCE]))
+            fields = {name: self.record.observed(name, times) for name in self.variables}
+            yield from (
+                {name: values[at, None] for name, values in fields.items()} for at in range(len(times))
+            )
+
+
+@dataclass(frozen=True)
+class Persistence:
+    record: Record
+    variables: Sequence[str]
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        fields = {name: self.record.observed(name, np.array([start])) for name in self.variables}
+        return (fields for _ in lead_hours)
+
+
+@dataclass(frozen=True)
+class Climatology:
+    record: Record
+    variables: Sequence[str]
+    probabilistic: bool = False
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        climates = {name: climate for name in self.variables if (climate := self.record.climate(name))}
+        for times in start + hours(list(lead_hours))[:, None]:
+            yield {
+                name: climate.distribution(times)[0] if self.probabilistic else climate.mean(times)
+                for name, climate in climates.items()
+            }
+
+
+def baselines(record: Record, variables: Sequence[str]) -> dict[str, Forecaster[Array]]:
+    return {
+        "persistence": Persistence(record, variables),
+        "climatology": Climatology(record, variables),
+        REFERENCE_SYSTEM: Climatology(record, variables, probabilistic=True),
+    }

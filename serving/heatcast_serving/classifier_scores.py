@@ -1,0 +1,201 @@
+"""The classifier's forecasts for its test years, pooled over the folds, and their scores beside two baselines."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import minimize
+from scipy.special import expit, logit
+
+from heatcast.arrays import Array
+from heatcast.config import Config
+from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.source import FORECAST_FORMAT
+from heatcast.data.store import shared_store
+from heatcast.heat.events import distinct_events
+from heatcast.parallel import Mapper, serial_map
+from heatcast.runtime import storage
+from heatcast.runtime.stages import Stage
+from heatcast.times import hours
+from heatcast.verify import table
+from heatcast.verify.intervals import estimates
+from heatcast.verify.metrics import bounds, contingency_metrics
+from heatcast.verify.tally import SCORES_FORMAT
+from heatcast_training.classifier.fit import ClassifierJob
+from heatcast_training.classifier.folds import season_years
+from heatcast_training.classifier.saved import SavedClassifier, Slot
+
+VARIABLE = "long_lasting_heatwave"
+
+
+class Entry(Config):
+    """A trained classifier, and its system's name in the table."""
+
+    system: str
+    job: ClassifierJob
+
+
+@dataclass(frozen=True)
+class Predictions:
+    starts: Array
+    labels: Array
+    probabilities: dict[str, Array]  # for each system: (trial, start)
+    warnings: dict[str, Array]
+    reference: Array  # the training years' share of events
+
+
+def _logistic(predictor: Array, labels: Array) -> Array:
+    """Intercept and slope, with a ridge just strong enough to keep them finite on separable data."""
+    design = np.column_stack([np.ones(len(predictor)), predictor])
+
+    def cost(weights: Array) -> tuple[float, Array]:
+        logits = design @ weights
+        return np.sum(np.logaddexp(0, logits) - labels * logits) + 1e-3 * weights @ weights, design.T @ (
+            expit(logits) - labels
+        ) + 2e-3 * weights
+
+    return np.asarray(minimize(cost, np.zeros(2), jac=True).x)
+
+
+def _predict(item: tuple[Entry, int, int]) -> Predictions:
+    """All systems warn where the undersampled odds are even, as the paper's network does."""
+    entry, region, delay = item
+    saved, parts = SavedClassifier(f"{entry.job.stage().uri}/model"), []
+    for fold in range(len(entry.job.spec.folds)):
+        data = entry.job.fold_data(fold)
+        train, test = (data.labelling.samples(split, region, delay) for split in ("train", "test"))
+        inputs = data.spectra[data.rows(test)[:, 0]]
+        trials = [
+            saved.logits(Slot(fold, region, delay, trial), inputs)
+            for trial in range(saved.spec.settings.trials)
+        ]
+        correction, own = trials[0][1], data.labelling.anomalies[:, region]
+        intercept, slope = _logistic(own[train[:, 0]], train[:, 1])
+        odds = {
+            entry.system: np.stack([logits + correction for logits, _ in trials]),
+            "logistic": (intercept + slope * own[test[:, 0]])[None],
+            "climatology": np.full((1, len(test)), logit(train[:, 1].mean())),
+        }
+        parts.append((data.labelling.days[test[:, 0]], test[:, 1], odds, correction))
+    odds = {system: np.concatenate([part[2][system] for part in parts], axis=1) for system in parts[0][2]}
+    corrections = np.concatenate([np.full(len(part[0]), part[3]) for part in parts])
+    return Predictions(
+        starts=np.concatenate([part[0] for part in parts]),
+        labels=np.concatenate([part[1] for part in parts]),
+        probabilities={system: expit(values) for system, values in odds.items()},
+        warnings={system: values > corrections for system, values in odds.items()},
+        reference=expit(odds["climatology"][0]),
+    )
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _metrics(predicted: Predictions, system: str, year_index: Array, counts: Array) -> dict[str, Array]:
+    """Rates and MCC are means over the trials. The Brier score is that of the trials' mean probability."""
+    weights, labels, warned = counts[:, year_index], predicted.labels, predicted.warnings[system]
+    events, total = weights @ labels, weights.sum(axis=1)
+    by_trial = contingency_metrics(
+        weights @ (warned * labels).T, weights @ warned.T, events[:, None], total[:, None]
+    )
+    brier, reference = (
+        weights @ (chance - labels) ** 2
+        for chance in (predicted.probabilities[system].mean(axis=0), predicted.reference)
+    )
+    metrics = {name: by_trial[name].mean(axis=1) for name in ("hit_rate", "false_alarm_rate", "mcc")}
+    spread = {"mcc_spread": by_trial["mcc"].std(axis=1, ddof=1)} if len(warned) > 1 else {}
+    return metrics | spread | {"brier": brier / total, "brier_skill": 1 - brier / reference}
+
+
+def _rows(entry: Entry, region: int, delay: int, predicted: Predictions) -> Iterator[tuple[object, ...]]:
+    event = entry.job.spec.event
+    years, year_index = np.unique(
+        season_years(predicted.starts + hours(24 * delay), event.months), return_inverse=True
+    )
+    where = event.regions[region].name, event.label, 24 * delay
+    for system in predicted.probabilities:
+        for metric, (value, low, high) in estimates(
+            partial(_metrics, predicted, system, year_index), len(years), block=1
+        ).items():
+            least, most = (0, np.inf) if metric == "mcc_spread" else bounds(metric)
+            if np.isfinite(value):
+                yield (
+                    system,
+                    VARIABLE,
+                    metric,
+                    *where,
+                    float(value),
+                    float(np.maximum(low, least)),
+                    float(np.minimum(high, most)),
+                )
+    begun = predicted.starts[predicted.labels == 1]
+    for metric, count in (
+        ("days", len(predicted.labels)),
+        ("event_days", len(begun)),
+        ("distinct_events", distinct_events(begun, event.duration_days)),
+    ):
+        yield "truth", VARIABLE, metric, *where, count, np.nan, np.nan
+
+
+def _forecast(entry: Entry, predictions: Mapping[tuple[int, int], Predictions], data_kind: str) -> xr.Dataset:
+    spec = entry.job.spec
+    starts, delays = (
+        np.unique(np.concatenate([own.starts for own in predictions.values()])),
+        list(spec.settings.delays_days),
+    )
+    trials = np.full(
+        (len(starts), len(delays), len(spec.event.regions), spec.settings.trials), np.nan, dtype=np.float32
+    )
+    observed = trials[..., 0].copy()
+    for (region, delay), own in predictions.items():
+        at = np.searchsorted(starts, own.starts), delays.index(delay), region
+        trials[at], observed[at] = own.probabilities[entry.system].T, own.labels
+    dims = "time", LEAD, "region"
+    what = f"that a {spec.event.duration_days}-day heatwave above {spec.event.label} begins after the delay"
+    data = {
+        "probability": (dims, trials.mean(axis=-1), {"long_name": f"probability {what}", "units": "1"}),
+        "probability_by_trial": ((*dims, MEMBER), trials, {"units": "1"}),
+        "observed": (dims, observed, {"long_name": f"1 if it turned out {what}", "units": "1"}),
+    }
+    coords = {
+        "time": starts,
+        LEAD: hours([24 * delay for delay in delays]),
+        "region": np.array([r.name for r in spec.event.regions], dtype=object),
+    }
+    return xr.Dataset(
+        data, coords, {"data_kind": data_kind, "heatcast_format": FORECAST_FORMAT, "heatcast_complete": True}
+    )
+
+
+def score_classifiers(entries: Sequence[Entry], mapper: Mapper = serial_map) -> str:
+    """A folder with scores.csv for all the entries, and forecast.zarr for the last."""
+    stage = Stage.keyed(
+        "classifier-scores", SCORES_FORMAT, [(entry.system, entry.job.stage().key) for entry in entries]
+    )
+
+    def build() -> None:
+        items = [
+            (entry, region, delay)
+            for entry in entries
+            for region, delay in product(
+                range(len(entry.job.spec.event.regions)), entry.job.spec.settings.delays_days
+            )
+        ]
+        predicted = list(zip(items, mapper(_predict, items, "score"), strict=True))
+        rows = pd.DataFrame(
+            [row for item, own in predicted for row in _rows(*item, own)], columns=table.COLUMNS
+        )
+        storage.write_bytes(
+            f"{stage.uri}/scores.csv",
+            table.to_csv(rows.drop_duplicates(list(table.COLUMNS[:6]), keep="last")),
+        )
+        last = {(region, delay): own for (entry, region, delay), own in predicted if entry is entries[-1]}
+        dataset = _forecast(entries[-1], last, shared_store(entries[-1].job.store_uri).spec.data_kind)
+        dataset.to_zarr(
+            storage.zarr_store(f"{stage.uri}/forecast.zarr", read_only=False), mode="w", zarr_format=2
+        )
+
+    stage.run(build, "score")
+    return stage.uri

@@ -1,0 +1,79 @@
+"""The `forecast`, `calibration`, `model_climate` and `scores` sections of an experiment."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from heatcast.config import Auto, Config
+from heatcast.data.recipe import Names
+from heatcast.runtime.actors import ActorsConfig
+from heatcast.sphere.regions import Box, Region
+
+
+def _naive_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _count_or_listed(value: Any) -> Any:
+    return value if isinstance(value, int) else _listed(value)
+
+
+Time = Annotated[datetime, AfterValidator(_naive_utc)]
+Values = Annotated[tuple[float, ...], BeforeValidator(_listed)]
+Diagnostic = Literal["spectra", "design", "lagged", "free_run"]
+
+
+class PerturbationConfig(Config):
+    method: Literal["bred", "noise", "lagged", "none"] = "bred"
+    amplitude: PositiveFloat = 0.35  # in deterministic 48-hour errors, unless calibration picks another
+    length_scale_km: float = Field(500.0, ge=10, le=10_000)
+    cycles: int = Field(3, ge=1, le=100)
+
+
+class ForecastConfig(Config):
+    days: int = Field(7, gt=0, le=3660)
+    every_hours: PositiveInt | Auto = "auto"  # the model's step
+    # So many, spread over the test period, or these very times.
+    starts: Annotated[PositiveInt | tuple[Time, ...], BeforeValidator(_count_or_listed)] = 24
+    vectors: int = Field(2, gt=0, le=100_000)  # for each checkpoint; each gives two members, or one if lagged
+    perturbation: PerturbationConfig = PerturbationConfig()
+    seed: NonNegativeInt = 0
+    variables: Auto | Names = "auto"  # data.targets
+    region: Box | None = None
+    output: Literal["members", "summary"] = "members"
+    quantiles: tuple[Annotated[float, Field(ge=0, le=1)], ...] = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+    thresholds: dict[str, Values] = Field(default_factory=dict)  # absolute, beside data.percentiles
+    bins: int = Field(128, ge=16, le=4096)
+    batch_size: PositiveInt = 16
+    max_output_gb: PositiveFloat = 2000.0
+    actors: ActorsConfig = ActorsConfig()
+
+    def what_is_made(self) -> dict[str, Any]:
+        """Without the settings that only say how the work is run."""
+        return self.model_dump(mode="json", exclude={"actors", "max_output_gb"})
+
+
+class CalibrationConfig(Config):
+    enabled: bool = True
+    amplitudes: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()  # to choose from, by CRPS
+    starts: PositiveInt = 24
+    vectors: PositiveInt = 4  # at most, for each checkpoint
+
+
+class ModelClimateConfig(Config):
+    enabled: bool = False
+    dates: PositiveInt = 9  # two a week, around the start's date
+    years: PositiveInt = 20
+    members: int = Field(12, ge=2)
+
+
+class ScoresConfig(Config):
+    regions: Annotated[tuple[Region, ...], BeforeValidator(_listed)] = Field(
+        default=("land", "summer_land"), validate_default=True
+    )
+    diagnostics: Annotated[tuple[Diagnostic, ...], BeforeValidator(_listed)] = ("spectra",)

@@ -1,0 +1,171 @@
+"""One forecast, described well enough for any worker to make any of its members."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.data.source import FORECAST_FORMAT
+from heatcast.data.store import PreparedStore, shared_store
+from heatcast.errors import UserError
+from heatcast.heat.derived import ingredients
+from heatcast.runtime.stages import Stage
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.regions import Box
+from heatcast.verify.thresholds import Threshold, thresholds_of
+from heatcast_serving.baselines import PreparedRecord
+from heatcast_serving.config import ForecastConfig
+from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.members import Roster
+from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.stores import Frame
+from heatcast_serving.wrappers import leads_behind
+
+
+def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:
+    every = step_hours if config.every_hours == "auto" else config.every_hours
+    if every % step_hours or every > 24 * config.days:
+        raise UserError(
+            f"forecast.every_hours must be a multiple of the model's {step_hours}-hour step, within forecast.days."
+        )
+    return list(range(every, 24 * config.days + 1, every))
+
+
+def cropped(grid: LatLonGrid, box: Box | None) -> tuple[LatLonGrid, tuple[Array, Array] | None]:
+    """The cells whose centres lie in the box, with their rows and columns in the whole grid."""
+    if box is None:
+        return grid, None
+    latitude, east = np.array(grid.latitude), (np.array(grid.longitude) - box.west) % 360
+    rows, columns = (
+        np.flatnonzero((latitude >= box.south) & (latitude <= box.north)),
+        np.flatnonzero(east <= box.width),
+    )
+    if not len(rows) or not len(columns):
+        raise UserError(f"forecast.region holds no cell centre of the {grid}. Widen it.")
+    longitude = np.array(grid.longitude)[columns]
+    if len(columns) < len(east):
+        columns = columns[np.argsort(east[columns])]
+        longitude = np.array(grid.longitude)[columns]
+        longitude = longitude - 360 * (longitude > longitude[-1])  # across Greenwich, the west is negative
+    return LatLonGrid.at(latitude[rows], longitude), (rows, columns)
+
+
+@dataclass(frozen=True)
+class ForecastJob:
+    store_uri: str
+    ensemble: Ensemble
+    config: ForecastConfig  # its `starts` and `perturbation` give way to the two beside it
+    starts: Array
+    used_checkpoints: int | None = None  # the first so many; all of them still make the calibration's centre
+    pooled_as: np.datetime64 | None = None  # summarise all starts together, under this time
+    products: ProductsConfig | None = None  # a summary keeps no members, so it counts these as it goes
+
+    def stage(self) -> Stage:
+        config = {
+            key: value
+            for key, value in self.config.what_is_made().items()
+            if key not in ("starts", "perturbation")
+        }
+        counted = self.products.identity() if self.products and self.config.output == "summary" else None
+        times = self.starts.astype(str).tolist(), str(self.pooled_as)
+        return Stage.keyed(
+            "forecast",
+            FORECAST_FORMAT,
+            self.store_uri,
+            self.ensemble.identity(),
+            config,
+            times,
+            self.used_checkpoints,
+            counted,
+        )
+
+    @property
+    def uri(self) -> str:
+        return f"{self.stage().uri}/forecast.zarr"
+
+    @property
+    def store(self) -> PreparedStore:
+        return shared_store(self.store_uri)
+
+    @property
+    def roster(self) -> Roster:
+        checkpoints = self.used_checkpoints or len(self.ensemble.checkpoints)
+        return Roster(checkpoints, self.config.vectors, self.ensemble.perturbation.method)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return list(self.store.targets if self.config.variables == "auto" else self.config.variables)
+
+    @cached_property
+    def predicted(self) -> list[str]:
+        """The networks' outputs behind `variables`."""
+        return list(
+            dict.fromkeys(raw for name in self.variables for raw in ingredients(name, self.ensemble.outputs))
+        )
+
+    @cached_property
+    def lead_hours(self) -> list[int]:
+        return lead_hours_of(self.config, self.store.step_hours)
+
+    @cached_property
+    def computed_lead_hours(self) -> list[int]:
+        return leads_behind(self.variables, self.predicted, self.lead_hours, self.store.step_hours)
+
+    @property
+    def corrected(self) -> list[str]:
+        return [name for name in self.predicted if name in self.ensemble.corrections]
+
+    @cached_property
+    def record(self) -> PreparedRecord:
+        return PreparedRecord(self.store_uri, cropped(self.store.source_grid, self.config.region)[1])
+
+    @cached_property
+    def grid(self) -> LatLonGrid:
+        return cropped(self.store.source_grid, self.config.region)[0]
+
+    @cached_property
+    def thresholds(self) -> dict[str, tuple[Threshold, ...]]:
+        return {
+            name: thresholds_of(
+                self.store.recipe.percentiles if name in self.store.verifiable else (),
+                self.config.thresholds.get(name, ()),
+            )
+            for name in self.variables
+        }
+
+    def frame(self) -> Frame:
+        kind, versions = self.store.spec.data_kind, [c.version or c.key for c in self.ensemble.checkpoints]
+        attrs = {
+            "title": f"heatcast ensemble forecast from {kind} data",
+            "data_kind": kind,
+            "checkpoints": versions,
+            "perturbation": self.ensemble.perturbation.model_dump_json(),
+            "seed": self.config.seed,
+            "ensemble_size": len(self.roster),
+            "calibrated": " ".join(self.corrected),
+        }
+        return Frame(
+            self.starts if self.pooled_as is None else np.array([self.pooled_as]),
+            self.lead_hours,
+            self.grid,
+            attrs,
+        )
+
+    def varied(self, method: str | None = None, **settings: object) -> "ForecastJob":
+        """Uncalibrated, with other settings and perhaps another kind of perturbation."""
+        perturbation = self.ensemble.perturbation.model_copy(update={"method": method} if method else {})
+        ensemble = self.ensemble.model_copy(update={"perturbation": perturbation, "corrections": {}})
+        return replace(self, ensemble=ensemble, config=self.config.model_copy(update=settings))
+
+    def controls(self) -> "ForecastJob":
+        """Each checkpoint's unperturbed run, as the members of a forecast."""
+        every = self.config.every_hours if self.computed_lead_hours == self.lead_hours else "auto"
+        plain = ForecastConfig(
+            days=self.config.days,
+            every_hours=every,
+            variables=tuple(self.predicted),
+            region=self.config.region,
+        )
+        ensemble = self.ensemble.model_copy(update={"perturbation": plain.perturbation, "errors_48h": {}})
+        return ForecastJob(self.store_uri, ensemble, plain, self.starts).varied("none")

@@ -1,0 +1,51 @@
+"""A member is its identity. Its random numbers derive from that, the seed and the start time alone."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+_HOURS_BEFORE_1970 = 10**7  # a seed cannot be negative
+
+
+class Member(NamedTuple):
+    checkpoint: int
+    vector: int  # for a lagged member, how many steps earlier it starts
+    sign: int  # 0 if unperturbed
+
+    def rng(self, seed: int, start: np.datetime64) -> np.random.Generator:
+        """The same for both signs."""
+        hour = int(start.astype("datetime64[h]").astype(np.int64)) + _HOURS_BEFORE_1970
+        return np.random.default_rng([seed, hour, self.checkpoint, self.vector])
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Numbers the members: by checkpoint, then by vector, then plus before minus."""
+
+    checkpoints: int
+    vectors: int
+    method: str
+
+    @property
+    def _signs(self) -> tuple[int, ...]:
+        return (1, -1) if self.method in ("bred", "noise") else (0,)
+
+    @property
+    def per_checkpoint(self) -> int:
+        return 1 if self.method == "none" else self.vectors * len(self._signs)
+
+    def __len__(self) -> int:
+        return self.checkpoints * self.per_checkpoint
+
+    def member(self, number: int) -> Member:
+        checkpoint, rest = divmod(number, self.per_checkpoint)
+        vector, side = divmod(rest, len(self._signs))
+        return Member(checkpoint, vector, self._signs[side])
+
+    def blocks(self, batch_size: int) -> list[range]:
+        """Equal runs of members of one checkpoint, so that each is a whole chunk of the store."""
+        size = max(
+            n for n in range(1, min(batch_size, self.per_checkpoint) + 1) if self.per_checkpoint % n == 0
+        )
+        return [range(first, first + size) for first in range(0, len(self), size)]

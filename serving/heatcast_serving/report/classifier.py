@@ -1,0 +1,72 @@
+"""The classifier's report: its skill against delay."""
+
+import matplotlib as mpl
+import pandas as pd
+
+from heatcast.data.store import shared_store
+from heatcast.runtime import storage
+from heatcast.verify import table
+from heatcast_serving.classifier_scores import VARIABLE
+from heatcast_serving.report.drawing import STYLE, Picture, panels, shared_legend
+from heatcast_serving.report.page import data_facts, render
+from heatcast_training.classifier.fit import ClassifierJob
+
+_STYLES = {
+    "classifier": ("#D55E00", "-"),
+    "classifier_no_transfer": ("#E69F00", "--"),
+    "logistic": ("#0072B2", "-."),
+    "climatology": ("#555555", ":"),
+}
+_TITLES = {
+    "hit_rate": "True positive rate",
+    "false_alarm_rate": "False positive rate",
+    "mcc": "Matthews correlation",
+    "brier_skill": "Brier skill",
+}
+
+
+def _picture(scores: pd.DataFrame, region: str, level: str) -> Picture:
+    figure, axes = panels(len(_TITLES), height=3.2)
+    for own, (metric, title) in zip(axes, _TITLES.items(), strict=True):
+        for system, (colour, line) in _STYLES.items():
+            if len(rows := table.select(scores, system, VARIABLE, metric, region, level)):
+                own.plot(
+                    rows["lead_hours"] / 24,
+                    rows["value"],
+                    color=colour,
+                    linestyle=line,
+                    marker=".",
+                    label=system.replace("_", " "),
+                )
+                own.fill_between(
+                    rows["lead_hours"] / 24, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.13, lw=0
+                )
+        own.set(title=f"{title} (no units)", xlabel="delay (days)")
+    shared_legend(figure)
+    events = table.select(scores, "truth", VARIABLE, "distinct_events", region, level)["value"].iloc[0]
+    reading = f"Zero correlation or skill is no better than climatology; shading is the 95% interval over years, which hold {events:.0f} distinct events."
+    return Picture.of(figure, f"Events above {level}", reading)
+
+
+def classifier_report(name: str, job: ClassifierJob, folder: str) -> str:
+    scores, spec = table.from_csv(storage.read_bytes(f"{folder}/scores.csv")), job.spec
+    with mpl.rc_context(STYLE):
+        sections = [
+            {
+                "title": region,
+                "pictures": [_picture(scores, region, level) for level in rows["threshold"].unique()],
+            }
+            for region, rows in scores.groupby("region", sort=False)
+        ]
+    store = shared_store(job.store_uri)
+    facts = data_facts(store)
+    if len(spec.folds) > 1:
+        facts = {fact: value for fact, value in facts.items() if "period" not in fact} | {
+            "Splits": f"{len(spec.folds)} folds of whole years, pooled"
+        }
+    facts |= {
+        "Event": f"the mean t2m anomaly over {spec.event.duration_days} days, beginning in months {', '.join(map(str, spec.event.months))}",
+        "Model": f"protocol '{spec.settings.protocol}', {spec.settings.trials} trials",
+    }
+    storage.write_bytes(f"{folder}/report.html", render(name, store.spec.data_kind, facts, sections))
+    return f"{folder}/report.html"

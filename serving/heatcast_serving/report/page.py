@@ -1,0 +1,157 @@
+"""The report stage: gathers tables and figures into report.html."""
+
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+
+from heatcast import __version__
+from heatcast.data.splits import describe as describe_periods
+from heatcast.data.variables import describe
+from heatcast.runtime import storage
+from heatcast.runtime.stages import Stage
+from heatcast.times import label
+from heatcast.verify.results import Scores
+from heatcast.verify.table import select
+from heatcast_serving.engine import Forecast
+from heatcast_serving.report.charts import Charts, in_days
+from heatcast_serving.report.drawing import STYLE
+from heatcast_serving.report.maps import Maps
+from heatcast_serving.stores import open_forecast
+from heatcast_training.saved import SavedModel
+
+_HEAT_VARIABLES = ("t2m", "tasmax", "heat_index", "wet_bulb")
+_SCORECARD = (
+    ("rmse", "persistence"),
+    ("rmse", "climatology"),
+    ("crps", "climatology_probabilistic"),
+    ("twcrps", "climatology_probabilistic"),
+)
+
+
+def render(
+    name: str, data_kind: str, facts: Mapping[str, str], sections: Sequence[Mapping[str, Any]], **more: Any
+) -> bytes:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(
+        files("heatcast_serving.report").joinpath("report.html.jinja").read_text("utf-8")
+    )
+    values = {
+        "name": name,
+        "data_kind": data_kind,
+        "facts": facts,
+        "sections": sections,
+        "version": __version__,
+    }
+    return template.render(values | {"scorecard": None, "notes": ()} | more).encode()
+
+
+def data_facts(store: Any) -> dict[str, str]:
+    return {
+        "Data": store.spec.data_kind,
+        "Data fingerprint": store.spec.source_fingerprint,
+        "Grid and step": f"{store.source_grid}, every {store.step_hours} hours",
+        **{
+            f"{split.capitalize()} period": describe_periods(store.splits.periods(split))
+            for split in ("train", "validation", "test", "climatology")
+        },
+    }
+
+
+def _facts(made: Forecast) -> dict[str, str]:
+    job = made.job
+    spec, perturbation = SavedModel(job.ensemble.checkpoints[0].uri).spec, job.ensemble.perturbation
+    sized = (
+        f", amplitude {perturbation.amplitude:g} x the 48-hour error"
+        if perturbation.method in ("bred", "noise")
+        else ""
+    )
+    return data_facts(job.store) | {
+        "Model": f"{spec.model.name} on a {spec.grid}; inputs {', '.join(map(str, spec.inputs))}",
+        "Training": "; then ".join(f"{origin.loss} loss on {origin.data_kind}" for origin in spec.lineage),
+        "Checkpoints": ", ".join(
+            checkpoint.version or checkpoint.key for checkpoint in job.ensemble.checkpoints
+        ),
+        "Members": f"{len(job.roster)}; perturbations: {perturbation.method}{sized}",
+        "Calibration": f"bias and spread of {', '.join(job.corrected)}, fitted on the validation period"
+        if job.corrected
+        else "none",
+        "Starts": f"{len(job.starts)}, from {label(job.starts[0])} to {label(job.starts[-1])} UTC",
+    }
+
+
+def _scorecard(
+    table: pd.DataFrame, paired: pd.DataFrame, thresholds: Mapping[str, str | None], leads: Sequence[int]
+) -> dict[str, Any]:
+    rows = []
+    for variable, tail in thresholds.items():
+        for metric, baseline in _SCORECARD:
+            threshold = tail if metric == "twcrps" else None
+            base = select(table, baseline, variable, metric, threshold=threshold).set_index("lead_hours")[
+                "value"
+            ]
+            change = select(
+                paired, f"ensemble - {baseline}", variable, metric, threshold=threshold
+            ).set_index("lead_hours")
+            cells = []
+            for lead in leads:
+                if lead not in change.index or not base.get(lead):
+                    cells.append({"text": "-", "verdict": "unclear"})
+                    continue
+                verdict = (
+                    "better"
+                    if change["ci_high"][lead] < 0
+                    else "worse"
+                    if change["ci_low"][lead] > 0
+                    else "unclear"
+                )
+                cells.append({"text": f"{change['value'][lead] / base[lead]:+.0%}", "verdict": verdict})
+            name = {"rmse": "RMSE", "crps": "CRPS", "twcrps": f"twCRPS above {tail}"}[metric]
+            rows.append(
+                {"variable": variable, "metric": name, "baseline": baseline.replace("_", " "), "cells": cells}
+            )
+    return {"leads": [in_days(lead) for lead in leads], "rows": rows}
+
+
+def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
+    return sorted({min(leads, key=lambda lead: abs(lead - 24 * day)) for day in days})
+
+
+def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -> bytes:
+    job, table, tally = made.job, scores.table(), scores.tally()
+    tails = {variable: own[-1].label if own else None for variable, own in tally.thresholds.items()}
+    tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
+    forecast, extremes = open_forecast(made.uri), open_forecast(extremes_uri) if extremes_uri else None
+    diagnostics, leads, sections = scores.diagnostics(), _nearest(job.lead_hours, (1, 3, 7)), []
+    with mpl.rc_context(STYLE):
+        for number, (variable, tail) in enumerate(tails.items()):
+            maps = Maps(variable, job, forecast, extremes)
+            pictures = list(
+                Charts(variable, table[table["variable"] == variable], diagnostics, leads, tail).pictures()
+            )
+            pictures.insert(1, maps.overview(_nearest(job.lead_hours, (3,))[0]))
+            if number == 0 and variable.startswith(_HEAT_VARIABLES):
+                pictures += maps.case_study()
+            sections.append({"title": f"{describe(variable).long_name} ({variable})", "pictures": pictures})
+    notes = [f"Left out of the scores: {count} {what}." for what, count in tally.left_out.items()]
+    notes += [
+        f"Not finite from {lead} hours on: {member}." for member, lead in list(made.non_finite.items())[:10]
+    ]
+    card = _scorecard(
+        table,
+        scores.table("comparisons"),
+        tails,
+        _nearest(job.lead_hours, (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)),
+    )
+    return render(name, job.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
+
+
+def report(name: str, made: Forecast, scores: Scores, extremes_uri: str | None = None) -> str:
+    versions = [checkpoint.version for checkpoint in made.job.ensemble.checkpoints]
+    stage = Stage.keyed("report", __version__, name, scores.uri, versions)
+    uri = f"{stage.uri}/report.html"
+    stage.run(lambda: storage.write_bytes(uri, _page(name, made, scores, extremes_uri)), "report")
+    return uri

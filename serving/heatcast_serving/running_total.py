@@ -1,0 +1,99 @@
+"""The summary of one start while its checkpoints come in. It is saved now and then, for a killed run to resume."""
+
+import json
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from heatcast.arrays import Array
+from heatcast.runtime import storage
+from heatcast.summary import RunningSummary
+
+Reduced: TypeAlias = dict[tuple[str, int], RunningSummary]  # by variable and position of the lead
+Failures: TypeAlias = dict[str, int]  # "start member N" -> the first lead at which it is not finite
+
+_SAVE_EVERY_SECONDS = 60.0
+
+
+@dataclass
+class Partial:
+    """What is kept of some members."""
+
+    reduced: Reduced = field(default_factory=dict)
+    counts: dict[str, Array] = field(default_factory=dict)
+    failures: Failures = field(default_factory=dict)
+
+    def merge(self, other: "Partial") -> None:
+        for key, part in other.reduced.items():
+            if key not in self.reduced:
+                self.reduced[key] = RunningSummary.empty(
+                    part.mean.shape, len(part.exceedances), part.histogram.counts.shape[-1]
+                )
+            self.reduced[key].merge(part)
+        for name, values in other.counts.items():
+            self.counts[name] = self.counts.get(name, 0) + values
+        self.failures |= other.failures
+
+    def without(self, names: Collection[str]) -> "Partial":
+        return Partial(
+            {key: part for key, part in self.reduced.items() if key[0] not in names},
+            self.counts,
+            self.failures,
+        )
+
+    def save(self, uri: str, note: object = None) -> None:
+        arrays = {
+            f"reduced/{name}/{lead}/{part}": values
+            for (name, lead), running in self.reduced.items()
+            for part, values in running.arrays().items()
+        }
+        arrays |= {f"counts/{name}": np.array(values, order="C") for name, values in self.counts.items()}
+        arrays["state"] = np.frombuffer(json.dumps([note, self.failures]).encode(), dtype=np.uint8)
+        storage.write_bytes(uri, safetensors.numpy.save(arrays))
+
+    @classmethod
+    def load(cls, uri: str) -> tuple["Partial", Any]:
+        """With the note that was saved."""
+        arrays = safetensors.numpy.load(storage.read_bytes(uri))
+        note, failures = json.loads(arrays.pop("state").tobytes())
+        grouped, counts = dict[tuple[str, int], dict[str, Array]](), {}
+        for key, values in arrays.items():
+            kind, _, rest = key.partition("/")
+            if kind == "counts":
+                counts[rest] = values
+            else:
+                name, lead, part = rest.rsplit("/", 2)
+                grouped.setdefault((name, int(lead)), {})[part] = np.array(values)
+        return cls(
+            {key: RunningSummary.from_arrays(parts) for key, parts in grouped.items()}, counts, failures
+        ), note
+
+
+@dataclass
+class RunningTotal:
+    uri: str
+    slot: int  # the position on the store's time axis
+    merged: Partial = field(default_factory=Partial)
+    items: int = 0
+    _saved_at: float = field(default_factory=time.monotonic)
+
+    def add(self, part: Partial, *, is_last: bool) -> None:
+        self.merged.merge(part)
+        self.items += 1
+        if not is_last and time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS:
+            self.merged.save(self.uri, [self.slot, self.items])
+            self._saved_at = time.monotonic()
+
+    @classmethod
+    def resumed(cls, uri: str, slot: int) -> "RunningTotal | None":
+        """None if nothing whole was saved for this slot."""
+        try:
+            merged, (saved_slot, items) = Partial.load(uri)
+        except (FileNotFoundError, SafetensorError):
+            return None
+        return cls(uri, slot, merged, items) if saved_slot == slot else None

@@ -1,0 +1,148 @@
+"""Forecasters that change another's fields member by member."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.forecaster import Fields, Forecaster
+from heatcast.heat.derived import derivation
+from heatcast.summary import Summary
+from heatcast.times import hours
+from heatcast_serving.baselines import Record
+from heatcast_serving.ensemble import Correction
+
+Field = TypeVar("Field", bound=Array | Summary)
+
+
+@dataclass(frozen=True)
+class Selected:
+    inner: Forecaster[Array]
+    window: tuple[Array, Array] | None = None  # rows and columns
+    members: range | None = None
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        rollout = self.inner.rollout(start, lead_hours)
+        return ({name: self._select(values) for name, values in fields.items()} for fields in rollout)
+
+    def _select(self, values: Array) -> Array:
+        values = values if self.members is None else values[self.members]
+        return values if self.window is None else values[:, self.window[0]][..., self.window[1]]
+
+
+@dataclass(frozen=True)
+class Corrected:
+    inner: Forecaster[Array]
+    offsets: Forecaster[Array]
+    corrections: Mapping[str, Correction]
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        both = zip(
+            lead_hours,
+            self.inner.rollout(start, lead_hours),
+            self.offsets.rollout(start, lead_hours),
+            strict=True,
+        )
+        return (
+            {
+                **fields,
+                **{
+                    name: offset + self.corrections[name].scale_at(lead) * fields[name]
+                    for name, offset in offsets.items()
+                },
+            }
+            for lead, fields, offsets in both
+        )
+
+
+@dataclass(frozen=True)
+class Uncorrected:
+    """Undoes `Corrected`, so that the raw ensemble can be scored without being stored."""
+
+    inner: Forecaster[Array | Summary]
+    offsets: Forecaster[Array]
+    corrections: Mapping[str, Correction]
+
+    def rollout(
+        self, start: np.datetime64, lead_hours: Sequence[int]
+    ) -> Iterator[Mapping[str, Array | Summary]]:
+        both = zip(
+            lead_hours,
+            self.inner.rollout(start, lead_hours),
+            self.offsets.rollout(start, lead_hours),
+            strict=True,
+        )
+        for lead, fields, offsets in both:
+            raw: dict[str, Array | Summary] = {}
+            for name in fields.keys() & offsets.keys():
+                field, offset, scale = fields[name], offsets[name][0], self.corrections[name].scale_at(lead)
+                raw[name] = (
+                    field.affine(-offset / scale, 1 / scale)
+                    if isinstance(field, Summary)
+                    else (field - offset) / scale
+                )
+            yield raw
+
+
+@dataclass(frozen=True)
+class Joined(Generic[Field]):
+    parts: Sequence[Forecaster[Field]]
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Field]]:
+        for each in zip(*(part.rollout(start, lead_hours) for part in self.parts), strict=True):
+            yield {name: field for fields in each for name, field in fields.items()}
+
+
+def leads_behind(
+    variables: Sequence[str], held: Sequence[str], lead_hours: Sequence[int], step_hours: int
+) -> list[int]:
+    """The leads that must be computed for these: every step of the day before each, for a daily statistic."""
+    rules = [derivation(name, held) for name in variables if name not in held]
+    back = range(0, 24, step_hours) if any(rule and rule.is_daily for rule in rules) else [0]
+    return sorted({lead - hour for lead in lead_hours for hour in back if lead > hour})
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Yields `variables`, made from the inner forecaster's `held`. A day that began before the start uses the record."""
+
+    inner: Forecaster[Array]
+    variables: Sequence[str]
+    held: Sequence[str]
+    record: Record
+    step_hours: int
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+        computed = leads_behind(self.variables, self.held, lead_hours, self.step_hours)
+        return self._derive(
+            start, set(lead_hours), zip(computed, self.inner.rollout(start, computed), strict=True)
+        )
+
+    def _derive(
+        self, start: np.datetime64, wanted: set[int], steps: Iterator[tuple[int, Fields]]
+    ) -> Iterator[Fields]:
+        day: dict[int, dict[str, Array]] = {}
+
+        def value(name: str, lead: int) -> Array:
+            known = day.setdefault(lead, {})
+            if name not in known:
+                rule = derivation(name, self.held)
+                if lead <= 0 or rule is None:
+                    known[name] = self.record.observed(name, start + hours([lead]))
+                elif rule.is_daily:
+                    parts = [value(rule.inputs[0], lead - hour) for hour in range(0, 24, self.step_hours)]
+                    known[name] = rule.function(np.stack(np.broadcast_arrays(*parts)))
+                else:
+                    known[name] = rule.function(*(value(part, lead) for part in rule.inputs)).astype(
+                        np.float32
+                    )
+            return known[name]
+
+        for lead, fields in steps:
+            day = {earlier: known for earlier, known in day.items() if earlier > lead - 24} | {
+                lead: dict(fields)
+            }
+            if lead in wanted:
+                yield {name: value(name, lead) for name in self.variables}

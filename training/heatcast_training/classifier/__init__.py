@@ -1,0 +1,1 @@
+"""The long-lasting heatwave classifier: its folds, features, training, saved form and scores."""

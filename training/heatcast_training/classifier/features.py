@@ -1,0 +1,102 @@
+"""What the classifier sees: Fourier transforms of anomalies poleward of a latitude."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import safetensors.numpy
+
+from heatcast.arrays import Array
+from heatcast.data.climatology import Climate, fit_climate
+from heatcast.data.splits import Splits, within
+from heatcast.data.store import shared_store
+from heatcast.heat.events import EventConfig
+from heatcast.runtime import storage
+from heatcast.runtime.stages import Stage
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.times import DAY, month_of
+from heatcast_training.classifier.config import ClassifierConfig
+
+
+def _lowest_waves(values: Array, size: int, axis: int) -> Array:
+    """The `size` lowest wavenumbers, with zero in the middle. A shorter axis is padded with zeros first."""
+    waves = np.fft.fft(values, max(size, values.shape[axis]), axis, norm="ortho")
+    return np.take(waves, np.arange(size) - size // 2, axis)
+
+
+def spectra(
+    fields: Mapping[str, Array],
+    times: Array,
+    climates: Mapping[str, Climate],
+    grid: LatLonGrid,
+    config: ClassifierConfig,
+) -> Array:
+    """(time, channel, size, size): the real and the imaginary part for each variable."""
+    rows = np.copysign(1, config.latitude_edge) * np.array(grid.latitude) >= abs(config.latitude_edge)
+    channels = []
+    for name in config.variables:
+        scale = np.sqrt(np.mean(climates[name].typical_std()[rows] ** 2))
+        anomalies = (fields[name] - climates[name].mean(times))[:, rows] / scale
+        waves = _lowest_waves(_lowest_waves(anomalies, config.spectrum_size, 2), config.spectrum_size, 1)
+        channels += [waves.real, waves.imag]
+    return np.stack(channels, axis=1).astype(np.float32)
+
+
+def fold_features(
+    store_uri: str, event: EventConfig, config: ClassifierConfig, parent_climates: str | None, splits: Splits
+) -> str:
+    """A folder with a fold's climates, region anomalies and spectra. A fine-tune on new data keeps its parent's scale."""
+    inputs = config.model_dump(include={"protocol", "delays_days", "latitude_edge", "spectrum_size"})
+    stage = Stage.keyed(
+        "features",
+        store_uri,
+        splits,
+        [r.identity() for r in event.regions],
+        event.months,
+        inputs,
+        parent_climates,
+    )
+
+    def build() -> None:
+        store = shared_store(store_uri)
+        fitted = store.times[store.usable & within(splits.periods("climatology"), store.times)]
+        climates = {
+            name: fit_climate(partial(store.blocks, name), fitted, store.recipe.harmonics)
+            for name in {"t2m", *config.variables}
+        }
+        for name, climate in climates.items():
+            if parent_climates and name in config.variables:
+                inherited = Climate.load(f"{parent_climates}/{name}.safetensors")
+                climates[name] = climate = replace(climate, typical_variance=inherited.typical_variance)
+            climate.save(f"{stage.uri}/climate/{name}.safetensors")
+        weights = event.weights(
+            store.source_grid, store.static("lsm") if "lsm" in store.recipe.static else None
+        )
+        series = [
+            (values - climates["t2m"].mean(at)).reshape(len(at), -1) @ weights
+            for at, values in store.blocks("t2m", store.times)
+        ]
+        needed = np.isin(
+            month_of(store.times[:, None] + np.array(config.delays_days) * DAY), event.months
+        ).any(axis=1)
+        positions = np.flatnonzero(needed & store.usable)
+        blocks = [
+            spectra(
+                {name: store.read(name, part) for name in config.variables},
+                store.times[part],
+                climates,
+                store.source_grid,
+                config,
+            )
+            for part in np.split(positions, range(64, len(positions), 64))
+        ]
+        arrays = {
+            "anomalies": np.concatenate(series),
+            "positions": positions,
+            "spectra": np.concatenate(blocks),
+        }
+        storage.write_bytes(f"{stage.uri}/features.safetensors", safetensors.numpy.save(arrays))
+
+    stage.run(build, quiet=True)
+    return stage.uri

@@ -1,0 +1,112 @@
+"""The saved-classifier format: a network for each fold, region, delay and trial, as safetensors and JSON."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import safetensors.torch
+import torch
+from pydantic import ValidationError
+from scipy.special import expit
+from torch import Tensor
+
+from heatcast.arrays import Array
+from heatcast.config import Config, check_format
+from heatcast.data.climatology import Climate
+from heatcast.data.splits import Splits, within
+from heatcast.errors import UserError
+from heatcast.heat.events import EventConfig
+from heatcast.runtime import storage
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast_training.classifier.config import ClassifierConfig
+from heatcast_training.classifier.features import spectra
+from heatcast_training.models import HeatwaveClassifier
+
+CLASSIFIER_FORMAT = 1
+LOG_KEPT = "log_kept_fraction"  # stored beside each network's weights
+
+
+class Slot(NamedTuple):
+    fold: int
+    region: int
+    delay_days: int
+    trial: int
+
+    def __str__(self) -> str:
+        return "fold{}-region{}-delay{}-trial{}".format(*self)
+
+
+class ClassifierSpec(Config):
+    format: int = CLASSIFIER_FORMAT
+    settings: ClassifierConfig
+    event: EventConfig
+    options: dict[str, Any]
+    grid: LatLonGrid
+    folds: tuple[Splits, ...]
+    data_kind: str = ""
+    data_fingerprint: str = ""
+    parent_version: str | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.settings.variables
+
+    def slots(self) -> list[Slot]:
+        counts = len(self.folds), len(self.event.regions)
+        return [
+            Slot(*at)
+            for at in product(*map(range, counts), self.settings.delays_days, range(self.settings.trials))
+        ]
+
+    def network(self) -> HeatwaveClassifier:
+        branches = 2 if self.settings.protocol == "combined" else 1
+        try:
+            return HeatwaveClassifier(
+                2 * len(self.variables), self.settings.spectrum_size, branches, **self.options
+            )
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"model.options do not suit the classifier: {error} Its options are filters, kernel_sizes, hidden and dropout."
+            ) from error
+
+
+class SavedClassifier:
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        try:
+            stored = storage.read_json(f"{uri}/classifier.json")
+            check_format(uri, stored["format"], CLASSIFIER_FORMAT)
+            self.spec = ClassifierSpec.model_validate(stored)
+        except UserError:
+            raise
+        except (FileNotFoundError, KeyError, ValidationError, ValueError) as error:
+            raise UserError(f"{uri} does not hold a readable classifier ({error}).") from error
+
+    def weights(self, slot: Slot) -> dict[str, Tensor]:
+        return safetensors.torch.load(storage.read_bytes(f"{self.uri}/networks/{slot}.safetensors"))
+
+    @torch.inference_mode()
+    def logits(self, slot: Slot, inputs: Array) -> tuple[Array, float]:
+        """As trained, and what to add to them to undo the undersampling."""
+        network, weights = self.spec.network().eval(), self.weights(slot)
+        correction = float(weights.pop(LOG_KEPT))
+        network.load_state_dict(weights)
+        return torch.cat([network(part) for part in torch.from_numpy(inputs).split(256)]).numpy(), correction
+
+    def predict(self, fields: Mapping[str, Array], times: Array, delay_days: int) -> Array:
+        """Probabilities (time, region) from daily means. A time that one fold was tested on is left to that fold."""
+        spec = self.spec
+        tested = np.stack([within(fold.test, times) for fold in spec.folds])
+        shares = np.where(tested.any(axis=0), tested, True)
+        result = np.zeros((len(times), len(spec.event.regions)))
+        for fold, share in enumerate(shares / shares.sum(axis=0)):
+            climates = {
+                name: Climate.load(f"{self.uri}/fold{fold}/{name}.safetensors") for name in spec.variables
+            }
+            inputs = spectra(fields, times, climates, spec.grid, spec.settings)
+            for slot in spec.slots():
+                if (slot.fold, slot.delay_days) == (fold, delay_days):
+                    logits, correction = self.logits(slot, inputs)
+                    result[:, slot.region] += share * expit(logits + correction) / spec.settings.trials
+        return result
