@@ -4,14 +4,15 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 from heatcast import progress
 from heatcast.errors import CrashError, UserError
-from heatcast.runtime import cancellation, cluster, storage
+from heatcast.runtime import cancellation, cluster, storage, tracking
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.processes import Children, handling_signals, output_to
 from heatcast.runtime.settings import Settings, without_password
@@ -66,6 +67,35 @@ def _flush_prefect() -> None:
         for worker in (APILogWorker, EventsWorker):
             with suppress(Exception):
                 worker.drain_all(timeout=5)
+
+
+def _compile_kernels() -> None:
+    """A new installation compiles these on first use, and caches them. Here that happens while a core is idle."""
+    import numpy as np
+
+    from heatcast.summary import RunningSummary
+    from heatcast.verify.pointwise import extreme_forecast_index
+    from heatcast.verify.statistics import Case, field_sums
+
+    members, running = np.zeros((2, 2), np.float32), RunningSummary.empty((2,), 0, 16)
+    running.add(members, np.arange(2), np.empty((0, 2)))
+    running.merge(running)
+    extreme_forecast_index(running.summary().distribution.T, members)
+    field_sums(members, Case(np.zeros(2), np.ones((2, 1)), np.zeros((1, 2))), 2)
+
+
+def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
+    """Prefect's temporary server is slow to start, so the rest is done while it does."""
+    from prefect.server.api.server import SubprocessASGIServer
+
+    thread = ThreadPoolExecutor(1)
+    starting = thread.submit(lambda: os.environ.get("PREFECT_API_URL") or SubprocessASGIServer().start())
+    thread.shutdown(wait=False)
+    if with_ray:
+        cluster.connect().remote(num_cpus=0)(_compile_kernels).remote()
+    meanwhile()
+    tracking.client()
+    starting.result()
 
 
 @contextmanager

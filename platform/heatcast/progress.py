@@ -1,5 +1,6 @@
 """Messages and progress bars for the person at the terminal. Silent until a console is attached."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -7,6 +8,7 @@ from typing import IO
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+_LINE_SECONDS = 30.0
 _display: Progress | None = None
 _listeners: list[Callable[[str], None]] = []
 
@@ -51,21 +53,20 @@ def say(message: str) -> None:
 
 @contextmanager
 def bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the count finished so far. A pipe or a log gets a line each quarter."""
+    """Yield a function that takes the count finished so far. A pipe or a log gets a line now and then."""
     display = _display
     if display is None:
         yield lambda _finished: None
         return
     task = display.add_task(description, total=total)
-    quarter = 0
+    said_at = time.monotonic()
 
     def update(finished: int) -> None:
-        nonlocal quarter
+        nonlocal said_at
         display.update(task, completed=finished)
-        reached = 4 * finished // max(total, 1)
-        if display.disable and quarter < reached < 4:
+        if display.disable and finished < total and time.monotonic() - said_at > _LINE_SECONDS:
             say(f"  {description}: {finished}/{total}")
-        quarter = max(quarter, reached)
+            said_at = time.monotonic()
 
     try:
         yield update

@@ -20,7 +20,7 @@ class Summary:
     distribution: Array  # equally likely values: (sample, *grid)
     exceedances: Array | None = None  # exact counts: (threshold, *grid)
 
-    def affine(self, offset: Array, scale: float) -> "Summary":
+    def affine(self, offset: Array, scale: Array) -> "Summary":
         """The summary of offset + scale x member, for a positive scale."""
         return Summary(
             self.members,

@@ -1,7 +1,6 @@
 """The calibrate stage: checkpoints become an ensemble. All that is fitted here sees no test data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -15,12 +14,12 @@ from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import hours
-from heatcast.verify.kernels import crps_from, ensemble_terms
 from heatcast_serving.baselines import Observed
 from heatcast_serving.config import CalibrationConfig, ForecastConfig
+from heatcast_serving.correction import MOMENTS, case_moments, fit_correction, knot_shares, knots_of
 from heatcast_serving.decoding import detail_memory
 from heatcast_serving.engine import centre_of, forecast
-from heatcast_serving.ensemble import ENSEMBLE_FORMAT, Correction, Ensemble
+from heatcast_serving.ensemble import ENSEMBLE_FORMAT, Ensemble
 from heatcast_serving.job import ForecastJob
 from heatcast_serving.members import Roster
 from heatcast_serving.starts import Calendar, starts_in
@@ -30,11 +29,8 @@ from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint
 
 _ERROR_LEAD_HOURS = 48
-_SCALE_RANGE = 0.1, 100.0
-_SLOPE_RANGE = 0.0, 1.2
-# The fields whose products are summed. Anomalies are from the climate's mean; the shift is from the centre.
-_ONE, _CENTRE_ANOMALY, _TRUE_ANOMALY, _SHIFT_OF_MEAN = range(4)
-_MOMENTS = np.dtype([("products", float, (4, 4)), ("variance", float), ("crps", float)])
+
+Knots = dict[str, tuple[float, ...]]
 
 
 def calibrate(
@@ -83,52 +79,42 @@ def _fit(
         errors_48h=dict(zip(map(str, spec.inputs), errors.tolist(), strict=True)),
         detail_memory={name: detail_memory(store, name) for name in targets},
     )
-    if not config.enabled:
-        return ensemble
-    method = settings.perturbation.method
-    vectors = settings.vectors if method == "lagged" else min(settings.vectors, config.vectors)
-    trial = ForecastJob(
-        store_uri,
-        ensemble,
-        ForecastConfig(days=settings.days, vectors=vectors, variables=targets, seed=settings.seed),
-        starts,
+    return _corrected(ensemble, targets, starts, settings, config, mapper) if config.enabled else ensemble
+
+
+def _corrected(
+    ensemble: Ensemble,
+    targets: tuple[str, ...],
+    starts: Array,
+    settings: ForecastConfig,
+    config: CalibrationConfig,
+    mapper: Mapper,
+) -> Ensemble:
+    """With the amplitude whose raw CRPS is best, and the corrections that go with it."""
+    store, perturbation = shared_store(ensemble.store_uri), settings.perturbation
+    vectors = settings.vectors if perturbation.method == "lagged" else min(settings.vectors, config.vectors)
+    plain = ForecastConfig(days=settings.days, vectors=vectors, variables=targets, seed=settings.seed)
+    sized = perturbation.method in ("bred", "noise")
+    amplitudes = config.amplitudes if sized and config.amplitudes else (perturbation.amplitude,)
+    candidates = [ensemble.perturbed(amplitude=amplitude) for amplitude in amplitudes]
+    trials = [ForecastJob(store.uri, candidate, plain, starts) for candidate in candidates]
+    knots = {
+        name: knots_of(store.climate(name, "source").std(starts), store.source_grid.areas())
+        for name in targets
+    }
+    moments = [_validation_moments(job, knots, mapper) for job in trials]
+    scores = np.array(
+        [[np.nanmean(own[name]["crps"].sum(axis=2), axis=0) for name in targets] for own in moments]
     )
-    amplitudes = (
-        config.amplitudes
-        if config.amplitudes and method in ("bred", "noise")
-        else (settings.perturbation.amplitude,)
-    )
-    perturbation = settings.perturbation
-    trials = [
-        replace(
-            trial,
-            ensemble=ensemble.model_copy(
-                update={"perturbation": perturbation.model_copy(update={"amplitude": a})}
-            ),
-        )
-        for a in amplitudes
-    ]
-    moments = [_validation_moments(job, mapper) for job in trials]
-    scores = np.array([np.nanmean(own["crps"], axis=0) for own in moments])
     best = int(np.argmin(np.nan_to_num(scores / np.nanmin(scores, axis=0), nan=np.inf).mean(axis=(1, 2))))
     if len(trials) > 1:
-        progress.say(
-            f"calibrate: an amplitude of {amplitudes[best]:g} has the best CRPS on the validation period"
-        )
-    # Where the climatology has seen the validation days it looks better there than it is, and must not be leant on.
-    independent = not (store.in_split("climatology") & store.in_split("validation")).any()
-    size = len(Roster(len(checkpoints), settings.vectors, method))
-    corrections = {}
-    for number, name in enumerate(targets):
-        fitted = [
-            fit_correction(by_start, size, fit_slope=independent)
-            for by_start in moments[best][:, :, number].T
-        ]
-        bias, slope, scale = zip(*fitted, strict=True)
-        corrections[name] = Correction(
-            lead_hours=tuple(trial.lead_hours), bias=bias, slope=slope, scale=scale
-        )
-    return trials[best].ensemble.model_copy(update={"corrections": corrections})
+        progress.say(f"calibrate: an amplitude of {amplitudes[best]:g} has the best validation CRPS")
+    size, leads = (
+        len(Roster(len(ensemble.checkpoints), settings.vectors, perturbation.method)),
+        trials[best].lead_hours,
+    )
+    corrections = {name: fit_correction(moments[best][name], leads, knots[name], size) for name in targets}
+    return candidates[best].model_copy(update={"corrections": corrections})
 
 
 def _squared_errors(store_uri: str, starts: Array, lead_hours: int, checkpoint: Checkpoint) -> Array:
@@ -150,80 +136,31 @@ def _squared_errors(store_uri: str, starts: Array, lead_hours: int, checkpoint: 
     )
 
 
-def _validation_moments(job: ForecastJob, mapper: Mapper) -> Array:
-    """(start, lead, variable)."""
-    controls = forecast(job.controls(), mapper, "validation control runs")
-    members = forecast(job, mapper, f"validation ensemble, amplitude {job.ensemble.perturbation.amplitude:g}")
-    return np.stack(
-        list(mapper(partial(_start_moments, job, members.uri, controls.uri), list(job.starts), "calibration"))
+def _validation_moments(job: ForecastJob, knots: Knots, mapper: Mapper) -> dict[str, Array]:
+    """(start, lead, knot) for each variable."""
+    forecast(job.controls(), mapper, "validation control runs", quiet=True)
+    forecast(
+        job, mapper, f"validation ensemble, amplitude {job.ensemble.perturbation.amplitude:g}", quiet=True
     )
+    by_start = list(mapper(partial(_start_moments, job, knots), list(job.starts), "calibration"))
+    return {name: np.stack([moments[name] for moments in by_start]) for name in knots}
 
 
-def _start_moments(job: ForecastJob, members_uri: str, controls_uri: str, start: np.datetime64) -> Array:
-    names, leads = job.variables, job.lead_hours
+def _start_moments(job: ForecastJob, knots: Knots, start: np.datetime64) -> dict[str, Array]:
+    names, leads, areas = job.variables, job.lead_hours, job.grid.areas()
     systems = (
-        StoredMembers(members_uri, names),
-        StoredMembers(controls_uri, names),
+        StoredMembers(job.uri, names),
+        StoredMembers(job.controls().uri, names),
         Observed(job.record, names),
     )
-    result = np.full((len(leads), len(names)), np.nan, dtype=_MOMENTS)
-    for at, (members, controls, truth) in enumerate(
-        zip(*(system.rollout(start, leads) for system in systems), strict=True)
-    ):
-        for number, name in enumerate(names):
-            normal = job.record.climate(name).mean(start + hours([leads[at]]))[0]
+    result = {name: np.full((len(leads), len(knots[name])), np.nan, dtype=MOMENTS) for name in names}
+    rollouts = [system.rollout(start, leads) for system in systems]
+    for at, (members, controls, truth) in enumerate(zip(*rollouts, strict=True)):
+        for name in names:
+            climate, times = job.record.climate(name), start + hours([leads[at]])
             finite = members[name][np.isfinite(members[name][:, 0, 0])]
             if len(finite):
-                result[at, number] = case_moments(
-                    finite, centre_of(controls[name]), truth[name][0], normal, job.grid.areas()
-                )
+                weights = areas * knot_shares(knots[name], climate.std(times)[0])
+                fields = centre_of(controls[name]), truth[name][0], climate.mean(times)[0]
+                result[name][at] = case_moments(finite, *fields, weights)
     return result
-
-
-def case_moments(members: Array, centre: Array, truth: Array, normal: Array, areas: Array) -> Array:
-    terms, weights = ensemble_terms(members, truth), areas / areas.sum()
-    fields = np.stack(
-        [np.ones(truth.shape), centre - normal, truth - normal, truth + terms.error - centre]
-    ).reshape(4, -1)
-    crps = crps_from(terms.distance, terms.pairs, len(members), fair=len(members) > 1)
-    return np.array(
-        ((fields * weights.ravel()) @ fields.T, np.sum(weights * terms.variance), np.sum(weights * crps)),
-        dtype=_MOMENTS,
-    )
-
-
-def fit_correction(by_start: Array, members: int, *, fit_slope: bool) -> tuple[float, float, float]:
-    """Bias and slope by least squares; then the scale that makes the spread-error ratio of that many members 1."""
-    by_start = by_start[np.isfinite(by_start["products"]).all(axis=(1, 2))]
-    if not len(by_start):
-        return 0.0, 1.0, 1.0
-    products = by_start["products"].mean(axis=0)
-    covariance = products - np.outer(products[_ONE], products[_ONE])
-    slope = 1.0
-    if fit_slope and covariance[_CENTRE_ANOMALY, _CENTRE_ANOMALY] > 0:
-        slope = float(
-            np.clip(
-                covariance[_CENTRE_ANOMALY, _TRUE_ANOMALY] / covariance[_CENTRE_ANOMALY, _CENTRE_ANOMALY],
-                *_SLOPE_RANGE,
-            )
-        )
-    biases = (
-        by_start["products"][:, _ONE, _TRUE_ANOMALY] - slope * by_start["products"][:, _ONE, _CENTRE_ANOMALY]
-    )
-    # A bias within its own sampling error is mostly weather, so it is shrunk towards zero.
-    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 else np.inf
-    bias = float(biases.mean() * max(0.0, 1 - noise / max(biases.mean() ** 2, 1e-300)))
-    error = np.array([bias, slope, -1, 0])
-    fixed, cross, shift = (
-        error @ products @ error,
-        error @ products[_SHIFT_OF_MEAN],
-        products[_SHIFT_OF_MEAN, _SHIFT_OF_MEAN],
-    )
-    variances = by_start["variance"][np.isfinite(by_start["variance"])]
-    expected = variances.mean() * (members + 1) / members if len(variances) else 0.0
-    if expected <= 0:
-        return bias, slope, 1.0
-    # expected s^2 = fixed + 2 cross s + shift s^2
-    room = expected - shift
-    scale = (cross + np.sqrt(cross**2 + room * fixed)) / room if room > 0 else np.sqrt(fixed / expected)
-    return bias, slope, float(np.clip(scale, *_SCALE_RANGE))

@@ -44,12 +44,14 @@ class Forecast:
         return StoredSummary(self.uri, self.job.variables)
 
 
-def forecast(job: ForecastJob, mapper: Mapper = serial_map, title: str = "forecast") -> Forecast:
+def forecast(
+    job: ForecastJob, mapper: Mapper = serial_map, title: str = "forecast", *, quiet: bool = False
+) -> Forecast:
     """Make a forecast, resume it, or find it done."""
     stage, uri = job.stage(), job.uri
 
     def build() -> Failures:
-        make_offsets(job, mapper)
+        make_corrections(job, mapper)
         fill = _store_members if job.config.output == "members" else _store_summaries
         failures = fill(job, stage, StoreWriter(uri), mapper, title)
         named = dict(islice(failures.items(), _NAMED_FAILURES))
@@ -58,7 +60,7 @@ def forecast(job: ForecastJob, mapper: Mapper = serial_map, title: str = "foreca
         )
         return failures
 
-    failures: Failures = stage.run(build, title)
+    failures: Failures = stage.run(build, title, quiet=quiet)
     if failures:
         first = "; ".join(f"{name} at {lead} h" for name, lead in islice(failures.items(), 3))
         progress.say(
@@ -67,24 +69,22 @@ def forecast(job: ForecastJob, mapper: Mapper = serial_map, title: str = "foreca
     return Forecast(job, uri, failures)
 
 
-def offsets_of(job: ForecastJob) -> StoredMembers:
-    stage = Stage.keyed("offsets", job.controls().stage().key, job.ensemble.corrections)
-    return StoredMembers(f"{stage.uri}/offsets.zarr", job.corrected)
+def corrections_of(job: ForecastJob) -> StoredMembers:
+    stage = Stage.keyed("corrections", job.controls().stage().key, job.ensemble.corrections)
+    return StoredMembers(f"{stage.uri}/corrections.zarr", job.corrected)
 
 
-def make_offsets(job: ForecastJob, mapper: Mapper) -> None:
-    """The calibration's additive part depends on the control runs, so those come first."""
+def make_corrections(job: ForecastJob, mapper: Mapper) -> None:
+    """The calibration's fields depend on the control runs, so those come first."""
     if not job.corrected:
         return
-    controls, uri = forecast(job.controls(), mapper, "control runs"), offsets_of(job).uri
+    controls, uri = forecast(job.controls(), mapper, "control runs", quiet=True), corrections_of(job).uri
 
     def build() -> None:
         frame = Frame(job.starts, job.computed_lead_hours, job.grid, {"data_kind": job.store.spec.data_kind})
-        StoreWriter(uri).begin_members(frame, job.corrected, {}, 1)
+        StoreWriter(uri).begin_members(frame, job.corrected, {}, 2)
         list(
-            mapper(
-                partial(_write_offsets, job, controls.uri, uri), range(len(job.starts)), "calibration offsets"
-            )
+            mapper(partial(_write_corrections, job, controls.uri, uri), range(len(job.starts)), "corrections")
         )
         StoreWriter(uri).finish()
 
@@ -97,17 +97,18 @@ def centre_of(controls: Array) -> Array:
     return np.asarray((finite if len(finite) else controls).mean(axis=0, dtype=np.float64))
 
 
-def _write_offsets(job: ForecastJob, controls_uri: str, uri: str, position: int) -> None:
+def _write_corrections(job: ForecastJob, controls_uri: str, uri: str, position: int) -> None:
     start, leads = job.starts[position], job.computed_lead_hours
     for name in job.corrected:
-        climate, correction = job.record.climate(name), job.ensemble.corrections[name]
-        offsets = [
-            correction.offset(lead, centre_of(fields[name]), climate.mean(start + hours([lead])))
-            for lead, fields in zip(
-                leads, StoredMembers(controls_uri, [name]).rollout(start, leads), strict=True
+        climate, correction, by_lead = job.record.climate(name), job.ensemble.corrections[name], []
+        for at, fields in enumerate(StoredMembers(controls_uri, [name]).rollout(start, leads)):
+            times = start + hours([leads[at]])
+            by_lead.append(
+                correction.affine(
+                    leads[at], centre_of(fields[name]), climate.mean(times)[0], climate.std(times)[0]
+                )
             )
-        ]
-        StoreWriter(uri).array(name)[position] = np.stack(offsets)
+        StoreWriter(uri).array(name)[position] = np.array(by_lead)
 
 
 def block_forecaster(job: ForecastJob, block: range) -> Forecaster[Array]:
@@ -115,7 +116,7 @@ def block_forecaster(job: ForecastJob, block: range) -> Forecaster[Array]:
     neural = NeuralForecaster(job.ensemble, job.store, members, job.predicted, job.config.seed)
     fields: Forecaster[Array] = Selected(neural, job.record.window)
     if job.corrected:
-        fields = Corrected(fields, offsets_of(job), job.ensemble.corrections)
+        fields = Corrected(fields, corrections_of(job))
     return Derived(fields, job.variables, job.predicted, job.record, job.store.step_hours)
 
 

@@ -1,42 +1,16 @@
 """The saved-ensemble format: its checkpoints, amplitudes and calibration as JSON, beside its data's climate."""
 
-import numpy as np
 from pydantic import Field, ValidationError
 
-from heatcast.arrays import Array
 from heatcast.config import Config, check_format
 from heatcast.data.store import StoreSpec
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast_serving.config import PerturbationConfig
+from heatcast_serving.correction import Correction
 from heatcast_training.spec import Checkpoint
 
 ENSEMBLE_FORMAT = 1
-
-
-class Correction(Config):
-    """member -> normal + bias + slope x (centre - normal) + scale x (member - centre), by lead.
-
-    The centre is the mean of the checkpoints' control runs, so a member still depends on no other.
-    """
-
-    lead_hours: tuple[int, ...]
-    bias: tuple[float, ...]
-    slope: tuple[float, ...]
-    scale: tuple[float, ...]
-
-    def _at(self, values: tuple[float, ...], lead_hours: int) -> float:
-        return float(np.interp(lead_hours, self.lead_hours, values))
-
-    def scale_at(self, lead_hours: int) -> float:
-        return self._at(self.scale, lead_hours)
-
-    def offset(self, lead_hours: int, centre: Array, normal: Array) -> Array:
-        """The corrected member is offset + scale x member."""
-        anchor = (
-            normal + self._at(self.bias, lead_hours) + self._at(self.slope, lead_hours) * (centre - normal)
-        )
-        return anchor - self.scale_at(lead_hours) * centre
 
 
 class Ensemble(Config):
@@ -58,6 +32,12 @@ class Ensemble(Config):
         """For a stage's key: the same wherever the checkpoints' files are."""
         return [checkpoint.key for checkpoint in self.checkpoints], self.model_dump(
             exclude={"checkpoints", "trained_on"}
+        )
+
+    def perturbed(self, **changes: object) -> "Ensemble":
+        """With other perturbations, to which the corrections no longer apply."""
+        return self.model_copy(
+            update={"perturbation": self.perturbation.model_copy(update=changes), "corrections": {}}
         )
 
     def save(self, uri: str) -> None:

@@ -152,11 +152,13 @@ class ForecastJob:
             attrs,
         )
 
-    def varied(self, method: str | None = None, **settings: object) -> "ForecastJob":
-        """Uncalibrated, with other settings and perhaps another kind of perturbation."""
-        perturbation = self.ensemble.perturbation.model_copy(update={"method": method} if method else {})
-        ensemble = self.ensemble.model_copy(update={"perturbation": perturbation, "corrections": {}})
-        return replace(self, ensemble=ensemble, config=self.config.model_copy(update=settings))
+    def varied(self, method: str, **settings: object) -> "ForecastJob":
+        """Uncalibrated, with another kind of perturbation and other settings."""
+        return replace(
+            self,
+            ensemble=self.ensemble.perturbed(method=method),
+            config=self.config.model_copy(update=settings),
+        )
 
     def controls(self) -> "ForecastJob":
         """Each checkpoint's unperturbed run, as the members of a forecast."""

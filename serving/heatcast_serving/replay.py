@@ -8,7 +8,7 @@ from heatcast.data.axes import MEMBER
 from heatcast.errors import UserError
 from heatcast.parallel import serial_map
 from heatcast.runtime.stages import Stage
-from heatcast_serving.engine import block_forecaster, identities, make_offsets
+from heatcast_serving.engine import block_forecaster, identities, make_corrections
 from heatcast_serving.job import ForecastJob
 from heatcast_serving.stores import StoreWriter
 
@@ -25,7 +25,7 @@ def replay(job: ForecastJob, number: int) -> str:
     writer = StoreWriter(f"{stage.uri}/forecast.zarr")
 
     def build() -> None:
-        make_offsets(job, serial_map)
+        make_corrections(job, serial_map)
         block = next(block for block in job.roster.blocks(job.config.batch_size) if number in block)
         writer.begin_members(job.frame(), variables, identities([job.roster.member(number)]), 1)
         writer.array(MEMBER)[:] = number

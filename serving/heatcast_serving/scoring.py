@@ -19,7 +19,7 @@ from heatcast.verify.tally import SCORES_FORMAT
 from heatcast_serving import diagnostics
 from heatcast_serving.baselines import Observed, baselines
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine import Forecast, forecast, offsets_of
+from heatcast_serving.engine import Forecast, corrections_of, forecast
 from heatcast_serving.job import ForecastJob
 from heatcast_serving.stores import StoredMembers
 from heatcast_serving.wrappers import Joined, Selected, Uncorrected
@@ -55,7 +55,7 @@ def scorer_of(made: Forecast, config: ScoresConfig, extremes_uri: str | None = N
     job = made.job
     names = [name for name in job.variables if name in job.store.verifiable]
     stored = replace(made.stored(), variables=names)
-    raw = Uncorrected(stored, offsets_of(job), job.ensemble.corrections) if job.corrected else stored
+    raw = Uncorrected(stored, corrections_of(job)) if job.corrected else stored
     systems: dict[str, Forecaster[Array | Summary]] = {
         "ensemble": stored,
         "ensemble_raw": raw,

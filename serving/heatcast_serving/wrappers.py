@@ -12,7 +12,6 @@ from heatcast.heat.derived import derivation
 from heatcast.summary import Summary
 from heatcast.times import hours
 from heatcast_serving.baselines import Record
-from heatcast_serving.ensemble import Correction
 
 Field = TypeVar("Field", bound=Array | Summary)
 
@@ -35,25 +34,13 @@ class Selected:
 @dataclass(frozen=True)
 class Corrected:
     inner: Forecaster[Array]
-    offsets: Forecaster[Array]
-    corrections: Mapping[str, Correction]
+    affine: Forecaster[Array]  # for each corrected variable, its offset and its scale as two members
 
     def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
-        both = zip(
-            lead_hours,
-            self.inner.rollout(start, lead_hours),
-            self.offsets.rollout(start, lead_hours),
-            strict=True,
-        )
+        both = zip(self.inner.rollout(start, lead_hours), self.affine.rollout(start, lead_hours), strict=True)
         return (
-            {
-                **fields,
-                **{
-                    name: offset + self.corrections[name].scale_at(lead) * fields[name]
-                    for name, offset in offsets.items()
-                },
-            }
-            for lead, fields, offsets in both
+            {**fields, **{name: offset + scale * fields[name] for name, (offset, scale) in affine.items()}}
+            for fields, affine in both
         )
 
 
@@ -62,28 +49,20 @@ class Uncorrected:
     """Undoes `Corrected`, so that the raw ensemble can be scored without being stored."""
 
     inner: Forecaster[Array | Summary]
-    offsets: Forecaster[Array]
-    corrections: Mapping[str, Correction]
+    affine: Forecaster[Array]
 
     def rollout(
         self, start: np.datetime64, lead_hours: Sequence[int]
     ) -> Iterator[Mapping[str, Array | Summary]]:
-        both = zip(
-            lead_hours,
-            self.inner.rollout(start, lead_hours),
-            self.offsets.rollout(start, lead_hours),
-            strict=True,
-        )
-        for lead, fields, offsets in both:
-            raw: dict[str, Array | Summary] = {}
-            for name in fields.keys() & offsets.keys():
-                field, offset, scale = fields[name], offsets[name][0], self.corrections[name].scale_at(lead)
-                raw[name] = (
-                    field.affine(-offset / scale, 1 / scale)
-                    if isinstance(field, Summary)
-                    else (field - offset) / scale
-                )
-            yield raw
+        both = zip(self.inner.rollout(start, lead_hours), self.affine.rollout(start, lead_hours), strict=True)
+        for fields, affine in both:
+            yield {name: _undone(field, *affine[name]) for name, field in fields.items() if name in affine}
+
+
+def _undone(field: Array | Summary, offset: Array, scale: Array) -> Array | Summary:
+    return (
+        field.affine(-offset / scale, 1 / scale) if isinstance(field, Summary) else (field - offset) / scale
+    )
 
 
 @dataclass(frozen=True)

@@ -113,9 +113,9 @@ def score(
         folder = out and checked_out(out, "", _SCORE_FILES)
         tally, data_kind = compare(request, on_ray)
         tally.report_left_out()
-        scores = pd.concat(
-            [table.score_table(tally), *([table.paired_table(tally, "forecast", "other")] if against else [])]
-        )
+        scores, paired = table.score_tables(tally, "forecast")
+        if against:
+            scores = pd.concat([scores, paired[paired["system"] == "forecast - other"]])
         if folder:
             from heatcast.verify.results import write_scores
             from heatcast_pipelines.publish import publish

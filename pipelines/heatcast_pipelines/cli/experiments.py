@@ -29,8 +29,10 @@ def _run(
 
         rounds = load(experiment, sources or (), overrides or ())
         folder = checked_out(out, rounds[0].name) if until in ("forecast", "report") else None
-        planned = plan(rounds)
-        if dry_run:
+        # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
+        is_plain_demo = experiment == "demo" and not (sources or overrides or dry_run)
+        planned = None if is_plain_demo else plan(rounds)
+        if planned and dry_run:
             print("\n".join(estimate(planned)))
             return
 
@@ -39,7 +41,7 @@ def _run(
 
         return train(experiment, sources, overrides, folder, until)
 
-    run_flow(call)
+    run_flow(call, with_ray=rounds[0].execution.backend == "local", meanwhile=lambda: planned or plan(rounds))
 
 
 @commands.command()

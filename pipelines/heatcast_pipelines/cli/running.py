@@ -29,14 +29,17 @@ def checked_out(out: str | None, name: str, names: tuple[str, ...] | None = None
     return folder
 
 
-def run_flow(call: Callable[[], "Outcome"]) -> None:
+def run_flow(
+    call: Callable[[], "Outcome"], *, with_ray: bool = False, meanwhile: Callable[[], object] = lambda: None
+) -> None:
     """`call` imports its flow itself, once Prefect is configured."""
     from heatcast.runtime import tracking
-    from heatcast_pipelines.session import check_services, session
+    from heatcast_pipelines.session import check_services, session, start_services
 
     check_services()
     with session() as log:
         progress.say(f"Starting the services. Their output goes to {log}")
+        start_services(meanwhile, with_ray=with_ray)
         outcome = call()
     for line in outcome.lines:
         print(line)

@@ -24,8 +24,8 @@ training:
   patience: 10
   keep: last
   batch_size: 1000
-  # The paper's epoch: its events in 900 years, and twice as many ordinary days.
-  samples_per_epoch: 50000
+  # The paper's epoch holds about this many: the events among 648,000 samples, and twice as many other days.
+  samples_per_epoch: 97200
   optimizer: amsgrad
   learning_rate: 2e-4
   betas: [0.5, 0.999]

@@ -9,7 +9,7 @@ model:
   options: {widths: [16, 32, 64]}
 training:
   epochs: 4
-  budget_cells: 4e6
+  budget_cells: 2.5e6
   validation_samples: 32
   learning_rate: 3e-3
 forecast:

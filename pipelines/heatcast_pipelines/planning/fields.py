@@ -25,6 +25,7 @@ from heatcast_training.tasks.fields import window_hours
 
 _USUAL_TARGETS = ("t2m", "tasmax", "d2m", "z500", "t850")
 _FEW_OUTPUTS = 4
+_TRAINING_SHARE = 0.4  # of a record short enough for this to matter
 
 
 def layout_of(experiment: Experiment, analysis: Analysis) -> Layout:
@@ -160,7 +161,7 @@ def plan_round(
     if face_size == "auto" and parent and isinstance(parent.grid, CubedSphere):
         face_size = parent.grid.face_size
     elif face_size == "auto":
-        ample = training.budget_cells / (training.max_passes * len(analysis.times) / 2)
+        ample = training.budget_cells / (training.max_passes * _TRAINING_SHARE * len(analysis.times))
         face_size = planned_data.face_size_for(analysis, len(model.options.get("widths") or "..."), ample)
     static = planned_data.present_static(data, analysis)
     experiment = experiment.model_copy(update={"model": model}).with_(

@@ -60,22 +60,39 @@ def _quantiles(samples: Array, levels: tuple[float, ...]) -> list[Array]:
     ]
 
 
+def _block_length(starts: int) -> int:
+    return max(1, min(round(starts**0.5), starts // _FEWEST_STARTS))
+
+
+def resamples(
+    estimator: Estimator, starts: int, *, seed: int = 0, block: int | None = None
+) -> dict[str, Array]:
+    """Each metric on all the starts, with each left out, and on each resample. Starts must be in order of time.
+
+    Every system gets the same resamples, so the difference of two results is that of a paired test.
+    """
+    counts = [np.ones((1, starts))]
+    if starts >= _FEWEST_STARTS:
+        counts += [
+            1 - np.eye(starts),
+            _block_counts(starts, block or _block_length(starts), np.random.default_rng(seed)),
+        ]
+    return _in_parts(estimator, np.concatenate(counts))
+
+
+def interval(resampled: Array, starts: int, block: int | None = None) -> Estimate:
+    """With too few starts the ends are NaN."""
+    value = resampled[0]
+    if starts < _FEWEST_STARTS:
+        return Estimate(value, np.nan * value, np.nan * value)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, middle, high = _quantiles(resampled[1 + starts :], (0.025, 0.5, 0.975))
+        widening = _widening(resampled[1 : 1 + starts], block or _block_length(starts))
+        return Estimate(value, value + widening * (low - middle), value + widening * (high - middle))
+
+
 def estimates(
     estimator: Estimator, starts: int, *, seed: int = 0, block: int | None = None
 ) -> dict[str, Estimate]:
-    """Starts must be in order of time. With too few of them, the intervals are NaN."""
-    values = {name: value[0] for name, value in estimator(np.ones((1, starts))).items()}
-    if starts < _FEWEST_STARTS:
-        return {name: Estimate(value, np.nan * value, np.nan * value) for name, value in values.items()}
-    block = block or max(1, min(round(starts**0.5), starts // _FEWEST_STARTS))
-    resampled = _in_parts(estimator, _block_counts(starts, block, np.random.default_rng(seed)))
-    left_out = _in_parts(estimator, 1 - np.eye(starts))
-    result = {}
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        for name, value in values.items():
-            low, middle, high = _quantiles(resampled[name], (0.025, 0.5, 0.975))
-            widening = _widening(left_out[name], block)
-            result[name] = Estimate(
-                value, value + widening * (low - middle), value + widening * (high - middle)
-            )
-    return result
+    found = resamples(estimator, starts, seed=seed, block=block)
+    return {name: interval(resampled, starts, block) for name, resampled in found.items()}

@@ -35,13 +35,8 @@ def write_scores(
     uri: str, tally: Tally, system: str, data_kind: str, more: dict[str, xr.Dataset] | None = None
 ) -> None:
     """`system` is compared with each of the others."""
-    others = dict.fromkeys(name for name, _ in tally.sums if name != system)
-    paired = [table.paired_table(tally, system, other) for other in others]
-    storage.write_bytes(f"{uri}/scores.csv", table.to_csv(table.score_table(tally)))
-    storage.write_bytes(
-        f"{uri}/comparisons.csv",
-        table.to_csv(pd.concat(paired) if paired else pd.DataFrame(columns=table.COLUMNS)),
-    )
+    for name, rows in zip(("scores", "comparisons"), table.score_tables(tally, system), strict=True):
+        storage.write_bytes(f"{uri}/{name}.csv", table.to_csv(rows))
     root = xr.Dataset(attrs={"data_kind": data_kind, "heatcast_format": SCORES_FORMAT})
     tree = xr.DataTree.from_dict({"/": root, **curves(tally), **(more or {})})
     storage.remove(f"{uri}/diagnostics.zarr")

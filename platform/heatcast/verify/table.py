@@ -9,7 +9,7 @@ import pandas as pd
 
 from heatcast.arrays import Array
 from heatcast.csv_text import csv_bytes, read_csv
-from heatcast.verify.intervals import Estimate, estimates
+from heatcast.verify.intervals import Estimate, interval, resamples
 from heatcast.verify.metrics import bounds, field_metrics
 from heatcast.verify.statistics import Sums
 from heatcast.verify.tally import Tally
@@ -17,40 +17,44 @@ from heatcast.verify.tally import Tally
 COLUMNS = ("system", "variable", "metric", "region", "threshold", "lead_hours", "value", "ci_low", "ci_high")
 
 
-def merged(sums: Sums, counts: Array) -> Sums:
-    """The sums over starts, with each start counted as often as each row of `counts` says."""
-    return {name: np.tensordot(counts, values, axes=1) for name, values in sums.items()}
+_CURVES_ONLY = ("ranks", "probabilities")
 
 
-def score_table(tally: Tally) -> pd.DataFrame:
-    frames: list[pd.DataFrame] = []
-    for (system, variable), sums in tally.sums.items():
-        found = estimates(lambda counts, sums=sums: field_metrics(merged(sums, counts)), len(tally.starts))  # type: ignore[misc]
-        bounded = {
-            metric: Estimate(value, np.maximum(low, bounds(metric)[0]), np.minimum(high, bounds(metric)[1]))
-            for metric, (value, low, high) in found.items()
-        }
-        frames += _rows(tally, system, variable, bounded)
-    return pd.concat(frames, ignore_index=True)
+def resampled_metrics(sums: Sums) -> dict[str, Array]:
+    def metrics(counts: Array) -> dict[str, Array]:
+        return field_metrics(
+            {name: np.tensordot(counts, own, 1) for name, own in sums.items() if name not in _CURVES_ONLY}
+        )
+
+    return resamples(metrics, len(sums["weight"]))
 
 
-def paired_table(tally: Tally, system: str, other: str) -> pd.DataFrame:
-    """Each metric of `system` minus that of `other`. They differ at the 5% level where the interval excludes zero."""
-    frames: list[pd.DataFrame] = []
+@np.errstate(invalid="ignore")
+def score_tables(tally: Tally, system: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Every system's scores, and those of `system` minus each other's, named `system - other`.
+
+    Two systems differ at the 5% level where the interval of their difference excludes zero.
+    """
+    scores, differences, starts = list[pd.DataFrame](), list[pd.DataFrame](), len(tally.starts)
     for variable in tally.thresholds:
-        if (system, variable) in tally.sums and (other, variable) in tally.sums:
-            found = paired_estimates(tally.sums[system, variable], tally.sums[other, variable])
-            frames += _rows(tally, f"{system} - {other}", variable, found)
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=COLUMNS)
+        names = [name for name, scored in tally.sums if scored == variable]
+        first = resampled_metrics(tally.sums[system, variable]) if system in names else {}
+        for name in names:
+            own = first if name == system else resampled_metrics(tally.sums[name, variable])
+            found = {metric: _bounded(metric, interval(values, starts)) for metric, values in own.items()}
+            scores += _rows(tally, name, variable, found)
+            if name != system:
+                found = {
+                    metric: interval(first[metric] - own[metric], starts) for metric in first if metric in own
+                }
+                differences += _rows(tally, f"{system} - {name}", variable, found)
+    paired = pd.concat(differences, ignore_index=True) if differences else pd.DataFrame(columns=COLUMNS)
+    return pd.concat(scores, ignore_index=True), paired
 
 
-def paired_estimates(first: Sums, second: Sums) -> dict[str, Estimate]:
-    @np.errstate(invalid="ignore")
-    def differences(counts: Array) -> dict[str, Array]:
-        own, others = (field_metrics(merged(sums, counts)) for sums in (first, second))
-        return {metric: value - others[metric] for metric, value in own.items() if metric in others}
-
-    return estimates(differences, len(first["weight"]))
+def _bounded(metric: str, estimate: Estimate) -> Estimate:
+    least, most = bounds(metric)
+    return Estimate(estimate.value, np.maximum(estimate.low, least), np.minimum(estimate.high, most))
 
 
 def _rows(tally: Tally, system: str, variable: str, found: Mapping[str, Estimate]) -> Iterator[pd.DataFrame]:

@@ -47,7 +47,7 @@ class Maps:
             self.job.record.observed(self.variable, times)[0] - normal,
         )
         reach = float(np.nanpercentile(np.abs(np.nan_to_num([forecast, truth])), 99.5)) or 1.0
-        figure, axes = panels(3, height=2.6)
+        figure, axes = panels(3, height=2.9)
         fields = {
             "Forecast anomaly (ensemble mean)": forecast,
             "True anomaly": truth,
