@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test test-system
+.PHONY: install demo lint test test-system stack bench
 
 install: .venv/installed
 
@@ -24,3 +24,6 @@ test: install
 
 test-system: install
 	$(BIN)/pytest tests/system
+
+stack: install
+	$(BIN)/python infra/stack.py

@@ -1,6 +1,6 @@
 """An experiment: every setting of a run. docs/configuration.md lists the keys."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, NonNegativeInt, PositiveInt
 
@@ -8,6 +8,7 @@ from heatcast.config import Config
 from heatcast.data.recipe import DataConfig
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.tracking import CHAMPION
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
 from heatcast_serving.products.config import ProductsConfig
 from heatcast_training.classifier.config import ClassifierConfig
@@ -29,7 +30,17 @@ class Criterion(Config):
     """A score for which lower is better, averaged over the leads."""
 
     variable: str = "t2m"
-    metric: str = "crps"
+    metric: Literal[
+        "rmse",
+        "mae",
+        "crps",
+        "crps_fair",
+        "twcrps",
+        "twcrps_fair",
+        "brier",
+        "rmse_debiased_observed",
+        "rmse_debiased_either",
+    ] = "crps"
     region: str = "global"
     threshold: str | None = None
 
@@ -72,6 +83,10 @@ class Experiment(Config):
     @property
     def is_classifier(self) -> bool:
         return self.model.task == "classifier"
+
+    @property
+    def champion(self) -> str:
+        return self.hindcast.model or f"{self.name}@{CHAMPION}"
 
     def with_(self, section: str, **values: object) -> "Experiment":
         """With some keys of one section changed, to values that are valid already."""

@@ -124,9 +124,11 @@ def _with_sources(values: dict[str, Any], sources: Sequence[str]) -> dict[str, A
     return with_setting(values, f"{prefix}.label", None)
 
 
-def load_values(reference: str, sources: Sequence[str] = (), overrides: Sequence[str] = ()) -> dict[str, Any]:
+def load_values(
+    reference: str | None, sources: Sequence[str] = (), overrides: Sequence[str] = ()
+) -> dict[str, Any]:
     here = os.getcwd()  # noqa: PTH109
-    values = _read(reference, here)
+    values = _read(reference, here) if reference else {}
     if shared := Settings().execution:
         execution = _mapping(read_text(shared, yaml_text.MAX_BYTES), shared)
         values = merged(values, {"execution": execution.get("execution", execution)})
@@ -157,5 +159,7 @@ def rounds_of(values: Mapping[str, Any]) -> list[Experiment]:
     return rounds
 
 
-def load(reference: str, sources: Sequence[str] = (), overrides: Sequence[str] = ()) -> list[Experiment]:
+def load(
+    reference: str | None, sources: Sequence[str] = (), overrides: Sequence[str] = ()
+) -> list[Experiment]:
     return rounds_of(load_values(reference, sources, overrides))

@@ -7,7 +7,7 @@ from typing import Any
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
 from heatcast.runtime import storage
-from heatcast.runtime.stages import exclusive
+from heatcast.runtime.locks import exclusive_everywhere
 
 RESULT_NAMES = (
     *("forecast.zarr", "scores.csv", "comparisons.csv", "diagnostics.zarr", "report.html", "extremes.zarr"),
@@ -65,7 +65,7 @@ def _remove(out: str, name: str) -> None:
 
 def publish(out: str, outputs: Mapping[str, str], outdated: Collection[str] = ()) -> None:
     """`outputs` gives the URI to copy for each name. The `outdated` names of an earlier run go, so that none is mixed in."""
-    with exclusive(fingerprint("out", out), "publish"):
+    with exclusive_everywhere(fingerprint("out", out), "publish"):
         check_out(out, outputs)
         manifest = _manifest(out)
         for name in (manifest.keys() & set(outdated)) - outputs.keys():

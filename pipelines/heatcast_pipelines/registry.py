@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from heatcast.errors import UserError
 from heatcast.runtime import storage, tracking
+from heatcast_pipelines.experiment import Experiment
 from heatcast_serving.ensemble import Ensemble
+from heatcast_training.classifier.saved import SavedClassifier
 from heatcast_training.spec import Checkpoint
-
-CHAMPION = "champion"
 
 
 @dataclass(frozen=True)
@@ -40,3 +40,11 @@ def checkpoints_of(reference: str) -> tuple[Checkpoint, ...]:
     if storage.exists(f"{version.fetch()}/ensemble.json"):
         return registered_ensemble(str(version)).ensemble.checkpoints
     return (_checkpoint(version),)
+
+
+def with_classifier(experiment: Experiment) -> tuple[Experiment, str | None]:
+    """With the URI of the classifier that the products name, whose event they then share."""
+    if not (experiment.products.enabled and experiment.products.classifier):
+        return experiment, None
+    uri = checkpoints_of(experiment.products.classifier)[0].uri
+    return experiment.with_("products", event=SavedClassifier(uri).spec.event), uri

@@ -53,6 +53,7 @@ class Inference(Config):
     scores: ScoresConfig
     model_climate: ModelClimateConfig
     products: ProductsConfig
+    truth_uri: str | None = None
 
     @classmethod
     def of(cls, experiment: Experiment, store_uri: str, ensemble: Ensemble) -> "Inference":
@@ -74,11 +75,12 @@ class Inference(Config):
             self.forecast,
             starts,
             products=self.products if self.products.enabled else None,
+            truth_uri=self.truth_uri,
         )
 
     @property
     def has_truth(self) -> bool:
-        store = self.job.store
+        store = shared_store(self.truth_uri or self.store_uri)
         valid = self.job.starts[:, None] + np.array(self.job.lead_hours, dtype="timedelta64[h]")
         return bool(np.isin(valid, store.times[store.usable]).any())
 

@@ -60,6 +60,7 @@ class ForecastJob:
     used_checkpoints: int | None = None  # the first so many; all of them still make the calibration's centre
     pooled_as: np.datetime64 | None = None  # summarise all starts together, under this time
     products: ProductsConfig | None = None  # a summary keeps no members, so it counts these as it goes
+    truth_uri: str | None = None  # a later store that also holds what happened; it changes no member
 
     def stage(self) -> Stage:
         config = {
@@ -118,7 +119,9 @@ class ForecastJob:
 
     @cached_property
     def record(self) -> PreparedRecord:
-        return PreparedRecord(self.store_uri, cropped(self.store.source_grid, self.config.region)[1])
+        return PreparedRecord(
+            self.truth_uri or self.store_uri, cropped(self.store.source_grid, self.config.region)[1]
+        )
 
     @cached_property
     def grid(self) -> LatLonGrid:

@@ -86,6 +86,7 @@ def score(
         "scores",
         SCORES_FORMAT,
         made.uri,
+        job.truth_uri,
         [r.identity() for r in config.regions],
         config.diagnostics,
         extremes_uri,

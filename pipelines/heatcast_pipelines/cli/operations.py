@@ -1,5 +1,274 @@
 """Commands for running heatcast as a service."""
 
+import ipaddress
+import os
+import socket
+import threading
+from contextlib import suppress
+from datetime import datetime
+from typing import TYPE_CHECKING, Annotated, Literal
+
 import typer
 
+from heatcast import progress
+from heatcast.errors import UserError
+from heatcast_pipelines.cli.options import Experiment, Model, Overrides, Sources
+from heatcast_pipelines.cli.running import before_services, checked_out, run_flow
+
+if TYPE_CHECKING:
+    from heatcast_pipelines.flows.forecasting import Outcome
+
 commands = typer.Typer()
+
+Period = Annotated[
+    str | None,
+    typer.Option(
+        "--period", metavar="FIRST,LAST", help="Days, months or years; by default the shared test period."
+    ),
+]
+Pool = Annotated[str, typer.Option(help="The Prefect work pool.")]
+OptionalExperiment = Annotated[
+    str | None, typer.Argument(metavar="[EXPERIMENT]", help="A YAML file, or a packaged name.")
+]
+
+
+@commands.command()
+def hindcast(
+    experiment: Experiment,
+    model: Model = None,
+    date: Annotated[
+        datetime | None, typer.Option(formats=["%Y-%m-%d"], help="Act as if it were this day.")
+    ] = None,
+    first: Annotated[
+        datetime | None, typer.Option("--from", formats=["%Y-%m-%d"], help="Backfill from this day.")
+    ] = None,
+    last: Annotated[
+        datetime | None, typer.Option("--to", formats=["%Y-%m-%d"], help="Backfill up to this day.")
+    ] = None,
+    sources: Sources = None,
+    overrides: Overrides = None,
+) -> None:
+    """Forecast the newest day with the champion, and score the earlier ones."""
+    with before_services():
+        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.planning.inference import open_for
+        from heatcast_pipelines.registry import registered_ensemble
+
+        settings = load(experiment, sources or (), overrides or ())[-1]
+        open_for(settings, registered_ensemble(model or settings.champion))
+
+    def call() -> "Outcome":
+        from heatcast_pipelines.flows.hindcast import daily_hindcast
+
+        return daily_hindcast(
+            experiment,
+            model,
+            date and date.date(),
+            first and first.date(),
+            last and last.date(),
+            sources,
+            overrides,
+        )
+
+    run_flow(call)
+
+
+def _check_comparison(
+    experiment: str,
+    references: list[str],
+    period: str | None,
+    sources: list[str] | None,
+    overrides: list[str] | None,
+) -> None:
+    from heatcast_pipelines.loading import load
+    from heatcast_pipelines.planning.comparison import plan_comparison
+    from heatcast_pipelines.registry import registered_ensemble
+
+    plan_comparison(
+        load(experiment, sources or (), overrides or ())[-1],
+        [registered_ensemble(own) for own in references],
+        period,
+    )
+
+
+@commands.command()
+def compare(
+    experiment: Experiment,
+    first: Annotated[str, typer.Argument(metavar="FIRST", help="A registered ensemble.")],
+    second: Annotated[str, typer.Argument(metavar="SECOND", help="The one to set it against.")],
+    period: Period = None,
+    sources: Sources = None,
+    out: Annotated[
+        str | None, typer.Option("--out", metavar="DIR", help="Also write the tables here.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Print a scorecard of paired differences between two ensembles."""
+    with before_services():
+        folder = out and checked_out(out, "", ("scores.csv", "comparisons.csv"))
+        _check_comparison(experiment, [first, second], period, sources, overrides)
+
+    def call() -> "Outcome":
+        from heatcast_pipelines.flows.comparing import compare
+
+        return compare(experiment, first, second, period, sources, overrides, folder)
+
+    run_flow(call)
+
+
+@commands.command()
+def promote(
+    experiment: Experiment,
+    challenger: Annotated[
+        str | None,
+        typer.Argument(metavar="[CHALLENGER]", help="A registered ensemble; by default the latest."),
+    ] = None,
+    rollback: Annotated[bool, typer.Option("--rollback", help="Restore the former champion.")] = False,
+    period: Period = None,
+    sources: Sources = None,
+    overrides: Overrides = None,
+) -> None:
+    """Move the champion alias, if the challenger earns it. A refusal exits with 1."""
+    with before_services():
+        from heatcast_pipelines import promotion
+        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.registry import registered_ensemble
+
+        name = load(experiment, sources or (), overrides or ())[-1].name
+        if rollback:
+            print(f"Rolled back: {promotion.roll_back(name)} is the champion.")
+            return
+        version = registered_ensemble(challenger or name).version
+        if (holder := promotion.champion(name)) is None:
+            print(
+                f"Promoted: {promotion.crown(name, version, None, ['There was no champion.'])} is the first champion."
+            )
+            return
+        _check_comparison(experiment, [str(version), str(holder)], period, sources, overrides)
+
+    def call() -> "Outcome":
+        from heatcast_pipelines.flows.comparing import promote
+
+        return promote(experiment, str(version), period, sources, overrides)
+
+    run_flow(call)
+
+
+@commands.command()
+def deploy(
+    experiment: Annotated[
+        str, typer.Argument(metavar="[EXPERIMENT]", help="What the deployments run unless told otherwise.")
+    ] = "demo",
+    pool: Pool = "heatcast",
+    kind: Annotated[
+        Literal["process", "kubernetes"], typer.Option("--type", help="The kind of work pool.")
+    ] = "process",
+    image: Annotated[
+        str | None, typer.Option(help="For a Kubernetes pool; by default execution.image.")
+    ] = None,
+    scheduled: Annotated[
+        bool, typer.Option("--schedule/--no-schedule", help="Run the hindcast on hindcast.schedule.")
+    ] = True,
+    sources: Sources = None,
+    overrides: Overrides = None,
+) -> None:
+    """Register the flows as Prefect deployments."""
+    with before_services():
+        from heatcast.runtime import storage
+        from heatcast_pipelines.catalogue import packaged_names
+        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.planning.plan import check_reachable
+        from heatcast_pipelines.session import check_services
+
+        if not os.environ.get("PREFECT_API_URL"):
+            raise UserError(
+                "Deployments need a Prefect server that stays up. Set PREFECT_API_URL; `make stack` starts one to try."
+            )
+        settings = load(experiment, sources or (), overrides or ())[-1]
+        check_reachable(settings)
+        check_services()
+        from heatcast_pipelines.deployments import Target, deploy
+
+        target = Target(
+            experiment=experiment if experiment in packaged_names() else storage.absolute(experiment),
+            sources=tuple(map(storage.absolute, sources or ())),
+            overrides=tuple(overrides or ()),
+            schedule=settings.hindcast.schedule if scheduled else None,
+            pool=pool,
+            kind=kind,
+            image=image or settings.execution.image,
+            namespace=settings.execution.namespace,
+        )
+        for line in deploy(target):
+            print(line)
+
+
+@commands.command()
+def doctor(
+    experiment: OptionalExperiment = None, pool: Pool = "heatcast", overrides: Overrides = None
+) -> None:
+    """Check the services, permissions and versions. Exits with 1 if any is wrong."""
+    with before_services():
+        from heatcast_pipelines.doctor import checks
+        from heatcast_pipelines.loading import load
+
+        found = list(checks(load(experiment, (), overrides or ())[-1].execution, pool))
+    for check in found:
+        print(f"{'ok' if check.passed else 'FAIL':<5}{check.name}: {check.detail}")
+    if not all(check.passed for check in found):
+        raise typer.Exit(1)
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+@commands.command()
+def serve(
+    experiment: OptionalExperiment = None,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 8000,
+    host: Annotated[
+        str, typer.Option(help="Any address but loopback needs HEATCAST_API_TOKEN.")
+    ] = "127.0.0.1",
+    max_replicas: Annotated[int, typer.Option(min=1, help="On-demand forecasts at once.")] = 2,
+    sources: Sources = None,
+    overrides: Overrides = None,
+) -> None:
+    """Serve the API and the web page. An experiment sets the data and products of on-demand forecasts."""
+    with before_services():
+        from heatcast.runtime import cluster
+        from heatcast_pipelines.session import session
+        from heatcast_serving.api.guards import require_token
+
+        if not _is_loopback(host):
+            require_token(f"Listening on {host} lets other machines in.")
+        if experiment or sources or overrides:
+            from heatcast_pipelines.loading import load
+
+            load(experiment, sources or (), overrides or ())
+        try:
+            socket.create_server(
+                (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+            ).close()
+        except OSError as error:
+            raise UserError(
+                f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
+            ) from error
+    os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")
+    with suppress(KeyboardInterrupt), session() as log:
+        progress.say(f"Starting Ray Serve. Its output goes to {log}")
+        cluster.connect()
+        from ray import serve as ray_serve
+
+        from heatcast_pipelines.serve_app import application
+
+        ray_serve.start(
+            proxy_location="HeadOnly",
+            http_options={"host": host, "port": port},
+            logging_config={"enable_access_log": False},
+        )
+        ray_serve.run(application(experiment, sources or [], overrides or [], max_replicas), name="heatcast")
+        progress.say(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C.")
+        threading.Event().wait()

@@ -46,3 +46,5 @@ def run_flow(
     for name in sorted(outcome.outputs, key=lambda name: name == "report.html"):
         print(outcome.outputs[name])
     print(f"To open MLflow: {tracking.ui_command()}")
+    if outcome.refused:
+        sys.exit(1)

@@ -15,7 +15,6 @@ from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_serving import catalogue
 from heatcast_serving.ensemble import Ensemble
 from heatcast_serving.products.export import exported
-from heatcast_training.classifier.saved import SavedClassifier
 
 _LOGGED_METRICS = (
     "rmse",
@@ -41,6 +40,7 @@ class Outcome:
 
     outputs: dict[str, str] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
+    refused: bool = False
 
 
 def log_scores(run: tracking.Run, table: pd.DataFrame, system: str) -> None:
@@ -89,11 +89,7 @@ def headline(table: pd.DataFrame, data_kind: str) -> Iterator[str]:
 def inference_of(
     experiment: Experiment, store_uri: str, ensemble: Ensemble
 ) -> tuple[steps.Inference, str | None]:
-    """With the URI of the classifier that the products name, whose event they then share."""
-    products, classifier_uri = experiment.products, None
-    if products.enabled and products.classifier:
-        classifier_uri = registry.checkpoints_of(products.classifier)[0].uri
-        experiment = experiment.with_("products", event=SavedClassifier(classifier_uri).spec.event)
+    experiment, classifier_uri = registry.with_classifier(experiment)
     return steps.Inference.of(experiment, store_uri, ensemble), classifier_uri
 
 
@@ -134,10 +130,10 @@ def forecast_and_score(
         for name in ("scores.csv", "comparisons.csv", "report.html"):
             run.attach(outcome.outputs[name])
         outcome.lines += headline(table, data_kind)
-    if experiment.products.enabled:
+    if inference.products.enabled:
         products_uri = step_task(experiment, steps.products, inference, made, classifier_uri)
         outcome.outputs |= in_task(
-            "export", lambda: exported(products_uri, experiment.products.exported_starts)
+            "export", lambda: exported(products_uri, inference.products.exported_starts)
         )
         catalogue.add(experiment.name, version, products_uri, scores_uri)
     return outcome

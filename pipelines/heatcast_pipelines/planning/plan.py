@@ -60,6 +60,7 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
     """With a registered parent, an experiment that has fine-tunes skips its own first round."""
     for experiment in rounds:
         check_reachable(experiment)
+    registry.with_classifier(rounds[-1])
     result, parent = Plan(), None
     if reference := rounds[0].parent:
         result.parents, rounds = registry.checkpoints_of(reference), rounds[1:] or rounds

@@ -13,7 +13,7 @@ REPORTING_SWITCHES = {
     # Ray sends one report even when they are off.
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
 }
-_LOCAL_RAY_SWITCHES = {
+LOCAL_RAY_SWITCHES = {
     # Otherwise Ray finds its own address by way of a public one, and listens there.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if os.uname().sysname == "Darwin" else "lo",
@@ -25,5 +25,5 @@ _LOCAL_RAY_SWITCHES = {
 def switch_off_reporting() -> None:
     """Call this before importing Ray, MLflow or Prefect, which read some switches on import."""
     local = os.environ.get("RAY_ADDRESS", "local") in ("", "local")
-    for name, value in (REPORTING_SWITCHES | (_LOCAL_RAY_SWITCHES if local else {})).items():
+    for name, value in (REPORTING_SWITCHES | (LOCAL_RAY_SWITCHES if local else {})).items():
         os.environ.setdefault(name, value)

@@ -1,16 +1,14 @@
 """A stage's output folder: keyed by a hash of what made it, and marked complete last."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.runtime import cancellation, storage
+from heatcast.runtime import storage
+from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 
 _MARKER = "complete.json"
@@ -46,31 +44,15 @@ class Stage:
         An unfinished folder is left as it is, so a build can resume from it.
         """
         title = title or self.kind
-        with exclusive(self.key, title):
-            done = self.is_complete
+        done = self.is_complete
+        with nullcontext() if done else exclusive_everywhere(self.key, title):
+            done = done or self.is_complete
             if not quiet:
                 progress.say(f"{title}: {'already done, skipped' if done else 'running'}")
             if not done:
                 storage.write_json(f"{self.uri}/{_MARKER}", {"result": build()})
         visited.add(self.uri)
         return self.result()
-
-
-@contextmanager
-def exclusive(key: str, title: str) -> Iterator[None]:
-    """Keep other runs under this home out. The system frees the lock when its holder dies."""
-    folder = Path(Settings().home, "locks")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / f"{key}.lock")
-    try:
-        lock.acquire(timeout=2)
-    except Timeout:
-        progress.say(f"{title}: waiting for another run that is doing the same")
-        lock.acquire(cancel_check=cancellation.requested.is_set)
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 @dataclass(frozen=True)

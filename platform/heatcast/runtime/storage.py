@@ -99,6 +99,15 @@ def write_bytes(uri: str, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
+def create_bytes(uri: str, content: bytes) -> bool:
+    """Write an object in a bucket unless it exists. Of two who try at once, one gets True."""
+    try:
+        filesystem(uri).pipe_file(uri, content, mode="create")
+    except FileExistsError:
+        return False
+    return True
+
+
 def read_json(uri: str) -> Any:
     return json.loads(read_bytes(uri))
 

@@ -15,10 +15,12 @@ from typing import Any
 
 from heatcast.errors import UserError
 from heatcast.runtime import storage
+from heatcast.runtime.locks import exclusive
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.settings import Settings, without_password
-from heatcast.runtime.stages import Stage, exclusive
+from heatcast.runtime.stages import Stage
 
+CHAMPION = "champion"
 EXPERIMENT = "heatcast"
 _KEY_TAG = "heatcast.key"
 _BATCH = 100
@@ -98,6 +100,10 @@ class Version:
 
     def __str__(self) -> str:
         return f"{self.name}/{self.version}"
+
+    def copied_to(self, name: str) -> "Version":
+        """The same files as a version of another registered model."""
+        return _create_version(name, self.source, self.run_id, {**self.tags, "copied_from": str(self)})
 
     def fetch(self) -> str:
         """The URI of a copy of its files in the stage storage, where workers can read them."""
@@ -206,19 +212,21 @@ class Run:
 
     def register(self, name: str, uri: str, key: str, tags: Mapping[str, str]) -> Version:
         """Make the files at `uri` a version of a registered model, unless one has this key already."""
-        from mlflow.exceptions import MlflowException
-
         with exclusive(f"model-{name}", name):
             found = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
             if found:
                 return Version.of(found[0])
             self.attach(uri, f"models/{key}")
-            try:
-                client().create_registered_model(name)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                    raise
             source = f"{client().get_run(self.run_id).info.artifact_uri}/models/{key}"
-            return Version.of(
-                client().create_model_version(name, source, self.run_id, {**tags, _KEY_TAG: key})
-            )
+            return _create_version(name, source, self.run_id, {**tags, _KEY_TAG: key})
+
+
+def _create_version(name: str, source: str, run_id: str, tags: Mapping[str, str]) -> Version:
+    from mlflow.exceptions import MlflowException
+
+    try:
+        client().create_registered_model(name)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_ALREADY_EXISTS":
+            raise
+    return Version.of(client().create_model_version(name, source, run_id, dict(tags)))

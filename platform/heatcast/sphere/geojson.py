@@ -25,11 +25,11 @@ def read_shape(uri: str) -> shapely.Geometry:
         raise UserError(f"{uri}: {error}") from error
 
 
-def shape_of(document: Any) -> shapely.Geometry:
+def shape_of(document: Any, most_vertices: int = MAX_VERTICES) -> shapely.Geometry:
     try:
         outlines = list(_outlines(document))
-        if sum(len(ring) for rings in outlines for ring in rings) > MAX_VERTICES:
-            raise UserError(f"It has more than {MAX_VERTICES:,} vertices. Simplify it.")
+        if sum(len(ring) for rings in outlines for ring in rings) > most_vertices:
+            raise UserError(f"It has more than {most_vertices:,} vertices. Simplify it.")
         shape = shapely.union_all([_polygon(rings) for rings in outlines if rings])
     except UserError:
         raise
@@ -40,6 +40,7 @@ def shape_of(document: Any) -> shapely.Geometry:
         TypeError,
         ValueError,
         OverflowError,
+        RecursionError,
         shapely.errors.GEOSException,
     ) as error:
         raise UserError(

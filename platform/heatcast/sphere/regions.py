@@ -76,7 +76,7 @@ class Region(Config):
         """The share of each cell inside. Without a land mask, Natural Earth's coasts are used."""
         share = self.box.fraction(grid) if self.box else np.ones(grid.shape)
         if self.geojson:
-            share = share * _shape_fraction(read_shape(self.geojson), grid)
+            share = share * shape_fraction(read_shape(self.geojson), grid)
         if self.land:
             share = share * (covered_fraction(continents(), grid) if land is None else np.clip(land, 0, 1))
         return share
@@ -86,7 +86,7 @@ class Region(Config):
         return self, shapely.to_wkb(read_shape(self.geojson), hex=True) if self.geojson else None
 
 
-def _shape_fraction(shape: shapely.Geometry, grid: LatLonGrid) -> Array:
+def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid) -> Array:
     latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
     west, south, east, north = shape.bounds
     share = np.zeros(grid.shape)

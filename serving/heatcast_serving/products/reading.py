@@ -1,12 +1,14 @@
 """Reads products.zarr: its layers, what is known of their skill, and warnings for a region."""
 
 import json
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.axes import LEAD
+from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_serving.stores import open_forecast
 
@@ -21,6 +23,25 @@ class Products:
         self.starts: Array = self.dataset["time"].values
         self.attrs = {name: dict(self.dataset[name].attrs) for name in self.described["layers"]}
         self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
+
+    @cached_property
+    def quantile_levels(self) -> list[float]:
+        return list(self.dataset["quantile"].values.tolist())
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        return self.grid.latitude_edges(), self.grid.longitude_edges()
+
+    def cell(self, latitude: float, longitude: float) -> tuple[int, int]:
+        """The row and column that hold a point."""
+        place = latitude, self._edges[1][0] + (longitude - self._edges[1][0]) % 360
+        if not all(edges[0] <= value <= edges[-1] for value, edges in zip(place, self._edges, strict=True)):
+            raise UserError(f"The point lies outside this forecast's {self.grid}.")
+        row, column = (
+            int(np.searchsorted(edges[1:-1], value, "right"))
+            for value, edges in zip(place, self._edges, strict=True)
+        )
+        return row, column
 
     def provenance(self) -> dict[str, Any]:
         attrs = self.dataset.attrs

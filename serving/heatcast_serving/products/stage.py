@@ -115,7 +115,9 @@ def products(
     """The URI of the products of a finished forecast."""
     config = job.products
     assert config is not None
-    stage = Stage.keyed("products", FORECAST_FORMAT, job.uri, config.identity(), extremes_uri, classifier_uri)
+    stage = Stage.keyed(
+        "products", FORECAST_FORMAT, job.uri, job.truth_uri, config.identity(), extremes_uri, classifier_uri
+    )
     writer = StoreWriter(f"{stage.uri}/products.zarr")
 
     def build() -> None:

@@ -21,6 +21,12 @@ from heatcast.runtime.backends.retrying import patiently
 
 T = TypeVar("T")
 
+# (API group, resource, verb): every call that this back end makes. The Role in infra/ grants just these.
+PERMISSIONS = {
+    *(("ray.io", "rayjobs", verb) for verb in ("create", "get", "watch", "delete")),
+    ("", "pods", "list"),
+    ("", "pods/log", "get"),
+}
 _FINAL = ("Complete", "Failed", "ValidationFailed")
 _REQUEST_SECONDS = 30
 

@@ -10,8 +10,8 @@ from heatcast.runtime.backends.config import ExecutionConfig, Pool
 
 _KEEP_FINISHED_SECONDS = 60
 _IDLE_WORKER_SECONDS = 60
-_POD_SECURITY = {"runAsNonRoot": True, "runAsUser": 1000, "seccompProfile": {"type": "RuntimeDefault"}}
-_CONTAINER_SECURITY = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+POD_SECURITY = {"runAsNonRoot": True, "runAsUser": 1000, "seccompProfile": {"type": "RuntimeDefault"}}
+CONTAINER_SECURITY = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
 _LABELS = {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "ray"}
 
 
@@ -28,12 +28,12 @@ def _template(name: str, pool: Pool, environment: dict[str, str], config: Execut
         "env": [{"name": key, "value": value.replace("$", "$$")} for key, value in environment.items()],
         "envFrom": [{"secretRef": {"name": config.secret}}] if config.secret else [],
         "resources": {"requests": size, "limits": size},
-        "securityContext": _CONTAINER_SECURITY,
+        "securityContext": CONTAINER_SECURITY,
     }
     accelerator = {"cloud.google.com/gke-accelerator": pool.accelerator} if pool.accelerator else {}
     spec = {
         "serviceAccountName": config.service_account,
-        "securityContext": _POD_SECURITY,
+        "securityContext": POD_SECURITY,
         "nodeSelector": pool.node_selector | accelerator,
         "tolerations": [toleration.model_dump(exclude_none=True) for toleration in pool.tolerations],
         "containers": [container],
@@ -60,7 +60,7 @@ def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
         "enableInTreeAutoscaling": True,
         "autoscalerOptions": {
             "idleTimeoutSeconds": _IDLE_WORKER_SECONDS,
-            "securityContext": _CONTAINER_SECURITY,
+            "securityContext": CONTAINER_SECURITY,
         },
         "headGroupSpec": {
             "rayStartParams": {"num-cpus": "0"},

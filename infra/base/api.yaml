@@ -1,0 +1,65 @@
+# The API runs on the head. On-demand forecasts bring up workers, which go again when idle.
+# The operator adds the probes.
+apiVersion: ray.io/v1
+kind: RayService
+metadata: {name: heatcast-api}
+spec:
+  serveConfigV2: |
+    applications:
+      - name: heatcast
+        route_prefix: /
+        import_path: heatcast_pipelines.serve_app:build
+        args: {experiment: /etc/heatcast/experiment.yaml, max_replicas: 4}
+  rayClusterConfig:
+    rayVersion: 2.61.0
+    enableInTreeAutoscaling: true
+    headGroupSpec:
+      rayStartParams: {num-cpus: "0"}
+      template:
+        metadata:
+          labels: {app.kubernetes.io/part-of: heatcast, app.kubernetes.io/component: api}
+        spec:
+          serviceAccountName: heatcast-ray
+          securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
+          containers:
+            - name: ray-head
+              image: heatcast:0.1.0
+              envFrom: [{configMapRef: {name: heatcast-environment}}]
+              env:
+                - name: HEATCAST_API_TOKEN
+                  valueFrom: {secretKeyRef: {name: heatcast-secrets, key: api-token}}
+              volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
+              ports:
+                - {name: gcs-server, containerPort: 6379}
+                - {name: dashboard, containerPort: 8265}
+                - {name: serve, containerPort: 8000}
+              resources:
+                requests: {cpu: "2", memory: 6Gi}
+                limits: {cpu: "2", memory: 6Gi}
+              securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+          volumes: [{name: settings, configMap: {name: heatcast-files}}]
+    workerGroupSpecs:
+      - groupName: forecasters
+        replicas: 0
+        minReplicas: 0
+        maxReplicas: 2
+        rayStartParams: {}
+        template:
+          metadata:
+            labels: {app.kubernetes.io/part-of: heatcast, app.kubernetes.io/component: api}
+          spec:
+            serviceAccountName: heatcast-ray
+            securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
+            containers:
+              - name: ray-worker
+                image: heatcast:0.1.0
+                envFrom: [{configMapRef: {name: heatcast-environment}}]
+                env:
+                  - name: HEATCAST_API_TOKEN
+                    valueFrom: {secretKeyRef: {name: heatcast-secrets, key: api-token}}
+                volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
+                resources:
+                  requests: {cpu: "2", memory: 8Gi}
+                  limits: {cpu: "2", memory: 8Gi}
+                securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+            volumes: [{name: settings, configMap: {name: heatcast-files}}]

@@ -1,0 +1,74 @@
+apiVersion: v1
+kind: Service
+metadata: {name: prefect}
+spec:
+  selector: {app.kubernetes.io/component: prefect}
+  ports: [{port: 4200}]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: prefect}
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/component: prefect}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: prefect}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
+      containers:
+        - name: prefect
+          image: heatcast:0.1.0
+          command: [prefect, server, start, --host, 0.0.0.0, --port, "4200"]
+          env:
+            - name: PASSWORD
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: prefect-password}}
+            - name: PREFECT_API_DATABASE_CONNECTION_URL
+              value: postgresql+asyncpg://prefect:$(PASSWORD)@postgres:5432/prefect
+            - {name: PREFECT_UI_API_URL, value: /api}
+          startupProbe: {httpGet: {path: /api/health, port: 4200}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
+          readinessProbe: {httpGet: {path: /api/health, port: 4200}, timeoutSeconds: 5}
+          livenessProbe: {httpGet: {path: /api/health, port: 4200}, timeoutSeconds: 5, periodSeconds: 30}
+          resources:
+            requests: {cpu: 500m, memory: 2Gi}
+            limits: {memory: 2Gi}
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: prefect-worker}
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/component: prefect-worker}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/component: prefect-worker}
+    spec:
+      serviceAccountName: prefect-worker
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
+      containers:
+        - name: prefect-worker
+          image: heatcast:0.1.0
+          # It registers the pool and the deployments first, which changes nothing if they are there.
+          command:
+            - sh
+            - -c
+            - >-
+              heatcast deploy /etc/heatcast/experiment.yaml --type kubernetes
+              && exec prefect worker start --pool heatcast --type kubernetes --with-healthcheck --install-policy never
+          envFrom: [{configMapRef: {name: heatcast-environment}}]
+          env:
+            - {name: PREFECT_INTEGRATIONS_KUBERNETES_OBSERVER_NAMESPACES, value: heatcast}
+            - {name: PREFECT_INTEGRATIONS_KUBERNETES_CLUSTER_UID, value: heatcast}
+          volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
+          startupProbe: {httpGet: {path: /health, port: 8080}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
+          readinessProbe: {httpGet: {path: /health, port: 8080}, timeoutSeconds: 5}
+          livenessProbe: {httpGet: {path: /health, port: 8080}, timeoutSeconds: 5, periodSeconds: 30}
+          resources:
+            requests: {cpu: 250m, memory: 2Gi}
+            limits: {memory: 2Gi}
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+      volumes: [{name: settings, configMap: {name: heatcast-files}}]

@@ -1,0 +1,26 @@
+# Replace REGISTRY and BUCKET, here and in execution.yaml, with Terraform's outputs.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: heatcast
+resources:
+  - ../../base
+images:
+  - {name: heatcast, newName: REGISTRY/heatcast, newTag: 0.1.0}
+generatorOptions:
+  disableNameSuffixHash: true
+configMapGenerator:
+  - name: heatcast-environment
+    behavior: merge
+    literals:
+      - HEATCAST_STORAGE=gs://BUCKET/state
+  - name: heatcast-files
+    files: [execution.yaml, experiment.yaml]
+patches:
+  - target: {kind: RayService}
+    patch: |
+      - op: add
+        path: /spec/rayClusterConfig/workerGroupSpecs/0/template/spec/nodeSelector
+        value: {heatcast/pool: cpu}
+      - op: add
+        path: /spec/rayClusterConfig/workerGroupSpecs/0/template/spec/tolerations
+        value: [{key: heatcast/pool, operator: Equal, value: cpu, effect: NoSchedule}]

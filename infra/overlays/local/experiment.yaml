@@ -1,0 +1,2 @@
+extends: demo
+name: heat

@@ -1,0 +1,44 @@
+data "google_project" "this" {}
+
+resource "google_storage_bucket" "heatcast" {
+  name                        = "${var.project}-heatcast"
+  location                    = var.region
+  uniform_bucket_level_access = true
+  public_access_prevention    = "enforced"
+  depends_on                  = [google_project_service.needed]
+}
+
+locals {
+  identity_pool = "projects/${data.google_project.this.number}/locations/global/workloadIdentityPools/${google_container_cluster.heatcast.workload_identity_config[0].workload_pool}"
+}
+
+# Workload identity: these Kubernetes service accounts use the bucket with no key.
+resource "google_storage_bucket_iam_member" "users" {
+  for_each = {
+    for pair in setproduct(["heatcast-flow", "heatcast-ray", "mlflow"], ["objectUser", "legacyBucketReader"]) :
+    join("-", pair) => pair
+  }
+  bucket = google_storage_bucket.heatcast.name
+  role   = "roles/storage.${each.value[1]}"
+  member = "principal://iam.googleapis.com/${local.identity_pool}/subject/ns/heatcast/sa/${each.value[0]}"
+}
+
+resource "google_artifact_registry_repository" "images" {
+  repository_id = "heatcast"
+  format        = "DOCKER"
+  depends_on    = [google_project_service.needed]
+}
+
+resource "google_artifact_registry_repository_iam_member" "nodes" {
+  repository = google_artifact_registry_repository.images.name
+  role       = "roles/artifactregistry.reader"
+  member     = google_service_account.nodes.member
+}
+
+output "bucket" {
+  value = google_storage_bucket.heatcast.name
+}
+
+output "registry" {
+  value = google_artifact_registry_repository.images.registry_uri
+}

@@ -1,0 +1,36 @@
+variable "project" {
+  type        = string
+  description = "An existing project with billing."
+}
+
+variable "region" {
+  type        = string
+  default     = "us-central1"
+  description = "The public ERA5 stores are in the United States."
+}
+
+variable "zone" {
+  type        = string
+  default     = "us-central1-a"
+  description = "It must offer the pools' GPUs."
+}
+
+variable "admin_networks" {
+  type        = list(string)
+  description = "CIDR blocks that may reach the Kubernetes API."
+}
+
+variable "pools" {
+  description = "Each scales from zero. Keep them in step with infra/overlays/gke/execution.yaml."
+  type = map(object({
+    machine     = string
+    max_nodes   = number
+    accelerator = optional(string)
+    spot        = optional(bool, false)
+  }))
+  default = {
+    cpu       = { machine = "n2-standard-16", max_nodes = 8 }
+    training  = { machine = "a2-highgpu-1g", max_nodes = 8, accelerator = "nvidia-tesla-a100" }
+    inference = { machine = "g2-standard-8", max_nodes = 16, accelerator = "nvidia-l4", spot = true }
+  }
+}

@@ -1,0 +1,186 @@
+"""Registers the flows on a Prefect work pool. Doing it again changes nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, Literal
+
+from prefect import get_client
+from prefect.client.schemas.actions import DeploymentScheduleCreate, WorkPoolCreate, WorkPoolUpdate
+from prefect.client.schemas.objects import StateType
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.events.actions import ChangeFlowRunState
+from prefect.events.schemas.automations import AutomationCore, EventTrigger, Posture
+from prefect.exceptions import ObjectNotFound
+
+from heatcast import __version__
+from heatcast.config import Config, fingerprint
+from heatcast.errors import UserError
+from heatcast.runtime.backends.rayjob_manifest import CONTAINER_SECURITY, POD_SECURITY
+from heatcast.runtime.offline import REPORTING_SWITCHES
+from heatcast.runtime.settings import without_password
+from heatcast_pipelines.flows.experiment import batch_inference, finetune, train
+from heatcast_pipelines.flows.hindcast import daily_hindcast
+
+AUTOMATION = "heatcast: mark runs without a heartbeat as crashed"
+HEARTBEAT_SECONDS = 30
+_FLOWS: tuple[tuple[Any, int], ...] = (
+    (train, 2),
+    (finetune, 2),
+    (batch_inference, 4),
+    (daily_hindcast, 1),
+)  # with how many may run at once
+_PASSED_ON = ("HEATCAST_STORAGE", "MLFLOW_TRACKING_URI")
+
+
+class Target(Config):
+    experiment: str
+    sources: tuple[str, ...] = ()
+    overrides: tuple[str, ...] = ()
+    schedule: str | None
+    pool: str = "heatcast"
+    kind: Literal["process", "kubernetes"] = "process"
+    image: str | None = None
+    namespace: str = "heatcast"
+
+
+def job_template(target: Target) -> dict[str, Any]:
+    """Built here, since Prefect's own command would fetch one from the internet."""
+    if target.kind == "process":
+        from prefect.workers.process import ProcessWorker
+
+        return ProcessWorker.get_default_base_job_template()
+    try:
+        from prefect_kubernetes.worker import KubernetesWorker
+    except ImportError as error:
+        raise UserError(
+            "A Kubernetes work pool needs the 'kubernetes' extra: pip install '.[kubernetes]'."
+        ) from error
+    template: dict[str, Any] = KubernetesWorker.get_default_base_job_template()
+    pod = template["job_configuration"]["job_manifest"]["spec"]["template"]
+    pod["metadata"] = {
+        "labels": {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "flow"}
+    }
+    pod["spec"] |= {
+        "securityContext": POD_SECURITY,
+        "volumes": [{"name": "settings", "configMap": {"name": "heatcast-files"}}],
+    }
+    pod["spec"]["containers"][0] |= {
+        "securityContext": CONTAINER_SECURITY,
+        "envFrom": [{"configMapRef": {"name": "heatcast-environment"}}],
+        "volumeMounts": [{"name": "settings", "mountPath": "/etc/heatcast", "readOnly": True}],
+        "resources": {"requests": {"cpu": "1", "memory": "4Gi"}, "limits": {"memory": "8Gi"}},
+    }
+    return template
+
+
+def _job_variables(target: Target) -> dict[str, Any]:
+    environment = REPORTING_SWITCHES | {"PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT_SECONDS)}
+    if target.kind == "kubernetes":
+        if not target.image:
+            raise UserError("A Kubernetes work pool needs an image: give --image, or set execution.image.")
+        return {
+            "env": environment,
+            "image": target.image,
+            "namespace": target.namespace,
+            "service_account_name": "heatcast-flow",
+            "finished_job_ttl": 3600,
+        }
+    # A value with a password stays in the worker's own environment.
+    return {
+        "env": environment
+        | {
+            name: value
+            for name in _PASSED_ON
+            if (value := os.environ.get(name)) and value == without_password(value)
+        }
+    }
+
+
+def _pool(client: Any, target: Target) -> str:
+    template = job_template(target)
+    try:
+        found = client.read_work_pool(target.pool)
+    except ObjectNotFound:
+        client.create_work_pool(
+            WorkPoolCreate(name=target.pool, type=target.kind, base_job_template=template)
+        )
+        return "created"
+    if found.type != target.kind:
+        raise UserError(
+            f"The work pool '{target.pool}' is of type {found.type}. Choose another --pool, or that --type."
+        )
+    if found.base_job_template:  # it may have been tuned by hand
+        return "unchanged"
+    client.update_work_pool(target.pool, WorkPoolUpdate(base_job_template=template))
+    return "updated"
+
+
+def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
+    given = {
+        "experiment": target.experiment,
+        "sources": list(target.sources),
+        "overrides": list(target.overrides),
+    }
+    cron = target.schedule if flow is daily_hindcast else None
+    settings = {
+        "description": flow.description,
+        "work_pool_name": target.pool,
+        "entrypoint": f"{flow.fn.__module__}.{flow.fn.__name__}",
+        "parameters": {key: value for key, value in given.items() if value},
+        "parameter_openapi_schema": flow.parameters.model_dump_for_openapi(),
+        "enforce_parameter_schema": True,
+        "concurrency_limit": limit,
+        "job_variables": _job_variables(target),
+        "tags": ["heatcast"],
+    }
+    version, before = f"{__version__}-{fingerprint(settings, cron)}", None
+    with suppress(ObjectNotFound):
+        before = client.read_deployment_by_name(f"{flow.name}/{flow.name}").version
+    if before == version:
+        return "unchanged"
+    schedules = [DeploymentScheduleCreate(schedule=CronSchedule(cron=cron, timezone="UTC"))] if cron else []
+    client.create_deployment(
+        client.create_flow(flow), name=flow.name, version=version, schedules=schedules, **settings
+    )
+    return "updated" if before else "created"
+
+
+def _crash_automation(client: Any) -> str:
+    """Without it, a run whose pod was evicted stays Running for ever."""
+    if client.read_automations_by_name(AUTOMATION):
+        return "unchanged"
+    trigger = EventTrigger(
+        after={"prefect.flow-run.heartbeat"},
+        expect={
+            f"prefect.flow-run.{event}"
+            for event in ("heartbeat", "Completed", "Failed", "Cancelled", "Crashed")
+        },
+        match={"prefect.resource.id": "prefect.flow-run.*"},  # type: ignore[arg-type]
+        match_related={"prefect.resource.id": "prefect.tag.heatcast", "prefect.resource.role": "tag"},  # type: ignore[arg-type]
+        for_each={"prefect.resource.id"},
+        posture=Posture.Proactive,
+        threshold=1,
+        within=timedelta(seconds=3 * HEARTBEAT_SECONDS),
+    )
+    crash = ChangeFlowRunState(
+        state=StateType.CRASHED, message="Its heartbeat stopped. Retry it: finished stages are skipped."
+    )
+    client.create_automation(AutomationCore(name=AUTOMATION, trigger=trigger, actions=[crash]))
+    return "created"
+
+
+def deploy(target: Target) -> Iterator[str]:
+    _job_variables(target)
+    try:
+        CronSchedule(cron=target.schedule or "0 0 * * *")
+    except ValueError as error:
+        raise UserError(
+            f"'{target.schedule}' is not a cron schedule. Write five fields, as in '0 6 * * *'."
+        ) from error
+    with get_client(sync_client=True) as client:
+        yield f"work pool {target.pool}: {_pool(client, target)}"
+        for flow, limit in _FLOWS:
+            yield f"deployment {flow.name}/{flow.name}: {_deployment(client, flow, limit, target)}"
+        yield f"crash automation: {_crash_automation(client)}"

@@ -1,0 +1,192 @@
+"""Checks each service, permission and version that a run needs, and says how to fix what is wrong."""
+
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import httpx
+
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.settings import Settings, without_password
+
+_TIMEOUT_SECONDS = 10
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool
+    detail: str
+
+
+def _checked(name: str, check: Callable[[], str], fix: str) -> Check:
+    try:
+        return Check(name, True, without_password(check()))
+    except Exception as error:  # whatever a client raises is the finding
+        cause = str(error).strip().splitlines()[0][:300] if str(error).strip() else type(error).__name__
+        return Check(name, False, without_password(f"{cause.rstrip('.')}. Fix: {fix}"))
+
+
+def _storage(root: str) -> str:
+    probe = f"{root}/doctor-{uuid.uuid4().hex}"
+    storage.write_bytes(probe, b"probe")
+    try:
+        if storage.read_bytes(probe) != b"probe" or probe.rsplit("/", 1)[1] not in storage.names_in(root):
+            raise OSError("what was written cannot be read back or listed")
+    finally:
+        storage.remove(probe)
+    return f"can write, read, list and delete under {root}"
+
+
+def _matching(package: str, theirs: str, parts: int) -> str:
+    ours = version(package)
+    if theirs.split(".")[:parts] != ours.split(".")[:parts]:
+        raise UserError(f"the server runs {package} {theirs}, and this machine {ours}")
+    return f"version {theirs}"
+
+
+def _get(url: str, token_variable: str) -> httpx.Response:
+    token = os.environ.get(token_variable)
+    return httpx.get(
+        url, timeout=_TIMEOUT_SECONDS, headers={"Authorization": f"Bearer {token}"} if token else {}
+    ).raise_for_status()
+
+
+def _mlflow() -> str:
+    uri = Settings().tracking_uri
+    if not uri.startswith("http"):
+        return f"{uri}, with no server"
+    return f"{uri}, {_matching('mlflow', _get(uri.rstrip('/') + '/version', 'MLFLOW_TRACKING_TOKEN').text.strip(), 1)}"
+
+
+def _prefect() -> str:
+    if not (url := os.environ.get("PREFECT_API_URL")):
+        return "a temporary server for each command"
+    return f"{url}, {_matching('prefect', _get(url.rstrip('/') + '/admin/version', 'PREFECT_API_KEY').json(), 2)}"
+
+
+def _workers(pool: str) -> str:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        online = [
+            worker.name
+            for worker in client.read_workers_for_work_pool(pool)
+            if worker.status.value == "ONLINE"
+        ]
+    if not online:
+        raise UserError(f"no worker polls the pool '{pool}'")
+    return f"{len(online)} online in the pool '{pool}'"
+
+
+def _ray_jobs(address: str) -> str:
+    return f"{address}, {_matching('ray', _get(address.rstrip('/') + '/api/version', 'RAY_AUTH_TOKEN').json()['ray_version'], 3)}"
+
+
+def _local_ray() -> str:
+    import torch
+
+    if (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
+        from heatcast.runtime import cluster
+
+        return "{}, with {} CPUs and {} GPUs".format(address, *cluster.capacity())
+    return f"on this machine, with {os.cpu_count()} CPUs and {torch.cuda.device_count()} GPUs"
+
+
+def _shared(root: str) -> str:
+    if not storage.is_remote(root):
+        raise UserError(f"{root} is local, so the cluster cannot reach it")
+    return root
+
+
+def _kubernetes(config: ExecutionConfig) -> Iterator[Check]:
+    from kubernetes import client
+
+    from heatcast.runtime.backends.kuberay import PERMISSIONS, api_client
+
+    def crds() -> str:
+        listed: Any = client.CustomObjectsApi(api_client()).get_api_resources(
+            "ray.io", "v1", _request_timeout=_TIMEOUT_SECONDS
+        )
+        if lacking := {"rayjobs", "rayclusters"} - {resource.name for resource in listed.resources}:
+            raise UserError(f"the cluster lacks {', '.join(sorted(lacking))}")
+        return "ray.io/v1 is served"
+
+    def allowed(group: str, resource: str, verb: str) -> bool:
+        name, _, subresource = resource.partition("/")
+        attributes = {
+            "namespace": config.namespace,
+            "group": group,
+            "resource": name,
+            "subresource": subresource,
+            "verb": verb,
+        }
+        review = {
+            "apiVersion": "authorization.k8s.io/v1",
+            "kind": "SelfSubjectAccessReview",
+            "spec": {"resourceAttributes": attributes},
+        }
+        return bool(
+            client.AuthorizationV1Api(api_client())
+            .create_self_subject_access_review(review, _request_timeout=_TIMEOUT_SECONDS)
+            .status.allowed
+        )
+
+    def permissions() -> str:
+        if denied := [
+            f"{verb} {resource}"
+            for group, resource, verb in sorted(PERMISSIONS)
+            if not allowed(group, resource, verb)
+        ]:
+            raise UserError(f"not allowed to {', '.join(denied)}")
+        return f"all {len(PERMISSIONS)} granted in the namespace {config.namespace}"
+
+    yield _checked("KubeRay", crds, "set KUBECONFIG, and install the KubeRay 1.7 operator with its CRDs.")
+    yield _checked(
+        "Permissions",
+        permissions,
+        "apply an overlay from infra/, and run as the service account heatcast-flow.",
+    )
+
+
+def checks(config: ExecutionConfig, pool: str) -> Iterator[Check]:
+    settings = Settings()
+    yield _checked(
+        "Home", lambda: _storage(str(settings.home)), "set HEATCAST_HOME to a folder that you can write to."
+    )
+    yield _checked(
+        "Storage",
+        lambda: _storage(settings.storage_root),
+        "create the bucket, and grant this identity roles/storage.objectUser on it.",
+    )
+    yield _checked("MLflow", _mlflow, "start the server at MLFLOW_TRACKING_URI, with the same major version.")
+    yield (
+        prefect := _checked(
+            "Prefect", _prefect, "start the server at PREFECT_API_URL, with the same minor version."
+        )
+    )
+    if prefect.passed and os.environ.get("PREFECT_API_URL"):
+        yield _checked(
+            "Workers",
+            lambda: _workers(pool),
+            f"run `heatcast deploy`, then `prefect worker start --pool {pool}`.",
+        )
+    if config.backend == "local":
+        yield _checked(
+            "Ray", _local_ray, "start the cluster at RAY_ADDRESS with the same Ray and Python, or unset it."
+        )
+        return
+    yield _checked(
+        "Shared storage", lambda: _shared(settings.storage_root), "set HEATCAST_STORAGE to a gs:// prefix."
+    )
+    if config.backend == "ray-jobs":
+        yield _checked(
+            "Ray",
+            lambda: _ray_jobs(config.address),
+            "start a head of the same Ray version, with its dashboard at execution.address.",
+        )
+    else:
+        yield from _kubernetes(config)

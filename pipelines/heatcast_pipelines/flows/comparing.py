@@ -1,0 +1,94 @@
+"""Flows that set two ensembles against each other."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from prefect import flow
+
+from heatcast.data.splits import Period
+from heatcast.verify.results import Scores
+from heatcast_pipelines import promotion, registry, steps
+from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.flows.common import narrated, say_all, step_task
+from heatcast_pipelines.flows.experiment import published
+from heatcast_pipelines.flows.forecasting import Outcome, window_store
+from heatcast_pipelines.loading import load
+from heatcast_pipelines.planning.comparison import plan_comparison
+
+_CARD_METRICS = ("rmse", "crps", "twcrps", "brier", "rmse_debiased_observed")
+_CARD_DAYS = (1, 3, 5, 7, 14, 28)
+
+
+def _compared(experiment: Experiment, models: list[registry.Registered], period: str | None) -> Scores:
+    plans = plan_comparison(experiment, models, period)
+    made = []
+    for plan in plans:
+        say_all(plan.notes)
+        inference = steps.Inference.of(plan.experiment, window_store(plan), plan.model.ensemble)
+        made.append((inference, step_task(experiment, steps.forecast, inference)))
+    return Scores(step_task(experiment, steps.compare, made[0], made[1]))
+
+
+def scorecard(paired: pd.DataFrame) -> Iterator[str]:
+    days = paired["lead_hours"].isin([24 * day for day in _CARD_DAYS])
+    rows = paired[paired["metric"].isin(_CARD_METRICS) & (days if days.any() else True)].fillna(
+        {"threshold": ""}
+    )
+    for (variable, region, metric, threshold), own in rows.groupby(
+        ["variable", "region", "metric", "threshold"], sort=False
+    ):
+        yield f"{variable} {metric} {threshold}".rstrip() + f", {region}"
+        for row in own.itertuples():
+            verdict = "better" if row.ci_high < 0 else "worse" if row.ci_low > 0 else ""
+            yield f"  {row.lead_hours:>4} h {row.value:>+11.4g}  [{row.ci_low:+.4g}, {row.ci_high:+.4g}] {verdict}".rstrip()
+
+
+@flow(name="compare", persist_result=False)
+def compare(
+    experiment: str,
+    first: str,
+    second: str,
+    period: str | None = None,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+) -> Outcome:
+    """Paired differences between two registered ensembles, on the same cases."""
+    with narrated():
+        models = [registry.registered_ensemble(reference) for reference in (first, second)]
+        scores = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
+        data_kind = scores.diagnostics().attrs["data_kind"]
+        title = f"{models[0].version} minus {models[1].version} on {data_kind}, with 95% intervals. Negative is better for the first."
+        outputs = {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv") if out}
+        return published(Outcome(outputs, [title, *scorecard(scores.table("comparisons"))]), out)
+
+
+@flow(name="promote", persist_result=False)
+def promote(
+    experiment: str,
+    challenger: str,
+    period: str | None = None,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+) -> Outcome:
+    """Make the challenger the experiment's champion, if it earns that."""
+    with narrated():
+        settings = load(experiment, sources or (), overrides or ())[-1]
+        model, holder = registry.registered_ensemble(challenger), promotion.champion(settings.name)
+        passed, reasons = True, ["There was no champion."]
+        if holder:
+            scores = _compared(settings, [model, registry.registered_ensemble(str(holder))], period)
+            tally = scores.tally()
+            passed, reasons = promotion.judge(tally, settings.promotion)
+            reasons.insert(
+                0, f"Against {holder}, from {len(tally.starts)} starts in {Period.spanning(tally.starts)}:"
+            )
+        if not passed:
+            promotion.record(model.version, "refused", reasons)
+            return Outcome(lines=[*reasons, f"Refused: {holder} stays the champion."], refused=True)
+        return Outcome(
+            lines=[
+                *reasons,
+                f"Promoted: {promotion.crown(settings.name, model.version, holder, reasons)} is the champion.",
+            ]
+        )

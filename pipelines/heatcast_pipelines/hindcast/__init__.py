@@ -1,0 +1,1 @@
+"""The daily hindcast's bookkeeping: which days are due, what each has, and how skill is doing."""

@@ -1,0 +1,47 @@
+"""One folder for each day, with its one forecast and its one set of scores."""
+
+from datetime import date
+
+from heatcast.config import Config, check_format
+from heatcast.runtime import storage
+from heatcast.runtime.settings import Settings
+from heatcast_pipelines.steps import Inference, Made
+
+LEDGER_FORMAT = 1
+
+
+class Day(Config):
+    format: int = LEDGER_FORMAT
+    model: str
+    inference: Inference
+    made: Made
+    classifier_uri: str | None = None
+    is_published: bool = False
+    truth_digest: str | None = None  # of the values that the scores came from
+    scores_uri: str | None = None
+    scored_on: date | None = None  # a run for an earlier date must not take truth away again
+    # variable -> lead in hours -> the global sums of weight, squared error, CRPS and the climatology's CRPS
+    sums: dict[str, dict[int, tuple[float, float, float, float]]] = {}  # noqa: RUF012
+
+
+class Ledger:
+    def __init__(self, name: str) -> None:
+        self.uri = f"{Settings().storage_root}/hindcasts/{name}"
+
+    def folder(self, day: date) -> str:
+        return f"{self.uri}/{day}"
+
+    def days(self) -> list[date]:
+        return [
+            date.fromisoformat(name.removesuffix(".json"))
+            for name in storage.names_in(f"{self.uri}/ledger")
+            if name.endswith(".json")
+        ]
+
+    def read(self, day: date) -> Day:
+        stored = storage.read_json(f"{self.uri}/ledger/{day}.json")
+        check_format(self.folder(day), stored["format"], LEDGER_FORMAT)
+        return Day.model_validate(stored)
+
+    def write(self, day: date, record: Day) -> None:
+        storage.write_json(f"{self.uri}/ledger/{day}.json", record)

@@ -1,0 +1,59 @@
+"""A forecast that the API was asked for. It runs inside one replica, with no flow around it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from heatcast.data.analysis import open_analysis
+from heatcast.data.prepare import prepare
+from heatcast.errors import UserError
+from heatcast.runtime.cancellation import CancelledError
+from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.planning.inference import plan_inference
+from heatcast_pipelines.registry import registered_ensemble, with_classifier
+from heatcast_pipelines.steps import Inference
+from heatcast_serving import catalogue, engine
+from heatcast_serving.api.jobs import MAX_MEMBERS, JobRequest
+from heatcast_serving.members import Roster
+from heatcast_serving.products.stage import products
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: Callable[[], bool]) -> str:
+    """The new forecast's id. The number of members is rounded up to whole pairs for each checkpoint."""
+
+    def mapper(
+        function: Callable[[Item], Result], items: Sequence[Item], description: str
+    ) -> Iterator[Result]:
+        for item in items:
+            if is_cancelled():
+                raise CancelledError
+            yield function(item)
+
+    model = registered_ensemble(request.model)
+    smallest = len(Roster(len(model.ensemble.checkpoints), 1, model.ensemble.perturbation.method))
+    if smallest > MAX_MEMBERS:
+        raise UserError(
+            f"{model.version} has at least {smallest} members, and the limit here is {MAX_MEMBERS}."
+        )
+    vectors = min(-(-request.members // smallest), MAX_MEMBERS // smallest)
+    settings = settings.with_(
+        "forecast",
+        starts=(request.start,),
+        days=request.days,
+        vectors=vectors,
+        output="summary",
+        variables="auto",
+    )
+    experiment, classifier_uri = with_classifier(
+        plan_inference(settings.with_("model_climate", enabled=False), model).experiment
+    )
+    if not experiment.products.enabled:
+        raise UserError(f"{model.version} was built without heat products, which need t2m.")
+    store_uri = prepare(experiment.data, open_analysis(experiment.data), mapper, f"{model.uri}/climate")
+    job = Inference.of(experiment, store_uri, model.ensemble).job
+    engine.forecast(job, mapper)
+    return catalogue.add(
+        model.version.name, str(model.version), products(job, mapper, None, classifier_uri), None
+    ).id

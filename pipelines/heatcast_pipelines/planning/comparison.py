@@ -1,0 +1,99 @@
+"""Plans forecasts by two ensembles from the same starts, in a period that neither has learnt from."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from heatcast.config import chosen
+from heatcast.data.splits import Period
+from heatcast.errors import UserError
+from heatcast.times import spread_evenly
+from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
+from heatcast_pipelines.registry import Registered
+from heatcast_pipelines.validation import validated
+from heatcast_serving.starts import Calendar, starts_in
+from heatcast_training.saved import SavedModel
+
+
+def _learnt_from(model: Registered) -> Iterator[Period]:
+    """Dates in other data that it was pre-trained on, such as a climate model's years, are only labels."""
+    trained = model.ensemble.trained_on
+    origins = [
+        origin
+        for checkpoint in model.ensemble.checkpoints
+        for origin in SavedModel(checkpoint.uri).spec.lineage
+    ]
+    for splits in (
+        chosen(trained.recipe.splits),
+        *(origin.splits for origin in origins if origin.data_kind == trained.data_kind),
+    ):
+        yield from (
+            period for split in ("train", "validation", "climatology") for period in splits.periods(split)
+        )
+
+
+def _shared_test(models: Sequence[Registered]) -> tuple[Period, ...]:
+    first, second = (chosen(model.ensemble.trained_on.recipe.splits).test for model in models)
+    shared = tuple(
+        Period(first=max(a.first, b.first), last=min(a.last, b.last))
+        for a in first
+        for b in second
+        if a.overlaps(b)
+    )
+    if not shared:
+        raise UserError(
+            "The two ensembles have no test period in common. Name one that neither was trained on, with --period."
+        )
+    return shared
+
+
+def plan_comparison(
+    experiment: Experiment, models: Sequence[Registered], period: str | None
+) -> list[InferencePlan]:
+    """`period` is FIRST,LAST, or one year, month or day."""
+    ends = [end.strip() for end in (period or "").split(",")]
+    periods = (
+        (validated(Period, {"first": ends[0], "last": ends[-1]}, "--period: "),)
+        if period
+        else _shared_test(models)
+    )
+    for model in models:
+        for seen in (seen for seen in _learnt_from(model) if any(seen.overlaps(own) for own in periods)):
+            raise UserError(
+                f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. Choose another --period."
+            )
+    if not experiment.data.sources:  # both must start from the same data
+        recipe = models[0].ensemble.trained_on.recipe
+        experiment = experiment.with_(
+            "data", sources=recipe.sources, names=recipe.names, units=recipe.units, label=recipe.label
+        )
+    experiment = (
+        experiment.with_("products", enabled=False)
+        .with_("scores", diagnostics=())
+        .with_("model_climate", enabled=False)
+    )
+    opened, possible = [open_for(experiment, model) for model in models], []
+    for model, (recipe, analysis) in zip(models, opened, strict=True):
+        splits = chosen(recipe.splits).model_copy(update={"test": periods})
+        calendar = Calendar(
+            analysis.times, np.ones(len(analysis.times), dtype=bool), splits, analysis.step_hours
+        )
+        config = experiment.forecast.model_copy(update={"perturbation": model.ensemble.perturbation})
+        possible.append(
+            starts_in(
+                "test",
+                len(analysis.times),
+                calendar,
+                SavedModel(model.ensemble.checkpoints[0].uri).spec,
+                config,
+            )
+        )
+    common, wanted = np.intersect1d(*possible), experiment.forecast.starts
+    starts = (
+        spread_evenly(common, wanted)
+        if isinstance(wanted, int)
+        else np.intersect1d(common, np.array(wanted, dtype=common.dtype))
+    )
+    experiment = experiment.with_("forecast", starts=tuple(starts.astype("datetime64[s]").tolist()))
+    return [plan_inference(experiment, model, own) for model, own in zip(models, opened, strict=True)]

@@ -1,0 +1,187 @@
+"""The routes."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import cache
+from importlib.resources import files
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, FastAPI, HTTPException, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.middleware.gzip import GZipMiddleware
+from fastapi.responses import FileResponse, JSONResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, ProcessCollector, generate_latest
+
+from heatcast import __version__
+from heatcast.errors import UserError
+from heatcast.sphere.geojson import shape_of
+from heatcast.sphere.land import coastlines
+from heatcast.sphere.regions import shape_fraction
+from heatcast.verify.table import to_records
+from heatcast_serving.api import jobs, views
+from heatcast_serving.api.guards import Guards, configured_token
+from heatcast_serving.api.views import NotFoundError, View
+
+MAX_POLYGON_VERTICES = 10_000
+_WEB = str(files("heatcast_serving") / "web")
+
+Start = Annotated[
+    str | None,
+    Query(min_length=4, max_length=32, description="A start time or its date; by default the latest"),
+]
+Name = Annotated[str | None, Query(max_length=200)]
+
+forecasts = APIRouter(prefix="/api/forecasts", tags=["forecasts"])
+
+
+@forecasts.get("")
+def list_forecasts() -> list[dict[str, Any]]:
+    """Newest first."""
+    return views.listed()
+
+
+@forecasts.get("/{forecast_id}")
+def describe_forecast(forecast_id: str) -> dict[str, Any]:
+    """Its starts, layers, grid, regions and verified skill."""
+    return View(forecast_id).overview()
+
+
+@forecasts.get("/{forecast_id}/point")
+def point(
+    forecast_id: str,
+    latitude: Annotated[float, Query(ge=-90, le=90)],
+    longitude: Annotated[float, Query(ge=-360, le=360)],
+    start: Start = None,
+) -> JSONResponse:
+    """The plume and every product for the cell that holds the point, by day. Temperatures are in kelvin."""
+    return JSONResponse(View(forecast_id, start).point(latitude, longitude))
+
+
+@forecasts.get("/{forecast_id}/layers/{layer}")
+def layer(
+    forecast_id: str, layer: str, day: Annotated[int, Query(ge=1)] = 1, start: Start = None
+) -> JSONResponse:
+    """One map, in rows from south to north."""
+    return JSONResponse(View(forecast_id, start).layer(layer, day))
+
+
+@forecasts.get("/{forecast_id}/warnings")
+def region_warnings(
+    forecast_id: str, region: Annotated[str, Query(max_length=200)], start: Start = None
+) -> dict[str, Any]:
+    """Warnings by day for one of the forecast's own regions."""
+    return View(forecast_id, start).region(region)
+
+
+@forecasts.post("/{forecast_id}/warnings")
+def polygon_warnings(
+    forecast_id: str, geojson: Annotated[dict[str, Any], Body()], start: Start = None
+) -> dict[str, Any]:
+    """Warnings by day for a GeoJSON polygon."""
+    view = View(forecast_id, start)
+    return view.area(shape_fraction(shape_of(geojson, MAX_POLYGON_VERTICES), view.products.grid))
+
+
+@forecasts.get("/{forecast_id}/scores")
+def scores(
+    forecast_id: str, variable: Name = None, metric: Name = None, region: Name = None, system: Name = None
+) -> JSONResponse:
+    """Rows of the score table; none until the truth has arrived."""
+    return JSONResponse(
+        to_records(
+            View(forecast_id).scores(
+                {"variable": variable, "metric": metric, "region": region, "system": system}
+            )
+        )
+    )
+
+
+def _job_routes(queue: jobs.Queue) -> APIRouter:
+    router = APIRouter(prefix="/api/jobs", tags=["on-demand forecasts"])
+
+    @router.post("", status_code=202)
+    async def submit(request: jobs.JobRequest, response: Response) -> jobs.Job:
+        """Queue a forecast by a registered ensemble."""
+        if (job := await queue.submit(request)) is None:
+            raise HTTPException(
+                429,
+                f"The queue holds its limit of {jobs.MAX_QUEUE} jobs. Try again later.",
+                {"Retry-After": "30"},
+            )
+        response.headers["Location"] = f"/api/jobs/{job.id}"
+        return job
+
+    @router.get("/{job_id}")
+    async def poll(job_id: str) -> jobs.Job:
+        if (job := await asyncio.to_thread(jobs.find, job_id)) is None:
+            raise NotFoundError("There is no job with this id.")
+        return job
+
+    @router.delete("/{job_id}")
+    async def cancel(job_id: str) -> jobs.Job:
+        return await queue.cancel(await poll(job_id))
+
+    return router
+
+
+@cache
+def _coastlines() -> list[list[list[float]]]:
+    return [line.round(2).tolist() for line in coastlines()]
+
+
+def _refuse(_: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, RequestValidationError):  # without the input, which may be large or not valid JSON
+        return JSONResponse(
+            {
+                "detail": "; ".join(
+                    f"{'.'.join(map(str, own['loc']))}: {own['msg']}" for own in error.errors()[:5]
+                )
+            },
+            422,
+        )
+    return JSONResponse({"detail": str(error)}, 404 if isinstance(error, NotFoundError) else 422)
+
+
+def create_app(
+    dispatch: Callable[[str], Awaitable[None]], models: Callable[[], list[dict[str, Any]]]
+) -> FastAPI:
+    """`dispatch` has a job carried out, and `models` lists the registered ensembles."""
+    # FastAPI's own documentation pages load scripts from outside.
+    app = FastAPI(title="heatcast", version=__version__, docs_url=None, redoc_url=None)
+    queue, registry = jobs.Queue(dispatch), CollectorRegistry()
+    ProcessCollector(registry=registry)
+    Gauge("heatcast_jobs_pending", "On-demand forecasts queued or running", registry=registry).set_function(
+        lambda: len(queue.pending)
+    )
+    app.add_middleware(GZipMiddleware, minimum_size=20_000, compresslevel=1)
+    app.add_middleware(Guards, token=configured_token(), registry=registry)
+    for kind in (UserError, RequestValidationError):
+        app.add_exception_handler(kind, _refuse)
+    app.include_router(forecasts)
+    app.include_router(_job_routes(queue))
+
+    @app.get("/api/models", tags=["on-demand forecasts"])
+    def list_models() -> list[dict[str, Any]]:
+        """The registered ensembles, with the champion of each."""
+        return models()
+
+    @app.get("/api/coastlines", tags=["map"])
+    def coasts() -> JSONResponse:
+        """Lines of [longitude, latitude], from Natural Earth."""
+        return JSONResponse(_coastlines())
+
+    @app.get("/health", tags=["operations"])
+    async def health() -> dict[str, str]:
+        return {"status": "ok", "version": __version__}
+
+    @app.get("/metrics", tags=["operations"])
+    def metrics() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/", include_in_schema=False)
+    def page() -> FileResponse:
+        return FileResponse(f"{_WEB}/index.html")
+
+    app.mount("/static", StaticFiles(directory=_WEB))
+    return app

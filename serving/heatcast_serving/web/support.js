@@ -1,0 +1,64 @@
+// Requests, units and tables. Text always goes in through textContent, so that it stays text.
+
+export const byId = (id) => document.getElementById(id);
+
+export class NeedsToken extends Error {}
+
+export async function get(path, query = {}) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(`api/${path}?${new URLSearchParams(query)}`, {
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+  });
+  if (response.status === 401) throw new NeedsToken();
+  if (!response.ok) {
+    const body = await response.json().catch(() => ({}));
+    throw new Error(body.detail ?? `The server answered ${response.status}.`);
+  }
+  return response.json();
+}
+
+export function element(tag, text = "", className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+export function degrees(kelvin, units) {
+  if (kelvin === null) return null;
+  return units === "F" ? (kelvin - 273.15) * 1.8 + 32 : kelvin - 273.15;
+}
+
+// Titles name their thresholds in Celsius.
+export function inUnits(title, units) {
+  if (units !== "F") return title;
+  return title.replace(/(-?[\d.]+) °C/g, (_, celsius) => `${(celsius * 1.8 + 32).toFixed(0)} °F`);
+}
+
+export function shown(value, kind, units, levelNames) {
+  if (value === null || value === undefined) return "–";
+  if (kind === "probability") return `${Math.round(100 * value)}%`;
+  if (kind === "temperature") return `${degrees(value, units).toFixed(1)} °${units}`;
+  if (kind === "level") return levelNames[value];
+  return kind === "factor" ? `${value.toFixed(1)} K²` : String(Number(value.toFixed(2)));
+}
+
+// A row is {name, title, cells}; a cell is text, or {text, className}.
+export function fillTable(table, days, rows, chosenDay = null) {
+  const head = element("tr");
+  head.append(element("th", "Day"), ...days.map((day) => element("th", day, day === chosenDay ? "chosen" : "")));
+  const body = rows.map(({ name, title, cells }) => {
+    const row = element("tr");
+    row.dataset.name = name;
+    row.append(Object.assign(element("th", title), { scope: "row" }));
+    cells.forEach((cell, at) => {
+      row.append(element("td", cell.text ?? cell, cell.className ?? (days[at] === chosenDay ? "chosen" : "")));
+    });
+    return row;
+  });
+  table.replaceChildren(head, ...body);
+}
+
+export function fillSelect(select, options, value) {
+  const listed = JSON.stringify(options);
+  if (select.dataset.listed !== listed) select.replaceChildren(...options.map(([key, text]) => new Option(text, key)));
+  select.dataset.listed = listed;
+  select.value = value;
+}
