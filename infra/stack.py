@@ -107,7 +107,10 @@ class Stack:
         home = Path(self._ray_folder.name, name)
         home.mkdir()
         (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray probes for a cloud's metadata server
-        command = f"ray start --block --disable-usage-stats --node-ip-address 127.0.0.1 --object-store-memory 500000000 {options}"
+        command = (
+            "ray start --block --disable-usage-stats --node-ip-address 127.0.0.1 --object-store-memory "
+            f"500000000 {options}"
+        )
         self.start(
             name,
             command,
@@ -119,7 +122,10 @@ class Stack:
 
     def ray(self, cpus: int | None = None) -> Self:
         self.ray_address, url = f"127.0.0.1:{free_port()}", f"http://127.0.0.1:{free_port()}"
-        ports = f"--port {self.ray_address.split(':')[1]} --dashboard-port {url.split(':')[2]} --dashboard-agent-listen-port {free_port()}"
+        ports = (
+            f"--port {self.ray_address.split(':')[1]} --dashboard-port {url.split(':')[2]} "
+            f"--dashboard-agent-listen-port {free_port()}"
+        )
         size = os.cpu_count() if cpus is None else cpus
         self.ray_node(
             "ray",
@@ -174,10 +180,12 @@ def main() -> None:
             )
             Path(folder, "env").write_text(exports)
             print(
-                f"Prefect: {stack.environment['PREFECT_API_URL'].removesuffix('/api')}  MLflow: {stack.environment['MLFLOW_TRACKING_URI']}"
+                f"Prefect: {stack.environment['PREFECT_API_URL'].removesuffix('/api')}  MLflow: "
+                f"{stack.environment['MLFLOW_TRACKING_URI']}"
             )
             print(
-                f"In another terminal:\n  . .venv/bin/activate; . {folder}/env\n  prefect deployment run train/train --watch",
+                "In another terminal:\n  . .venv/bin/activate; . "
+                f"{folder}/env\n  prefect deployment run train/train --watch",
                 flush=True,
             )
             threading.Event().wait()

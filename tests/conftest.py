@@ -2,12 +2,22 @@ import os
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
 
 from heatcast.runtime.offline import switch_off_reporting
 
 switch_off_reporting()
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
 os.environ["NO_GCE_CHECK"] = "true"
-for name in ("PREFECT_API_URL", "MLFLOW_TRACKING_URI", "RAY_ADDRESS", "HEATCAST_STORAGE"):
+for name in (
+    "PREFECT_API_URL",
+    "MLFLOW_TRACKING_URI",
+    "RAY_ADDRESS",
+    "HEATCAST_STORAGE",
+    "HEATCAST_EXECUTION",
+    "HEATCAST_API_TOKEN",
+):
     os.environ.pop(name, None)
 
 
@@ -28,3 +38,30 @@ def outside_data():
         return found[0]
 
     return find
+
+
+@pytest.fixture(scope="session")
+def source(tmp_path_factory):
+    from builders import weather
+
+    path = tmp_path_factory.mktemp("source") / "weather.nc"
+    weather().to_netcdf(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def tiny(source, session_home):
+    """A planned experiment, its store and its ensemble."""
+    from builders import ensemble_for, settings
+
+    return ensemble_for(settings(source))
+
+
+@pytest.fixture
+def new_storage(tmp_path, monkeypatch):
+    """A function that makes every later stage start from nothing."""
+
+    def switch(name="stages"):
+        monkeypatch.setenv("HEATCAST_STORAGE", str(tmp_path / name))
+
+    return switch

@@ -157,8 +157,8 @@ def _crash_automation(client: Any) -> str:
             f"prefect.flow-run.{event}"
             for event in ("heartbeat", "Completed", "Failed", "Cancelled", "Crashed")
         },
-        match={"prefect.resource.id": "prefect.flow-run.*"},  # type: ignore[arg-type]
-        match_related={"prefect.resource.id": "prefect.tag.heatcast", "prefect.resource.role": "tag"},  # type: ignore[arg-type]
+        match={"prefect.resource.id": "prefect.flow-run.*"},
+        match_related={"prefect.resource.id": "prefect.tag.heatcast", "prefect.resource.role": "tag"},
         for_each={"prefect.resource.id"},
         posture=Posture.Proactive,
         threshold=1,

@@ -83,7 +83,10 @@ def _workers(pool: str) -> str:
 
 
 def _ray_jobs(address: str) -> str:
-    return f"{address}, {_matching('ray', _get(address.rstrip('/') + '/api/version', 'RAY_AUTH_TOKEN').json()['ray_version'], 3)}"
+    return (
+        f"{address}, "
+        f"{_matching('ray', _get(address.rstrip('/') + '/api/version', 'RAY_AUTH_TOKEN').json()['ray_version'], 3)}"
+    )
 
 
 def _local_ray() -> str:
@@ -124,15 +127,14 @@ def _kubernetes(config: ExecutionConfig) -> Iterator[Check]:
             "subresource": subresource,
             "verb": verb,
         }
-        review = {
+        review: Any = {
             "apiVersion": "authorization.k8s.io/v1",
             "kind": "SelfSubjectAccessReview",
             "spec": {"resourceAttributes": attributes},
         }
+        api: Any = client.AuthorizationV1Api(api_client())
         return bool(
-            client.AuthorizationV1Api(api_client())
-            .create_self_subject_access_review(review, _request_timeout=_TIMEOUT_SECONDS)
-            .status.allowed
+            api.create_self_subject_access_review(review, _request_timeout=_TIMEOUT_SECONDS).status.allowed
         )
 
     def permissions() -> str:

@@ -130,9 +130,15 @@ def as_lines(found: Mapping[str, Any]) -> Iterator[str]:
     )
     yield f"Step:      {found['step_hours']:g} hours" if found["step_hours"] else "Step:      none"
     gaps = [f"{gap['after']} to {gap['before']}" for gap in found["gaps"]]
-    yield f"Gaps:      {'; '.join(gaps[:_LISTED]) or 'none'}{f' and {len(gaps) - _LISTED} more' if len(gaps) > _LISTED else ''}"
+    yield (
+        "Gaps:      "
+        f"{'; '.join(gaps[:_LISTED]) or 'none'}{f' and {len(gaps) - _LISTED} more' if len(gaps) > _LISTED else ''}"
+    )
     if found["lead_hours"]:
-        yield f"Leads:     {len(found['lead_hours'])}, from {found['lead_hours'][0]:g} to {found['lead_hours'][-1]:g} hours"
+        yield (
+            f"Leads:     {len(found['lead_hours'])}, "
+            f"from {found['lead_hours'][0]:g} to {found['lead_hours'][-1]:g} hours"
+        )
     if found["members"]:
         yield f"Members:   {found['members']}"
     yield f"Static:    {', '.join(found['static']) or 'none'}"

@@ -51,7 +51,8 @@ def finding(tally: Tally, criterion: Criterion) -> Finding:
         values = resampled_metrics(tally.sums[system, criterion.variable]).get(criterion.metric)
         if values is None or (values.ndim == 4) != bool(criterion.threshold):
             raise UserError(
-                f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, the others take none, and a fair score needs two members."
+                f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, "
+                "the others take none, and a fair score needs two members."
             )
         values = values[:, :, list(tally.regions).index(criterion.region)]
         means.append(

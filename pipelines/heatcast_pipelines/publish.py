@@ -53,7 +53,8 @@ def check_out(out: str, names: Collection[str]) -> None:
     for name in names:
         if path := _foreign(out, name, manifest.get(name, {})):
             raise UserError(
-                f"{path} was not written by heatcast, or was changed since, and is in the way. Move it, or choose another --out."
+                f"{path} was not written by heatcast, or was changed since, and is in the way. Move it, "
+                "or choose another --out."
             )
 
 
@@ -64,7 +65,7 @@ def _remove(out: str, name: str) -> None:
 
 
 def publish(out: str, outputs: Mapping[str, str], outdated: Collection[str] = ()) -> None:
-    """`outputs` gives the URI to copy for each name. The `outdated` names of an earlier run go, so that none is mixed in."""
+    """`outputs` gives the URI to copy for each name. The `outdated` ones of an earlier run are removed."""
     with exclusive_everywhere(fingerprint("out", out), "publish"):
         check_out(out, outputs)
         manifest = _manifest(out)

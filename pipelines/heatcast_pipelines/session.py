@@ -89,7 +89,9 @@ def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
     from prefect.server.api.server import SubprocessASGIServer
 
     thread = ThreadPoolExecutor(1)
-    starting = thread.submit(lambda: os.environ.get("PREFECT_API_URL") or SubprocessASGIServer().start())
+    starting = thread.submit(
+        (lambda: None) if os.environ.get("PREFECT_API_URL") else SubprocessASGIServer().start
+    )
     thread.shutdown(wait=False)
     if with_ray:
         cluster.connect().remote(num_cpus=0)(_compile_kernels).remote()

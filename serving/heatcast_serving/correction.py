@@ -10,7 +10,8 @@ from heatcast.verify.kernels import crps_from, ensemble_terms
 
 _KNOT_LEVELS = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)
 _SCALE_RANGE = 0.05, 100.0
-_SLOPE_RANGE = 0.0, 1.2
+_SLOPE_RANGE = 0.0, 1.5
+_TURNS = 8
 # The fields whose products are summed. Anomalies are from the climate's mean; the shift is from the centre.
 _ONE, _CENTRE_ANOMALY, _TRUE_ANOMALY, _SHIFT_OF_MEAN = range(4)
 MOMENTS = np.dtype([("products", float, (4, 4)), ("variance", float), ("crps", float)])
@@ -83,7 +84,10 @@ def fit_correction(
 
 
 def _fit(by_start: Array, members: int) -> tuple[float, float, float]:
-    """Bias and slope by least squares; then the scale that makes the spread-error ratio 1."""
+    """Bias and slope by least squares, and the scale that makes the spread-error ratio 1.
+
+    The scale also stretches the ensemble mean's shift from the centre, so the two fits take turns.
+    """
     by_start = by_start[
         np.isfinite(by_start["products"]).all(axis=(1, 2)) & (by_start["products"][:, _ONE, _ONE] > 0)
     ]
@@ -91,23 +95,33 @@ def _fit(by_start: Array, members: int) -> tuple[float, float, float]:
         return 0.0, 1.0, 1.0
     weight = by_start["products"][:, _ONE, _ONE].mean()
     each = by_start["products"] / weight
-    products = each.mean(axis=0)
-    covariance = (products - np.outer(products[_ONE], products[_ONE]))[_CENTRE_ANOMALY]
-    slope = (
-        covariance[_TRUE_ANOMALY] / covariance[_CENTRE_ANOMALY] if covariance[_CENTRE_ANOMALY] > 0 else 1.0
-    )
-    slope = float(np.clip(slope, *_SLOPE_RANGE))
-    biases = each[:, _ONE, _TRUE_ANOMALY] - slope * each[:, _ONE, _CENTRE_ANOMALY]
-    # A bias within its own sampling error is mostly weather, so it is shrunk towards zero.
-    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 else np.inf
-    bias = float(biases.mean() * (1 - noise / biases.mean() ** 2)) if biases.mean() ** 2 > noise else 0.0
     variances = by_start["variance"][np.isfinite(by_start["variance"])] / weight
     expected = variances.mean() * (members + 1) / members if len(variances) else 0.0
-    if expected <= 0:
-        return bias, slope, 1.0
+    scale = 1.0
+    for _ in range(_TURNS):
+        bias, slope = _bias_and_slope(each, scale)
+        scale = _scale(each.mean(axis=0), bias, slope, expected) if expected > 0 else 1.0
+    return bias, slope, scale
+
+
+def _bias_and_slope(each: Array, scale: float) -> tuple[float, float]:
+    products = each.mean(axis=0)
+    covariance = (products - np.outer(products[_ONE], products[_ONE]))[_CENTRE_ANOMALY]
+    explained, variance = (
+        covariance[_TRUE_ANOMALY] - scale * covariance[_SHIFT_OF_MEAN],
+        covariance[_CENTRE_ANOMALY],
+    )
+    slope = float(np.clip(explained / variance, *_SLOPE_RANGE)) if variance > 0 else 1.0
+    biases = each[:, _ONE] @ np.array([0, -slope, 1, -scale])
+    # A bias within its own sampling error is mostly weather, so it is shrunk towards zero.
+    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 else np.inf
+    return float(biases.mean() - noise / biases.mean()) if biases.mean() ** 2 > noise else 0.0, slope
+
+
+def _scale(products: Array, bias: float, slope: float, expected: float) -> float:
+    """The root of expected s^2 = fixed + 2 cross s + shift^2 s^2."""
     error = np.array([bias, slope, -1, 0])
     fixed, cross = error @ products @ error, error @ products[_SHIFT_OF_MEAN]
-    # expected s^2 = fixed + 2 cross s + shift^2 s^2
     room = expected - products[_SHIFT_OF_MEAN, _SHIFT_OF_MEAN]
     scale = (cross + np.sqrt(cross**2 + room * fixed)) / room if room > 0 else np.sqrt(fixed / expected)
-    return bias, slope, float(np.clip(scale, *_SCALE_RANGE))
+    return float(np.clip(scale, *_SCALE_RANGE))

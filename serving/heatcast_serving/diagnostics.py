@@ -84,7 +84,7 @@ def _one_start(
         job.lead_hours, *(s.rollout(start, job.lead_hours) for s in systems), strict=True
     ):
         for name in names:
-            ensemble, control, parts = fields[name], np.asarray(controls[name]), {}
+            ensemble, control, parts = fields[name], np.asarray(controls[name]), dict[str, Array]()
             if "spectra" in kinds:
                 mean = ensemble.mean if isinstance(ensemble, Summary) else ensemble.mean(axis=0)
                 spectra = power_spectrum(np.stack([control[0], mean, np.asarray(truth[name])[0]]), job.grid)

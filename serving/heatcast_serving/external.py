@@ -156,7 +156,8 @@ class _Forecast:
                 total, count = total + np.nan_to_num(error), count + np.isfinite(error)
         if not count.any():
             raise UserError(
-                f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and has its truth at "
+                f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and "
+                "has its truth at "
                 f"{lead} hours, outside the forecasts' own times. Add reforecasts or truth for other years."
             )
         return np.asarray(total / np.where(count > 0, count, np.nan))
@@ -232,7 +233,8 @@ def _check_units(name: str, forecast: _Files, truth: _Truth, start: np.datetime6
         if abs(means[0] - means[1]) > max(0.5 * np.abs(means).max(), 5 * observed[both].std()):
             raise UserError(
                 f"{name} seems to be in different units: it averages {means[0]:.5g} in the forecast and {means[1]:.5g} "
-                f"in the truth, though both should be {variables.describe(name).units}. Correct the units attribute of the wrong one."
+                f"in the truth, though both should be {variables.describe(name).units}. "
+                "Correct the units attribute of the wrong one."
             )
 
 
@@ -250,7 +252,7 @@ def _climate(files: _Files, name: str, first: np.datetime64, valid: Array) -> Cl
     ):
         return None
     seasons = [np.unique((year_fraction(own) * 24).astype(int)) for own in (valid, times)]
-    if not np.isin(*seasons).all():
+    if not np.isin(seasons[0], seasons[1]).all():
         return None
     covered = np.isfinite(files.read(name, times[[0, len(times) // 2, -1]])[:, 0]).any(axis=0)
 
@@ -285,7 +287,8 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     known = np.isin(valid, files.times)
     if not known.any():
         spans = [
-            f"the {name} is valid from {label(f.times[0] + hours(f.lead_hours[0]))} to {label(f.times[-1] + hours(f.lead_hours[-1]))}"
+            f"the {name} is valid from {label(f.times[0] + hours(f.lead_hours[0]))} to "
+            f"{label(f.times[-1] + hours(f.lead_hours[-1]))}"
             for name, f in {**forecasts, "truth": files}.items()
         ]
         raise UserError(
@@ -306,7 +309,8 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     }
     if len(climates) < len(request.variables):
         progress.say(
-            "No climatology: the truth does not hold these seasons outside the forecasts' period. --climatology can give one."
+            "No climatology: the truth does not hold these seasons outside the forecasts' period. "
+            "--climatology can give one."
         )
     truth = replace(truth, climates=climates)
     reforecasts = (

@@ -35,7 +35,7 @@ def _into_year(start: np.datetime64) -> np.timedelta64:
 
 def reforecast_starts(start: np.datetime64, possible: Array, config: ModelClimateConfig) -> Array:
     """Those of the dates around the start's that are possible, in the latest years that have any."""
-    years = np.arange(year_of(possible[0]) - 1, year_of(possible[-1]) + 2) - 1970
+    years = np.arange(int(year_of(possible[0])) - 1, int(year_of(possible[-1])) + 2) - 1970
     offsets = (
         np.round(_DAYS_BETWEEN_DATES * (np.arange(config.dates) - (config.dates - 1) / 2)).astype(np.int64)
         * DAY
@@ -104,7 +104,7 @@ def _write_extremes(made: Forecast, uri: str, item: tuple[int, str]) -> None:
     climates, results = open_forecast(climate_uri).isel(time=0), dict[str, list[Array]]()
     for at, fields in enumerate(made.stored().rollout(job.starts[position], job.lead_hours)):
         for name, field in fields.items():
-            values = field.distribution if isinstance(field, Summary) else field
+            values = field.distribution if isinstance(field, Summary) else np.asarray(field)
             finite = values[np.isfinite(values[:, 0, 0])]
             members = np.moveaxis(finite if len(finite) else values, 0, -1)
             climate = np.moveaxis(climates[f"{name}_quantile"].isel({LEAD: at}).values, 0, -1)

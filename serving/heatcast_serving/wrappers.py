@@ -85,7 +85,7 @@ def leads_behind(
 
 @dataclass(frozen=True)
 class Derived:
-    """Yields `variables`, made from the inner forecaster's `held`. A day that began before the start uses the record."""
+    """Yields `variables`, made from the inner one's `held`. Hours before the start come from the record."""
 
     inner: Forecaster[Array]
     variables: Sequence[str]

@@ -61,7 +61,7 @@ class Encoding:
         scales = [
             m.std if c.transform == "value" else m.anomaly_std for m, c in zip(moments, channels, strict=True)
         ]
-        return np.minimum(np.array([m.change_std for m in moments]) / scales, 1).astype(np.float32)
+        return np.asarray(np.minimum(np.array([m.change_std for m in moments]) / scales, 1), dtype=np.float32)
 
     def forcings(self, times: Array) -> Array:
         """(*times, forcing, *grid). They follow from the clock, so they exist for any future time."""

@@ -48,6 +48,10 @@ def integrated_gradients(
         steps *= 2
 
 
+def _weighted_mean(field: Callable[[Tensor], Tensor], shares: Tensor, inputs: Tensor) -> Tensor:
+    return (field(inputs) * shares).flatten(1).sum(dim=1)
+
+
 @dataclass(frozen=True)
 class Explainer:
     model_uri: str
@@ -119,9 +123,7 @@ class Explainer:
         for cases, weights in self._weights(start + hours([lead])).items():
             if weights.any():
                 shares = torch.from_numpy(weights / weights.sum()).float()
-                parts, miss = integrated_gradients(
-                    lambda x, shares=shares: (anomaly(x) * shares).flatten(1).sum(dim=1), inputs, baseline
-                )  # type: ignore[misc]
+                parts, miss = integrated_gradients(partial(_weighted_mean, anomaly, shares), inputs, baseline)
                 for name, contribution in zip(
                     model.spec.input_names, parts.flatten(1).sum(dim=1).tolist(), strict=True
                 ):

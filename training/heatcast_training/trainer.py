@@ -73,7 +73,7 @@ class Trainer:
         self._pass_size = len(self._pass(0))
         wanted = chosen(settings.samples_per_epoch)
         self.steps_per_epoch = max(
-            1, (self._pass_size if isinstance(wanted, str) else wanted) // settings.batch_size
+            1, (wanted if isinstance(wanted, int) else self._pass_size) // settings.batch_size
         )
         self.progress = Progress(total_steps=settings.epochs * self.steps_per_epoch)
         self.best: dict[str, Tensor] = {}

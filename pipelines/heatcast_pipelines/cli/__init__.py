@@ -33,7 +33,7 @@ def _heatcast(
 
 
 def main() -> None:
-    status: object = 0
+    status: str | int | None = 0
     try:
         app()
     except SystemExit as stop:

@@ -64,7 +64,8 @@ def score_classifiers(plan: Plan, entries: list[Entry], run: tracking.Run) -> Ou
         & scores["metric"].isin(["mcc", "distinct_events"])
     ]
     outcome.lines.append(
-        f"MCC at a delay of {first['lead_hours'].min() / 24:g} days on {entries[-1].job.spec.data_kind}, and the count of distinct events:"
+        f"MCC at a delay of {first['lead_hours'].min() / 24:g} days on {entries[-1].job.spec.data_kind}, "
+        "and the count of distinct events:"
     )
     outcome.lines += [
         f"  {row.region:<12}{row.threshold:<8}{row.system:<24}{row.value:>7.3g}" for row in first.itertuples()

@@ -23,7 +23,7 @@ _RETRY_SECONDS: list[float] = [10, 60]
 
 
 def _worth_retrying(_task: Any, _run: Any, state: Any) -> bool:
-    """A lost job or a bucket that was away may work next time, and the stage resumes. A mistake or a full disk will not."""
+    """A lost job or an absent bucket may work next time, and the stage resumes. A mistake will not."""
     error = state.result(raise_on_failure=False)
     passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) and not isinstance(
         error, UserError
@@ -42,7 +42,7 @@ def as_task(name: str, function: Callable[[], Result]) -> Any:
         "retry_delay_seconds": _RETRY_SECONDS,
         "retry_condition_fn": _worth_retrying,
     }
-    return task(stage, name=name, cache_policy=NO_CACHE, persist_result=False, **options)
+    return task(name=name, cache_policy=NO_CACHE, persist_result=False, **options)(stage)
 
 
 def in_task(name: str, function: Callable[[], Result]) -> Result:

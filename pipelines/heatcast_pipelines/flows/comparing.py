@@ -40,7 +40,10 @@ def scorecard(paired: pd.DataFrame) -> Iterator[str]:
         yield f"{variable} {metric} {threshold}".rstrip() + f", {region}"
         for row in own.itertuples():
             verdict = "better" if row.ci_high < 0 else "worse" if row.ci_low > 0 else ""
-            yield f"  {row.lead_hours:>4} h {row.value:>+11.4g}  [{row.ci_low:+.4g}, {row.ci_high:+.4g}] {verdict}".rstrip()
+            yield (
+                f"  {row.lead_hours:>4} h {row.value:>+11.4g}  [{row.ci_low:+.4g}, "
+                f"{row.ci_high:+.4g}] {verdict}"
+            ).rstrip()
 
 
 @flow(name="compare", persist_result=False)
@@ -58,7 +61,10 @@ def compare(
         models = [registry.registered_ensemble(reference) for reference in (first, second)]
         scores = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
         data_kind = scores.diagnostics().attrs["data_kind"]
-        title = f"{models[0].version} minus {models[1].version} on {data_kind}, with 95% intervals. Negative is better for the first."
+        title = (
+            f"{models[0].version} minus {models[1].version} on {data_kind}, with 95% intervals. "
+            "Negative is better for the first."
+        )
         outputs = {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv") if out}
         return published(Outcome(outputs, [title, *scorecard(scores.table("comparisons"))]), out)
 

@@ -44,7 +44,7 @@ class Outcome:
 
 
 def log_scores(run: tracking.Run, table: pd.DataFrame, system: str) -> None:
-    """Stepped by lead in hours, under names that every run shares: `t2m/rmse`, `t2m/twcrps/p95/land`, `persistence/t2m/rmse`."""
+    """Stepped by lead in hours, under names that every run shares, such as `t2m/twcrps/p95/land`."""
     own = (table["system"] == system) & table["metric"].isin(_LOGGED_METRICS)
     others = (
         (table["system"] != system)

@@ -66,7 +66,8 @@ class _Hindcast:
             newest = next((day for day in reversed(window) if day in done or self._can_start(day)), None)
             if newest is None:
                 raise UserError(
-                    f"The source holds no whole start in the {len(window)} days up to {today}. Check it, or raise hindcast.search_days."
+                    f"The source holds no whole start in the {len(window)} days up to {today}. Check it, "
+                    "or raise hindcast.search_days."
                 )
             wanted = [day for day in window if min([*done, newest]) <= day <= newest]
         else:

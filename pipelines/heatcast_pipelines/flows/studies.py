@@ -51,7 +51,8 @@ def search(experiment: str, sources: list[str] | None = None, overrides: list[st
                     )
                 runs.append(child)
                 lines.append(
-                    f"trial {number}: validation loss {trial.best_loss:.5g}, {ending}; {' '.join(f'{key}={value}' for key, value in settings.items())}"
+                    f"trial {number}: validation loss {trial.best_loss:.5g}, {ending}; "
+                    f"{' '.join(f'{key}={value}' for key, value in settings.items())}"
                 )
             if not (finished := [number for number, trial in enumerate(trials) if trial.finished]):
                 raise UserError("No trial finished. Narrow search.space.\n" + "\n".join(lines))

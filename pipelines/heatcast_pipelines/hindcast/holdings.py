@@ -30,9 +30,8 @@ class Holdings:
     def start_on(self, day: date, hour: int) -> np.datetime64:
         """The source's first time of day at or after the hour, or else its last."""
         held = np.unique(hour_of_day(self._analysis.times))
-        return np.datetime64(day, "ns") + np.timedelta64(
-            int(held[min(np.searchsorted(held, hour), len(held) - 1)]), "h"
-        )
+        chosen = held[held >= hour][0] if hour <= held[-1] else held[-1]
+        return np.datetime64(np.datetime64(day) + hours(chosen), "ns")
 
     def can_start(self, start: np.datetime64, variables: Sequence[str], history_hours: int) -> bool:
         times = start - hours(np.arange(0, history_hours + 1, self._analysis.step_hours))

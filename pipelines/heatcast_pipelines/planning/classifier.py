@@ -43,7 +43,8 @@ def plan_round(
     variables = planned_data.present_variables(wanted, analysis, notes)
     if "t2m" not in variables:
         raise UserError(
-            f"The variable t2m, which defines a heatwave, is not in the source. It holds: {', '.join(analysis.variables)}."
+            "The variable t2m, which defines a heatwave, is not in the source. It holds: "
+            f"{', '.join(analysis.variables)}."
         )
     if "z500" not in variables and "z500" in settings.variables:
         experiment = experiment.with_("classifier", protocol="temperature")
@@ -73,10 +74,12 @@ def plan_round(
                 )
             ):
                 raise UserError(
-                    f"The {split} period ({describe(fold.periods(split))}) is too short for an event and its delay in event.months."
+                    f"The {split} period ({describe(fold.periods(split))}) is too short for an event and "
+                    "its delay in event.months."
                 )
     notes.append(
         f"Classifier: events above {event.label} of {event.duration_days} days, protocol '{spec.settings.protocol}', "
-        f"{len(spec.slots())} networks of {sum(p.numel() for p in network.parameters()):,} parameters in {len(spec.folds)} folds"
+        f"{len(spec.slots())} networks of {sum(p.numel() for p in network.parameters()):,} parameters in "
+        f"{len(spec.folds)} folds"
     )
     return experiment

@@ -61,7 +61,8 @@ def plan_comparison(
     for model in models:
         for seen in (seen for seen in _learnt_from(model) if any(seen.overlaps(own) for own in periods)):
             raise UserError(
-                f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. Choose another --period."
+                f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. "
+                "Choose another --period."
             )
     if not experiment.data.sources:  # both must start from the same data
         recipe = models[0].ensemble.trained_on.recipe
@@ -89,7 +90,7 @@ def plan_comparison(
                 config,
             )
         )
-    common, wanted = np.intersect1d(*possible), experiment.forecast.starts
+    common, wanted = np.intersect1d(possible[0], possible[1]), experiment.forecast.starts
     starts = (
         spread_evenly(common, wanted)
         if isinstance(wanted, int)

@@ -95,7 +95,8 @@ def present_static(recipe: DataConfig, analysis: Analysis) -> tuple[str, ...]:
     ]
     if (lacking := [name for name in recipe.static if name not in whole]) and not recipe.skip_absent:
         raise UserError(
-            f"The static field {lacking[0]} is not in the source, or does not cover its grid. Add its file with another "
+            f"The static field {lacking[0]} is not in the source, or does not cover its grid. "
+            "Add its file with another "
             "--source, or leave it out of data.static."
         )
     return tuple(whole)

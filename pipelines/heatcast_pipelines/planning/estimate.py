@@ -58,7 +58,10 @@ def estimate(plan: Plan) -> Iterator[str]:
         + samples * activations
         + min(data_bytes, 1e9 * training.cache_gb)
     )
-    yield f"train: reads up to {_size(data_bytes)} an epoch, writes {_size(36 * parameters * training.checkpoints)}; memory {_size(_PROCESS_BYTES + memory)} a worker"
+    yield (
+        f"train: reads up to {_size(data_bytes)} an epoch, writes "
+        f"{_size(36 * parameters * training.checkpoints)}; memory {_size(_PROCESS_BYTES + memory)} a worker"
+    )
     starts = len(forecast_starts(calendar_of(experiment, analysis), layout, experiment.forecast))
     yield from _forecast(experiment, layout, training.checkpoints, starts, analysis.grid)
 

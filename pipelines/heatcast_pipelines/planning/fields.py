@@ -85,7 +85,8 @@ def _channels(
         model.predict_change and not set(outputs) <= set(inputs)
     ):
         raise UserError(
-            "A stepper predicts its own inputs, and predict_change needs each output as an input. Set model.outputs to auto."
+            "A stepper predicts its own inputs, and predict_change needs each output as an input. "
+            "Set model.outputs to auto."
         )
     return model.model_copy(update={"inputs": inputs, "outputs": outputs})
 
@@ -107,7 +108,8 @@ def with_outputs(experiment: Experiment, outputs: tuple[str, ...]) -> Experiment
     for name in (*targets, *stored):
         if not ingredients(name, outputs):
             raise UserError(
-                f"The model cannot forecast {name}: it predicts {', '.join(outputs)}, and that does not follow from them."
+                f"The model cannot forecast {name}: it predicts {', '.join(outputs)}, "
+                "and that does not follow from them."
             )
     for name in experiment.forecast.thresholds.keys() - set(stored):
         raise UserError(
@@ -199,13 +201,16 @@ def plan_round(
         )
     per_epoch = experiment.training.samples_per_epoch
     notes += [
-        f"Variables: {', '.join(variables)}; static fields: {', '.join(static) or 'none'}; time step: {analysis.step_hours} hours",
+        f"Variables: {', '.join(variables)}; static fields: {', '.join(static) or 'none'}; time step: "
+        f"{analysis.step_hours} hours",
         *(
             f"{split.capitalize()}: {describe(calendar.splits.periods(split))}"
             for split in ("train", "validation", "test")
         ),
-        f"Model: {model.name} on a {layout.grid}, {parameters:,} parameters; {training.checkpoints} checkpoints, each up to "
-        f"{training.epochs} epochs of {samples['train'] if per_epoch == 'all' else per_epoch} samples ({training.loss.name} loss)",
+        f"Model: {model.name} on a {layout.grid}, {parameters:,} parameters; "
+        f"{training.checkpoints} checkpoints, each up to "
+        f"{training.epochs} epochs of {samples['train'] if per_epoch == 'all' else per_epoch} samples "
+        f"({training.loss.name} loss)",
     ]
     known, tested = (
         np.unique((year_fraction(analysis.times[calendar.inside(split)]) * 12).astype(int))

@@ -50,14 +50,16 @@ def plan_forecast(
         reach = (layout.output_hours[-1] - lags * layout.step_hours) // 24
         if config.days > reach or "free_run" in experiment.scores.diagnostics:
             raise UserError(
-                f"This model forecasts {reach} days ahead at most, so it has no free run. Lower forecast.days, or raise model.output_times."
+                f"This model forecasts {reach} days ahead at most, so it has no free run. "
+                "Lower forecast.days, or raise model.output_times."
             )
     starts = forecast_starts(calendar, layout, config, history_for(experiment.scores, layout))
     members = checkpoints * Roster(1, config.vectors, config.perturbation.method).per_checkpoint
     size = output_bytes(config, members, len(starts), grid, layout.step_hours)
     if size > 1e9 * config.max_output_gb or members > MAX_MEMBERS:
         raise UserError(
-            f"The forecast would have {members:,} members and fill {size / 1e9:,.1f} GB. The limits are {MAX_MEMBERS:,} and "
+            f"The forecast would have {members:,} members and fill {size / 1e9:,.1f} GB. "
+            f"The limits are {MAX_MEMBERS:,} and "
             f"forecast.max_output_gb ({config.max_output_gb:g}). Set forecast.output to summary, or ask for less."
         )
     window = cropped(grid, config.region)[0]
@@ -72,10 +74,12 @@ def plan_forecast(
         for rule in products.warnings:
             if rule.product not in known or rule.level >= len(products.level_names):
                 raise UserError(
-                    f"products.warnings: level {rule.level} needs a name in level_names, and '{rule.product}' must be a product. {suggestion(rule.product, set(known))}"
+                    f"products.warnings: level {rule.level} needs a name in level_names, "
+                    f"and '{rule.product}' must be a product. {suggestion(rule.product, set(known))}"
                 )
     notes.append(
-        f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, from {len(starts)} starts, "
+        f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "
+        f"from {len(starts)} starts, "
         f"{label(starts[0])} to {label(starts[-1])}; stores {config.output} of {', '.join(config.variables)}"
     )
     return experiment.model_copy(update={"forecast": config})

@@ -44,7 +44,8 @@ def open_for(experiment: Experiment, model: Registered) -> tuple[DataConfig, Ana
     if not analysis.grid.matches(trained.source_grid) or analysis.is_daily != trained.is_daily:
         kinds = ["daily" if daily else "instantaneous" for daily in (trained.is_daily, analysis.is_daily)]
         raise UserError(
-            f"{model.version} was trained on {kinds[0]} values on a {trained.source_grid}, but the source has {kinds[1]} values "
+            f"{model.version} was trained on {kinds[0]} values on a {trained.source_grid}, "
+            f"but the source has {kinds[1]} values "
             f"on a {analysis.grid}. Give a source like the first, or fine-tune the model on this one."
         )
     present_variables(recipe, analysis, [], check_values=False)

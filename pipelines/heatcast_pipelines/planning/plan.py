@@ -41,7 +41,8 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
         return
     if not storage.is_remote(Settings().storage_root):
         raise UserError(
-            f"The {experiment.execution.backend} back end needs storage that the cluster can reach. Set HEATCAST_STORAGE to a gs:// prefix."
+            f"The {experiment.execution.backend} back end needs storage that the cluster can reach. "
+            "Set HEATCAST_STORAGE to a gs:// prefix."
         )
     regions = (
         *experiment.scores.regions,
@@ -52,7 +53,8 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
     for uri in (*experiment.data.sources, *(region.geojson for region in regions), *more):
         if uri and not storage.is_remote(uri):
             raise UserError(
-                f"{uri} is a local path, which the {experiment.execution.backend} back end cannot read. Copy it to gs://."
+                f"{uri} is a local path, which the {experiment.execution.backend} back end cannot read. "
+                "Copy it to gs://."
             )
 
 
@@ -93,6 +95,7 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
 def _spec_of(parent: Checkpoint, experiment: Experiment) -> Layout | ClassifierSpec:
     if storage.exists(f"{parent.uri}/classifier.json") != experiment.is_classifier:
         raise UserError(
-            f"Only one of {parent.version} and the experiment is a classifier. Fine-tune it with an experiment of its own kind."
+            f"Only one of {parent.version} and the experiment is a classifier. "
+            "Fine-tune it with an experiment of its own kind."
         )
     return SavedClassifier(parent.uri).spec if experiment.is_classifier else SavedModel(parent.uri).spec

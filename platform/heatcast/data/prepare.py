@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from heatcast import progress
 from heatcast.arrays import Array
@@ -176,7 +177,7 @@ def _create(job: _Job, analysis: Analysis) -> None:
                 chunks=(_steps_within(_CHUNK_BYTES, _field_bytes(grid), 64), *grid.shape),
                 dtype="float32",
                 fill_value=np.nan,
-                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+                compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
                 dimension_names=("time", *grid.dims),
                 attributes=dict(cf_attributes(name)),
             )

@@ -67,7 +67,8 @@ def check_writable(folder: str) -> None:
     existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise UserError(
-            f"Cannot write to {folder}: {existing} is {'read-only' if existing.is_dir() else 'a file'}. Choose another folder."
+            f"Cannot write to {folder}: {existing} is {'read-only' if existing.is_dir() else 'a file'}. "
+            "Choose another folder."
         )
 
 

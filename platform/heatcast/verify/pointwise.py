@@ -121,7 +121,7 @@ def upper_tail_shift(members: Array, climate: Array) -> Array:
 
 
 def shift_of_tails(forecast: xr.DataArray, climate: xr.DataArray) -> xr.DataArray:
-    """(Qf(90) - Qc(99)) / (Qc(99) - Qc(90)): positive where a tenth of the members pass the climate's 99th percentile."""
+    """(Qf(90) - Qc(99)) / (Qc(99) - Qc(90)): positive where a tenth of the members pass Qc(99)."""
     _require(forecast, "forecast", MEMBER)
     _require(climate, "climate", SAMPLE, 2)
     return _apply(upper_tail_shift, "shift_of_tails", [forecast, climate], [[MEMBER], [SAMPLE]])

@@ -25,7 +25,7 @@ class ProductsConfig(Config):
     percentiles: tuple[Percentile, ...] = (95.0,)
     # Of the day's highest value, in kelvin.
     thresholds: dict[str, tuple[float, ...]] = Field(
-        default_factory=lambda: {"t2m": (308.15,), "heat_index": (HEAT_INDEX_DANGER_K,)}
+        default={"t2m": (308.15,), "heat_index": (HEAT_INDEX_DANGER_K,)}
     )
     heatwave_days: int = Field(3, ge=1, le=30)
     heatwave_percentile: Percentile = 95.0

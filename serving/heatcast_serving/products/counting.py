@@ -71,7 +71,7 @@ class Counter:
     @cached_property
     def limits(self) -> dict[str, tuple[str, Array]]:
         """For each product that is one day's highest value passing a limit: its variable, and (day, *grid)."""
-        limits = {}
+        limits: dict[str, tuple[str, Array]] = {}
         for name in self.variables:
             thresholds = thresholds_of(self.config.percentiles, self.config.thresholds.get(name, ()))
             climate = self.record.climate(f"{name}_daily_max")

@@ -36,7 +36,10 @@ def layers(counter: Counter, merged: Partial) -> dict[str, Layer]:
         for product, (name, _) in counter.limits.items()
         if product != "hot_day"
     }
-    hot = f"above the local {config.heatwave_percentile:g}th percentile and {config.heatwave_floor_kelvin - 273.15:.0f} °C"
+    hot = (
+        f"above the local {config.heatwave_percentile:g}th percentile and "
+        f"{config.heatwave_floor_kelvin - 273.15:.0f} °C"
+    )
     titles |= {
         "hot_day": f"Chance of a hot day ({hot})",
         "heatwave": f"Chance of a heatwave ({config.heatwave_days} hot days running)",

@@ -56,7 +56,10 @@ def _layers(
                 for fields in StoredMembers(str(extremes_uri), [name]).rollout(counter.start, job.lead_hours)
             ]
         )
-        title = f"Extreme forecast index of {name.removesuffix(EFI_SUFFIX)}, the day's highest, against the model's climate"
+        title = (
+            f"Extreme forecast index of {name.removesuffix(EFI_SUFFIX)}, the day's highest, "
+            "against the model's climate"
+        )
         found[name] = found[name]._replace(
             values=steps.reshape(job.config.days, -1, *steps.shape[1:]).max(axis=1), title=title
         )

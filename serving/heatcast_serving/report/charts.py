@@ -115,7 +115,10 @@ class Charts:
             title="Rank histogram (1 = expected)", xlabel="share of members below the truth", ylim=(0, None)
         )
         shared_legend(figure)
-        reading = "A trustworthy ensemble has spread equal to its error, a ratio of 1 and a flat histogram; a U means too little spread."
+        reading = (
+            "A trustworthy ensemble has spread equal to its error, a ratio of 1 and a flat histogram; "
+            "a U means too little spread."
+        )
         return Picture.of(figure, "Spread against error", reading)
 
     def _events(self) -> Picture | None:
@@ -148,7 +151,10 @@ class Charts:
         value.set(title="Economic value (1 = perfect)", xlabel="cost / loss", ylim=(0, 1))
         _logarithmic(value, "x")
         shared_legend(figure)
-        reading = "Probabilities can be taken at face value where they follow the diagonal, and tell events apart where the ROC bows to the top left."
+        reading = (
+            "Probabilities can be taken at face value where they follow the diagonal, "
+            "and tell events apart where the ROC bows to the top left."
+        )
         return Picture.of(figure, f"Events above {self.threshold}", reading)
 
     def _realism(self) -> Picture | None:
@@ -185,7 +191,10 @@ class Charts:
                 )
                 _logarithmic(axes[1], "xy")
         shared_legend(figure)
-        reading = "Realistic members follow the truth into the tails and down to small scales; the mean is expected to be smoother."
+        reading = (
+            "Realistic members follow the truth into the tails and down to small scales; "
+            "the mean is expected to be smoother."
+        )
         return Picture.of(figure, "Realism", reading)
 
     def _design(self) -> Picture | None:

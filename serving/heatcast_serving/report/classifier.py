@@ -44,7 +44,10 @@ def _picture(scores: pd.DataFrame, region: str, level: str) -> Picture:
         own.set(title=f"{title} (no units)", xlabel="delay (days)")
     shared_legend(figure)
     events = table.select(scores, "truth", VARIABLE, "distinct_events", region, level)["value"].iloc[0]
-    reading = f"Zero correlation or skill is no better than climatology; shading is the 95% interval over years, which hold {events:.0f} distinct events."
+    reading = (
+        "Zero correlation or skill is no better than climatology; shading is the 95% interval over years, "
+        f"which hold {events:.0f} distinct events."
+    )
     return Picture.of(figure, f"Events above {level}", reading)
 
 
@@ -65,7 +68,8 @@ def classifier_report(name: str, job: ClassifierJob, folder: str) -> str:
             "Splits": f"{len(spec.folds)} folds of whole years, pooled"
         }
     facts |= {
-        "Event": f"the mean t2m anomaly over {spec.event.duration_days} days, beginning in months {', '.join(map(str, spec.event.months))}",
+        "Event": f"the mean t2m anomaly over {spec.event.duration_days} days, "
+        f"beginning in months {', '.join(map(str, spec.event.months))}",
         "Model": f"protocol '{spec.settings.protocol}', {spec.settings.trials} trials",
     }
     storage.write_bytes(f"{folder}/report.html", render(name, store.spec.data_kind, facts, sections))

@@ -3,6 +3,7 @@
 import base64
 import io
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ SYSTEM_STYLES = {
     "lagged": ("#000000", "-."),
 }
 LEAD_COLOURS = ("#0072B2", "#009E73", "#D55E00")
-STYLE = {
+STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,

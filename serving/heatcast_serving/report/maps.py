@@ -134,7 +134,10 @@ class Maps:
             ylabel=self.units,
         )
         figure.legend(loc="outside lower center", ncols=4)
-        reading = f"The largest {_SPELL_DAYS}-day anomaly on warm land that the forecasts cover: picked by its outcome, so expect it near the top of the range or above."
+        reading = (
+            f"The largest {_SPELL_DAYS}-day anomaly on warm land that the forecasts cover: "
+            "picked by its outcome, so expect it near the top of the range or above."
+        )
         yield Picture.of(figure, "Case study: the worst heatwave", reading)
         if self.extremes is not None:
             figure, axes = panels(2, height=3.2)
@@ -155,5 +158,8 @@ class Maps:
                     (-reach, reach),
                 )
                 figure.colorbar(mesh, ax=panel, shrink=0.7)
-            reading = "An index above 0.5 is unusual for the model's own climate and above 0.8 extreme; a positive shift means that a tenth of the members pass its 99th percentile."
+            reading = (
+                "An index above 0.5 is unusual for the model's own climate and above 0.8 extreme; "
+                "a positive shift means that a tenth of the members pass its 99th percentile."
+            )
             yield Picture.of(figure, "The same case against the model's climate", reading)

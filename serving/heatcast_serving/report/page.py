@@ -10,6 +10,7 @@ import pandas as pd
 
 from heatcast import __version__
 from heatcast.data.splits import describe as describe_periods
+from heatcast.data.store import PreparedStore
 from heatcast.data.variables import describe
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
@@ -49,7 +50,7 @@ def render(
     return template.render(values | {"scorecard": None, "notes": ()} | more).encode()
 
 
-def data_facts(store: Any) -> dict[str, str]:
+def data_facts(store: PreparedStore) -> dict[str, str]:
     return {
         "Data": store.spec.data_kind,
         "Data fingerprint": store.spec.source_fingerprint,

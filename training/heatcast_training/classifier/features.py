@@ -46,7 +46,7 @@ def spectra(
 def fold_features(
     store_uri: str, event: EventConfig, config: ClassifierConfig, parent_climates: str | None, splits: Splits
 ) -> str:
-    """A folder with a fold's climates, region anomalies and spectra. A fine-tune on new data keeps its parent's scale."""
+    """A folder with a fold's climates, region anomalies and spectra. A fine-tune keeps its parent's scale."""
     inputs = config.model_dump(include={"protocol", "delays_days", "latitude_edge", "spectrum_size"})
     stage = Stage.keyed(
         "features",

@@ -93,12 +93,14 @@ def check_parent(parent: ClassifierSpec, child: ClassifierSpec) -> None:
         parent.settings.delays_days
     ):
         raise UserError(
-            f"The parent cannot be matched.\nThe parent has: {described(parent)}, delays {parent.settings.delays_days}.\n"
+            f"The parent cannot be matched.\nThe parent has: {described(parent)}, "
+            f"delays {parent.settings.delays_days}.\n"
             f"This experiment has: {described(child)}, delays {child.settings.delays_days}."
         )
     if parent.data_kind == child.data_kind and parent.folds != child.folds:
         raise UserError(
-            "The parent was trained on other folds of this data, so it has seen these test years. Use the same classifier.folds and splits."
+            "The parent was trained on other folds of this data, so it has seen these test years. "
+            "Use the same classifier.folds and splits."
         )
 
 

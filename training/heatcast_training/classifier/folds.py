@@ -24,7 +24,8 @@ def year_folds(times: Array, months: tuple[int, ...], count: int) -> list[Splits
     years = np.unique(labels[np.isin(month_of(times), months)])
     if len(years) < max(count, 3) or len(years) - -(-len(years) // count) < 2:
         raise UserError(
-            f"The record holds the event's season in {len(years)} years, too few for {count} folds. Add years, or lower classifier.folds."
+            f"The record holds the event's season in {len(years)} years, too few for {count} folds. "
+            "Add years, or lower classifier.folds."
         )
 
     def periods(chosen: Array) -> tuple[Period, ...]:

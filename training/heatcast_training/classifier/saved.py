@@ -67,7 +67,8 @@ class ClassifierSpec(Config):
             )
         except (TypeError, ValueError) as error:
             raise UserError(
-                f"model.options do not suit the classifier: {error} Its options are filters, kernel_sizes, hidden and dropout."
+                f"model.options do not suit the classifier: {error} Its options are filters, "
+                "kernel_sizes, hidden and dropout."
             ) from error
 
 

@@ -40,7 +40,8 @@ class HeatwaveClassifier(nn.Module):
         side = (size - 2 * (first_kernel - 1)) // 2 - 2 * (second_kernel - 1)
         if side < 1 or in_channels % branches:
             raise ValueError(
-                f"Kernels of {list(kernel_sizes)} in {branches} branches do not fit {in_channels} channels of {size} x {size}."
+                f"Kernels of {list(kernel_sizes)} in {branches} branches do not fit {in_channels} "
+                f"channels of {size} x {size}."
             )
         self.branches = nn.ModuleList(
             nn.Sequential(

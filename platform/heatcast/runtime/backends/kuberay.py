@@ -65,7 +65,8 @@ def _state(found: Any) -> str:
 class KubeRayBackend:
     def __init__(self, config: ExecutionConfig) -> None:
         api = api_client()
-        self.config, self._jobs, self._core = config, client.CustomObjectsApi(api), client.CoreV1Api(api)
+        self.config, self._jobs = config, client.CustomObjectsApi(api)
+        self._core: Any = client.CoreV1Api(api)
         self._where = "ray.io", "v1", config.namespace, "rayjobs"
 
     def _call(
@@ -143,7 +144,8 @@ class KubeRayBackend:
                 self._delete(job.name, cleanup=True)
             except (JobFailedError, UserError) as error:
                 log(
-                    f"Could not delete the RayJob {job.name}; its cluster ends when it finishes or at its deadline. {error}"
+                    f"Could not delete the RayJob {job.name}; "
+                    f"its cluster ends when it finishes or at its deadline. {error}"
                 )
         # A job that was stopped is Complete too.
         if (status["jobDeploymentStatus"], status.get("jobStatus")) != ("Complete", "SUCCEEDED"):
@@ -167,7 +169,8 @@ class KubeRayBackend:
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > 60 * self.config.wait_for_nodes_minutes:
                 raise JobFailedError(
-                    f"The RayJob {name} got no nodes in {self.config.wait_for_nodes_minutes:g} minutes, and is still {state}. "
+                    f"The RayJob {name} got no nodes in {self.config.wait_for_nodes_minutes:g} minutes, "
+                    f"and is still {state}. "
                     "Check the pool's selectors and tolerations, the image and the quota."
                 )
             self._await_change(found)

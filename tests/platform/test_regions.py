@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pytest
+
+from heatcast.errors import UserError
+from heatcast.sphere.geojson import read_shape, shape_of
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.regions import Box, Region, RegionWeights, shape_fraction
+
+GRID = LatLonGrid.at(np.arange(-85, 90, 10), np.arange(5, 360, 10))
+
+
+def rectangle(west, east, south=-10, north=10):
+    return [[[west, south], [east, south], [east, north], [west, north], [west, south]]]
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        {"type": "Polygon", "coordinates": rectangle(170, -170)},
+        {"type": "Polygon", "coordinates": rectangle(170, 190)},
+        {"type": "MultiPolygon", "coordinates": [rectangle(170, 180), rectangle(-180, -170)]},
+    ],
+)
+def test_a_polygon_across_the_date_line_covers_the_four_cells_there(geometry):
+    share = shape_fraction(shape_of({"type": "Feature", "geometry": geometry}), GRID)
+    assert np.argwhere(share).tolist() == [[8, 17], [8, 18], [9, 17], [9, 18]]
+    np.testing.assert_allclose(
+        share, Box(south=-10, north=10, west=170, east=-170).fraction(GRID), atol=1e-12
+    )
+
+
+def test_a_band_round_the_globe_and_a_hole():
+    assert (
+        shape_fraction(shape_of({"type": "Polygon", "coordinates": rectangle(-180, 180)}), GRID).sum() == 72
+    )
+    holed = {"type": "Polygon", "coordinates": rectangle(0, 30, 0, 30) + rectangle(10, 20, 10, 20)}
+    assert shape_fraction(shape_of(holed), GRID).sum() == 8
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_geojson_reads_the_same_in_any_encoding(tmp_path, encoding):
+    text = json.dumps(
+        {"type": "Polygon", "coordinates": rectangle(0, 10), "name": "Île"}, indent=1, ensure_ascii=False
+    )
+    (tmp_path / "a.geojson").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert read_shape(str(tmp_path / "a.geojson")).area == 200
+
+
+def test_summer_land_follows_the_hemisphere():
+    weights = RegionWeights([Region.model_validate("summer_land")], GRID, np.ones(GRID.shape))
+    for day, rows in (
+        ("2001-07-01", range(9, 18)),
+        ("2001-12-31", range(9)),
+        ("2002-01-01", range(9)),
+        ("2001-04-01", []),
+    ):
+        assert np.flatnonzero(
+            weights.at(np.datetime64(day))[:, 1].reshape(GRID.shape)[:, 0]
+        ).tolist() == list(rows)
+
+
+def test_projected_coordinates_and_points_are_refused():
+    with pytest.raises(UserError, match="WGS 84"):
+        shape_of({"type": "Polygon", "coordinates": rectangle(1e5, 2e5)})
+    with pytest.raises(UserError, match="no area"):
+        shape_of({"type": "Point", "coordinates": [0, 0]})
