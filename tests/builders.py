@@ -4,9 +4,11 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import xarray as xr
 import yaml
 
@@ -166,3 +168,21 @@ def heatcast(*arguments, status=0, timeout=1200, **environment):
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def survivors(mark):
+    """The processes that still run with this mark in their environment."""
+    return [
+        own.info["cmdline"]
+        for own in psutil.process_iter(["environ", "cmdline"])
+        if (own.info["environ"] or {}).get("MARK") == mark
+    ]
+
+
+def eventually(condition, seconds=300):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return value

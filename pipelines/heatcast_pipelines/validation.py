@@ -32,11 +32,11 @@ def _walk(model: type[BaseModel], location: Sequence[str | int]) -> tuple[list[s
     return path, model
 
 
-def _all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in model.model_fields.items():
         yield prefix + name
         for inner in _models_in(field.annotation):
-            yield from _all_keys(inner, f"{prefix}{name}.")
+            yield from all_keys(inner, f"{prefix}{name}.")
 
 
 def validated(model: type[Model], values: Mapping[str, Any], origin: str = "") -> Model:
@@ -53,7 +53,7 @@ def validated(model: type[Model], values: Mapping[str, Any], origin: str = "") -
                 (path, section), name = _walk(model, found["loc"][:-1]), str(found["loc"][-1])
                 key, advice = ".".join([*path, name]), suggestion(name, section.model_fields)
                 if (
-                    elsewhere := [other for other in _all_keys(model) if other.endswith(f".{name}")]
+                    elsewhere := [other for other in all_keys(model) if other.endswith(f".{name}")]
                 ) and advice.startswith("Choose"):
                     advice = f"Did you mean '{elsewhere[0]}'?"
                 elif path and advice.startswith("Did"):

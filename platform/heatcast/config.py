@@ -23,7 +23,7 @@ def chosen(value: T | Auto) -> T:
     """The value of a setting that planning has resolved."""
     if isinstance(value, str) and value == "auto":
         raise ValueError("This setting is still 'auto': plan the experiment before running a stage.")
-    return value  # type: ignore[return-value]
+    return value
 
 
 def fingerprint(*parts: object) -> str:

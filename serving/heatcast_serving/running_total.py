@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-import safetensors.numpy
-from safetensors import SafetensorError
 
 from heatcast.arrays import Array
-from heatcast.runtime import storage
+from heatcast.errors import UserError
 from heatcast.summary import RunningSummary
+from heatcast.tensors import load_arrays, save_arrays
 
 Reduced: TypeAlias = dict[tuple[str, int], RunningSummary]  # by variable and position of the lead
 Failures: TypeAlias = dict[str, int]  # "start member N" -> the first lead at which it is not finite
@@ -54,12 +53,12 @@ class Partial:
         }
         arrays |= {f"counts/{name}": np.array(values, order="C") for name, values in self.counts.items()}
         arrays["state"] = np.frombuffer(json.dumps([note, self.failures]).encode(), dtype=np.uint8)
-        storage.write_bytes(uri, safetensors.numpy.save(arrays))
+        save_arrays(uri, arrays)
 
     @classmethod
     def load(cls, uri: str) -> tuple["Partial", Any]:
         """With the note that was saved."""
-        arrays = safetensors.numpy.load(storage.read_bytes(uri))
+        arrays = load_arrays(uri)
         note, failures = json.loads(arrays.pop("state").tobytes())
         grouped, counts = dict[tuple[str, int], dict[str, Array]](), {}
         for key, values in arrays.items():
@@ -94,6 +93,6 @@ class RunningTotal:
         """None if nothing whole was saved for this slot."""
         try:
             merged, (saved_slot, items) = Partial.load(uri)
-        except (FileNotFoundError, SafetensorError):
+        except UserError:
             return None
         return cls(uri, slot, merged, items) if saved_slot == slot else None

@@ -16,12 +16,14 @@ from heatcast.data.variables import cf_attributes
 from heatcast.errors import UserError
 from heatcast.forecaster import Fields
 from heatcast.runtime import storage
+from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.summary import DISTRIBUTION_LEVELS, RunningSummary, Summary
 from heatcast.times import hours
 from heatcast.verify.thresholds import Threshold
 
 _CHUNK_BYTES = 1 << 22
+_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 3, "shuffle": 1}
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class StoreWriter:
         extra: tuple[str, int, int] | None = None,  # a third dimension: its name, size and chunk size
         dtype: str = "float32",
     ) -> None:
-        dims, sizes, chunks = ([part] for part in extra) if extra else ([], [], [])
+        dims, sizes, chunks = ([extra[0]], [extra[1]], [extra[2]]) if extra else ([], [], [])
         lead_bytes = 4 * int(np.prod([*chunks, *frame.grid.shape]))
         self._group().create_array(
             name,
@@ -89,7 +91,7 @@ class StoreWriter:
             ),
             dtype=dtype,
             fill_value=np.nan if dtype == "float32" else None,
-            compressors={"id": "blosc", "cname": "lz4", "clevel": 3, "shuffle": 1},
+            compressors=_COMPRESSOR,
             attributes={**attrs, "_ARRAY_DIMENSIONS": ["time", LEAD, *dims, *frame.grid.dims]},
         )
 
@@ -139,8 +141,8 @@ class StoreWriter:
                 f"{name}_distribution",
                 frame,
                 described("equally likely"),
-                ("sample", *[len(DISTRIBUTION_LEVELS)] * 2),
-            )  # type: ignore[arg-type]
+                ("sample", len(DISTRIBUTION_LEVELS), len(DISTRIBUTION_LEVELS)),
+            )
             if own:
                 counts = described("members above each threshold of", units="1")
                 self.add(
@@ -195,6 +197,11 @@ def open_forecast(uri: str) -> xr.Dataset:
     return dataset
 
 
+def _has_gap(values: Array, attrs: Mapping[str, Any]) -> bool:
+    """A missing chunk reads as NaN, which a store whose members all stayed finite never holds."""
+    return attrs.get("non_finite_count") == 0 and values.ndim == 4 and bool(np.isnan(values[..., 0, 0]).any())
+
+
 def _by_lead(
     uri: str, names: Sequence[str], start: np.datetime64, lead_hours: Sequence[int]
 ) -> Iterator[dict[str, Array]]:
@@ -212,9 +219,9 @@ def _by_lead(
                 try:
                     held[name] = position // size, dataset[name].variable[first : first + size].values
                 except (RuntimeError, ValueError) as error:
-                    raise UserError(
-                        f"{name} in {uri} is damaged ({error}). Delete its folder and run again."
-                    ) from error
+                    raise damaged(uri, f"{name}: {error}") from error
+                if _has_gap(held[name][1], dataset.attrs):
+                    raise damaged(uri, f"a chunk of {name} is missing")
             fields[name] = held[name][1][position % size]
         yield fields
 

@@ -48,7 +48,7 @@ def distribute(
 ) -> nn.Module:
     if settings.activation_checkpointing:
         for block in _blocks(network):
-            block.forward = partial(checkpoint, block.forward, use_reentrant=False)  # type: ignore[method-assign]
+            block.forward = partial(checkpoint, block.forward, use_reentrant=False)
     world = rank_and_world()[1]
     if world > 1 and settings.sharded:
         from torch.distributed.device_mesh import init_device_mesh

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import cached_property
 
-import safetensors.numpy
 import safetensors.torch
 from pydantic import ValidationError
 from safetensors import SafetensorError
@@ -14,6 +13,8 @@ from heatcast.config import check_format
 from heatcast.data.climatology import Climate
 from heatcast.errors import UserError
 from heatcast.runtime import storage
+from heatcast.runtime.stages import damaged
+from heatcast.tensors import load_arrays, save_arrays
 from heatcast_training.encoding import Encoding
 from heatcast_training.networks import build_network
 from heatcast_training.spec import MODEL_FORMAT, ModelSpec
@@ -24,7 +25,7 @@ def save_model(uri: str, encoding: Encoding, weights: Mapping[str, Tensor]) -> N
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}
     storage.write_bytes(f"{uri}/weights.safetensors", safetensors.torch.save(tensors))
     static = {name: reference.static(name) for name in spec.static}
-    storage.write_bytes(f"{uri}/static.safetensors", safetensors.numpy.save(static))
+    save_arrays(f"{uri}/static.safetensors", static)
     with_climate = {
         channel.variable for channel in (*spec.inputs, *spec.outputs) if channel.transform != "value"
     }
@@ -47,20 +48,15 @@ class SavedModel:
         except UserError:
             raise
         except (FileNotFoundError, KeyError, ValidationError, ValueError) as error:
-            raise self._damaged(error) from error
+            raise damaged(self.uri, error) from error
         self.encoding = Encoding(self.spec, self)
         self._climates: dict[str, Climate] = {}
-
-    def _damaged(self, error: Exception) -> UserError:
-        return UserError(
-            f"The saved model {self.uri} is damaged ({error}). Delete the folder above it and run again."
-        )
 
     def weights(self) -> dict[str, Tensor]:
         try:
             return safetensors.torch.load(storage.read_bytes(f"{self.uri}/weights.safetensors"))
         except (FileNotFoundError, SafetensorError) as error:
-            raise self._damaged(error) from error
+            raise damaged(self.uri, error) from error
 
     def network(self) -> nn.Module:
         network = build_network(self.spec)
@@ -69,7 +65,7 @@ class SavedModel:
 
     @cached_property
     def _static(self) -> dict[str, Array]:
-        return safetensors.numpy.load(storage.read_bytes(f"{self.uri}/static.safetensors"))
+        return load_arrays(f"{self.uri}/static.safetensors")
 
     def static(self, name: str) -> Array:
         return self._static[name]

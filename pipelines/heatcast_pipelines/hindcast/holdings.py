@@ -10,7 +10,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.config import fingerprint
 from heatcast.data.analysis import Analysis
-from heatcast.times import DAY, hour_of_day, hours
+from heatcast.times import DAY, HOUR, hour_of_day, hours
 
 
 class Holdings:
@@ -31,7 +31,7 @@ class Holdings:
         """The source's first time of day at or after the hour, or else its last."""
         held = np.unique(hour_of_day(self._analysis.times))
         chosen = held[held >= hour][0] if hour <= held[-1] else held[-1]
-        return np.datetime64(np.datetime64(day) + hours(chosen), "ns")
+        return np.datetime64(day, "ns") + int(chosen) * HOUR
 
     def can_start(self, start: np.datetime64, variables: Sequence[str], history_hours: int) -> bool:
         times = start - hours(np.arange(0, history_hours + 1, self._analysis.step_hours))

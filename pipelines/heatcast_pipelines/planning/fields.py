@@ -208,7 +208,7 @@ def plan_round(
             for split in ("train", "validation", "test")
         ),
         f"Model: {model.name} on a {layout.grid}, {parameters:,} parameters; "
-        f"{training.checkpoints} checkpoints, each up to "
+        f"checkpoints: {training.checkpoints}, each up to "
         f"{training.epochs} epochs of {samples['train'] if per_epoch == 'all' else per_epoch} samples "
         f"({training.loss.name} loss)",
     ]

@@ -87,7 +87,7 @@ def _values(role: str, coord: xr.DataArray) -> Array:
             "millibars",
         ):
             return np.full(len(values), np.nan)  # model levels, for instance
-        return np.round(values / (100 if units == "pa" or values.max() > 1100 else 1), 3)
+        return np.asarray(np.round(values / (100 if units == "pa" or values.max() > 1100 else 1), 3))
     if role == LEAD and values.dtype.kind != "m":
         unit = next((unit for start, unit in _LEAD_UNITS.items() if units.startswith(start)), None)
         if unit is None and values.any():

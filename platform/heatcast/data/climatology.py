@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import safetensors.numpy
 
 from heatcast.arrays import Array
 from heatcast.histogram import CellHistogram
-from heatcast.runtime import storage
+from heatcast.tensors import load_arrays, save_arrays
 from heatcast.times import hour_of_day, month_of, year_fraction, year_of
 
 Reader = Callable[[Array], Iterator[tuple[Array, Array]]]  # times -> blocks of (times, values)
@@ -51,11 +50,11 @@ class Climate:
         arrays = {
             name: np.ascontiguousarray(value) for name, value in vars(self).items() if value is not None
         }
-        storage.write_bytes(uri, safetensors.numpy.save(arrays))
+        save_arrays(uri, arrays)
 
     @classmethod
     def load(cls, uri: str) -> "Climate":
-        return cls(**safetensors.numpy.load(storage.read_bytes(uri)))
+        return cls(**load_arrays(uri))
 
     def mapped(self, change: Callable[[Array], Array]) -> "Climate":
         """With each gridded array cropped or remapped."""

@@ -79,9 +79,10 @@ Periods = Annotated[tuple[Period, ...], BeforeValidator(_one_or_many)]
 
 
 def within(periods: tuple[Period, ...], times: Array) -> Array:
-    return np.logical_or.reduce(
-        [np.zeros(len(times), dtype=bool), *(period.contains(times) for period in periods)]
-    )
+    inside = np.zeros(len(times), dtype=bool)
+    for period in periods:
+        inside |= period.contains(times)
+    return inside
 
 
 def describe(periods: tuple[Period, ...]) -> str:

@@ -50,7 +50,7 @@ class Stitched(BackendArray):
         """Whole fields at these positions of each outer dimension."""
         sizes = [len(index[dim]) if dim in index else 1 for dim in OUTER_DIMS]
         result: Array | None = None
-        origins = []
+        origins: list[str] = []
         for number, piece in enumerate(self.pieces):
             for into, taken in self._matches(number, index):
                 values = piece.read(taken, levels).astype(np.float32, copy=False)

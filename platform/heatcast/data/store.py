@@ -16,6 +16,7 @@ from heatcast.data.splits import Splits, within
 from heatcast.errors import UserError
 from heatcast.heat.derived import derivation
 from heatcast.runtime import storage
+from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid
 from heatcast.times import hours, positions
@@ -112,16 +113,10 @@ class PreparedStore:
         try:
             values = np.asarray(self._array(name, side).oindex[index])
         except (RuntimeError, ValueError) as error:
-            raise self._damaged(name, str(error)) from error
+            raise damaged(self.uri, f"{name}: {error}") from error
         if np.isnan(values.reshape(len(values), -1)[:, 0])[self.usable[index]].any():
-            raise self._damaged(name, "a chunk is missing")
+            raise damaged(self.uri, f"a chunk of {name} is missing")
         return values
-
-    def _damaged(self, name: str, reason: str) -> UserError:
-        folder = self.uri.rsplit("/", 1)[0]
-        return UserError(
-            f"{name} in the prepared store is damaged ({reason}). Delete {folder} and run again."
-        )
 
     def at(self, name: str, times: Array, side: Side = "model") -> Array:
         """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""

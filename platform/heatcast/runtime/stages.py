@@ -1,5 +1,6 @@
 """A stage's output folder: keyed by a hash of what made it, and marked complete last."""
 
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 from heatcast import progress
 from heatcast.config import fingerprint
+from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
@@ -69,3 +71,10 @@ class Journal:
 
     def read(self, item: str) -> Any:
         return storage.read_json(f"{self.uri}/{item}.json")
+
+
+def damaged(uri: str, cause: object) -> UserError:
+    """The error for something that a stage wrote and that no longer reads. It names the stage's folder."""
+    folder = re.match(r".*/[0-9a-f]{16}(?=/|$)", uri)
+    advice = f"Delete {folder[0]} and run again." if folder else "Restore it from a copy."
+    return UserError(f"{uri} is damaged ({cause}). {advice}")

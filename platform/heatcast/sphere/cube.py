@@ -79,7 +79,7 @@ class CubedSphere:
         sine, cosine = np.abs(np.sin(np.radians(longitude))), np.abs(np.cos(np.radians(longitude)))
         equatorial = np.arctan(along * np.maximum(sine, cosine))
         polar = np.hstack([np.arctan2(side, along[along > 1e-12]) for side in (sine, cosine)])
-        return np.degrees(np.hstack([equatorial, polar, -polar]))
+        return np.asarray(np.degrees(np.hstack([equatorial, polar, -polar])))
 
     def __str__(self) -> str:
         return f"C{self.face_size} cubed sphere"

@@ -37,7 +37,7 @@ class SphericalHarmonics(nn.Module):
         """(field, latitude, longitude) to (order, degree, real or imaginary, field), ready for products."""
         waves = torch.view_as_real(torch.fft.rfft(fields, norm="forward")[..., : self.orders])
         by_order = waves.permute(2, 1, 3, 0).flatten(2) * self.weights[:, None]
-        return torch.bmm(self.table, by_order).unflatten(2, (2, -1))
+        return torch.unflatten(torch.bmm(self.table, by_order), 2, (2, -1))
 
     def synthesise_by_order(self, coefficients: Tensor) -> Tensor:
         """The inverse of `analyse_by_order`. Orders that this grid cannot hold are dropped."""

@@ -44,7 +44,9 @@ def _apply(
 
 
 def _crps(members: Array, truth: Array, threshold: Array | None, fair: bool) -> Array:
-    shape = np.broadcast_shapes(members.shape[:-1], np.shape(truth), np.shape(threshold))
+    shape = np.broadcast_shapes(
+        members.shape[:-1], np.shape(truth), () if threshold is None else np.shape(threshold)
+    )
     size = members.shape[-1]
     members, truth = (
         np.moveaxis(np.broadcast_to(members, (*shape, size)), -1, 0),

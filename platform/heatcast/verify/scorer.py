@@ -13,7 +13,7 @@ from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, serial_map
 from heatcast.sphere.regions import RegionWeights
 from heatcast.summary import Summary
-from heatcast.times import hours
+from heatcast.times import HOUR
 from heatcast.verify.statistics import Case, Normal, Sums, efi_sums, field_sums
 from heatcast.verify.tally import Tally
 from heatcast.verify.thresholds import Threshold, threshold_fields
@@ -51,7 +51,7 @@ class Scorer:
             named = dict(zip(self.systems, fields, strict=True))
             for variable in self.thresholds:
                 found = self._one_case(
-                    variable, start + hours(lead), truth[variable][0], named, tally.left_out
+                    variable, start + lead * HOUR, truth[variable][0], named, tally.left_out
                 )
                 for system, sums in found.items():
                     tally.put((system, variable), (0, position), sums)

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import safetensors.numpy
 
 from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.config import check_format
 from heatcast.runtime import storage
+from heatcast.tensors import load_arrays, save_arrays
 from heatcast.verify.statistics import Sums
 from heatcast.verify.thresholds import Threshold
 
@@ -44,7 +44,7 @@ class Tally:
         arrays = {
             "/".join((*key, name)): values for key, sums in self.sums.items() for name, values in sums.items()
         }
-        storage.write_bytes(f"{stem}.safetensors", safetensors.numpy.save(arrays))
+        save_arrays(f"{stem}.safetensors", arrays)
         axes = {"lead_hours": self.lead_hours, "regions": self.regions, "thresholds": self.thresholds}
         described = {
             "starts": self.starts.astype(str).tolist(),
@@ -58,7 +58,7 @@ class Tally:
         stored = storage.read_json(f"{stem}.json")
         check_format(stem, stored["format"], SCORES_FORMAT)
         sums: dict[tuple[str, str], Sums] = {(system, variable): {} for system, variable in stored["scored"]}
-        for key, values in safetensors.numpy.load(storage.read_bytes(f"{stem}.safetensors")).items():
+        for key, values in load_arrays(f"{stem}.safetensors").items():
             system, variable, name = key.split("/")
             sums[system, variable][name] = values
         thresholds = {name: [Threshold(*pair) for pair in own] for name, own in stored["thresholds"].items()}

@@ -5,16 +5,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import safetensors.numpy
 
 from heatcast.arrays import Array
 from heatcast.data.climatology import Climate, fit_climate
 from heatcast.data.splits import Splits, within
 from heatcast.data.store import shared_store
 from heatcast.heat.events import EventConfig
-from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.tensors import save_arrays
 from heatcast.times import DAY, month_of
 from heatcast_training.classifier.config import ClassifierConfig
 
@@ -96,7 +95,7 @@ def fold_features(
             "positions": positions,
             "spectra": np.concatenate(blocks),
         }
-        storage.write_bytes(f"{stage.uri}/features.safetensors", safetensors.numpy.save(arrays))
+        save_arrays(f"{stage.uri}/features.safetensors", arrays)
 
     stage.run(build, quiet=True)
     return stage.uri

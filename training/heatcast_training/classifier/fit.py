@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
-import safetensors.numpy
 import safetensors.torch
 import torch
 
@@ -15,6 +14,7 @@ from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal, Stage
+from heatcast.tensors import load_arrays
 from heatcast_training.classifier.features import fold_features
 from heatcast_training.classifier.folds import Labelling
 from heatcast_training.classifier.saved import (
@@ -43,7 +43,7 @@ class FoldData:
 
 @lru_cache(maxsize=1)
 def _arrays(folder: str) -> dict[str, Array]:
-    return safetensors.numpy.load(storage.read_bytes(f"{folder}/features.safetensors"))
+    return load_arrays(f"{folder}/features.safetensors")
 
 
 class ClassifierJob(Config):

@@ -112,7 +112,7 @@ class _Halo(torch.autograd.Function):
 
 
 def pad(state: Faces, width: int) -> Faces:
-    return Faces(*_Halo.apply(*state, width))
+    return Faces(*_Halo.apply(*state, width))  # type: ignore[no-untyped-call]
 
 
 class CubeConv(nn.Module):

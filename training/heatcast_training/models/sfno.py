@@ -19,7 +19,7 @@ class _Pointwise(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         weight, cells = self.weight.expand(len(input), -1, -1), input.flatten(2)
         mixed = weight @ cells if self.bias is None else torch.baddbmm(self.bias[:, None], weight, cells)
-        return mixed.unflatten(2, input.shape[2:])
+        return torch.unflatten(mixed, 2, input.shape[2:])
 
 
 def _mlp(in_channels: int, hidden: int, out_channels: int) -> nn.Sequential:

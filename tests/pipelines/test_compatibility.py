@@ -1,0 +1,108 @@
+"""What a release promises: its names stay, and what it stored still opens. See docs/formats.md."""
+
+import importlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+from heatcast.data import open_source
+from heatcast.data.store import PreparedStore
+from heatcast.errors import UserError
+from heatcast.verify.results import Scores
+from heatcast_pipelines.catalogue import packaged_names
+from heatcast_pipelines.cli import app
+from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.validation import all_keys
+from heatcast_serving.api.app import create_app
+from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.products.reading import Products
+from heatcast_serving.stepping import LoadedModel
+from heatcast_serving.stores import open_forecast
+from heatcast_training.classifier.saved import SavedClassifier
+from heatcast_training.saved import SavedModel
+
+HERE = Path(__file__).parent
+
+
+def surface():
+    for module in map(
+        importlib.import_module, ("heatcast.data", "heatcast.verify", "heatcast_training.models")
+    ):
+        for name in module.__all__:
+            for position, own in enumerate(inspect.signature(getattr(module, name)).parameters.values()):
+                yield f"python {module.__name__}.{name} {own.name}" + (
+                    "" if own.kind is own.KEYWORD_ONLY else f" at {position}"
+                )
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"command {name} {flag}" for own in command.params for flag in (*own.opts, *own.secondary_opts)
+        )
+    yield from (f"key {key}" for key in all_keys(Experiment))
+    yield from (f"experiment {name}" for name in packaged_names())
+    for path, methods in create_app(None, list).openapi()["paths"].items():
+        for method, described in methods.items():
+            yield from (
+                f"route {method} {path} {own['name']}".strip()
+                for own in [{"name": ""}, *described.get("parameters", ())]
+            )
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Lines may be added to the file, and never changed or removed."""
+    assert set(surface()) == set((HERE / "public_surface.txt").read_text().splitlines())
+
+
+@pytest.fixture
+def stored(tmp_path):
+    shutil.unpack_archive(HERE / "format-1.zip", tmp_path)
+    return tmp_path
+
+
+def digest(folder):
+    """A number from the whole content of each stored thing."""
+    store, model = PreparedStore(f"{folder}/prepared/store.zarr"), LoadedModel(f"{folder}/model")
+    clocks, classifier = store.times[5:6], SavedClassifier(f"{folder}/classifier")
+    found = {
+        "prepared": sum(
+            store.at(name, store.times[3:], "source").mean()
+            + store.climate(name, "source").threshold(clocks, 95).mean()
+            for name in store.verifiable
+        ),
+        "model": model.call(model.analyses(store, clocks), clocks).square().mean(),
+        "ensemble": np.sum(Ensemble.load(f"{folder}/ensemble").corrections["t2m"].scale),
+        "classifier": classifier.predict({"t2m": store.at("t2m", clocks, "source")}, clocks, 0).item(),
+        "forecast": open_source(f"{folder}/forecast.zarr")["t2m"].std(),
+        "summary": open_forecast(f"{folder}/summary.zarr")["t2m_quantile"].std(),
+        "products": Products(f"{folder}/products.zarr").values("t2m_plume", 0).std(),
+        "scores": Scores(f"{folder}/scores").table()["value"].abs().mean()
+        + Scores(f"{folder}/scores").tally().sums["ensemble", "t2m"]["crps"].sum(),
+    }
+    return {name: float(value) for name, value in found.items()}
+
+
+def test_what_format_1_stored_opens_whole(stored):
+    assert digest(stored) == pytest.approx(json.loads((stored / "expected.json").read_text()), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("file", "read"),
+    [
+        ("prepared/store.zarr/zarr.json", PreparedStore),
+        ("model/spec.json", SavedModel),
+        ("ensemble/ensemble.json", Ensemble.load),
+        ("classifier/classifier.json", SavedClassifier),
+        ("forecast.zarr/.zmetadata", open_source),
+        ("products.zarr/.zmetadata", Products),
+        ("scores/sums.json", lambda uri: Scores(uri).table()),
+    ],
+)
+def test_a_newer_format_is_refused_with_advice(stored, file, read):
+    path = stored / file
+    path.write_text(path.read_text().replace('format": 1', 'format": 2'))
+    with pytest.raises(UserError, match="Upgrade heatcast"):
+        read(str(path.parent))

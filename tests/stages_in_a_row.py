@@ -1,0 +1,55 @@
+"""Every stage in turn with no service, for a child process that a fault is aimed at."""
+
+import os
+import resource
+import sys
+
+import torch
+
+from builders import job_for, prepared, trained
+from heatcast_pipelines.publish import publish
+from heatcast_pipelines.steps import Inference
+from heatcast_serving.calibration import calibrate
+from heatcast_serving.engine import forecast
+from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.products.stage import products
+from heatcast_serving.scoring import score
+
+STAGES = ("prepare", "train", "calibrate", "forecast", "score", "products", "publish")
+
+
+def run(values, environment, out, reached, full_at=None):
+    """Puts each stage's name on `reached` as it begins. From the stage `full_at` on, the disk takes only tiny files."""
+    os.environ.update(environment)
+    torch.set_num_threads(1)
+
+    def begin(stage):
+        reached.put(stage)
+        if stage == full_at:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+
+    try:
+        begin("prepare")
+        experiment, store_uri = prepared(values)
+        begin("train")
+        checkpoint = trained(job_for(experiment, store_uri))
+        begin("calibrate")
+        ensemble = Ensemble.load(
+            calibrate(store_uri, [checkpoint], experiment.forecast, experiment.calibration)
+        )
+        begin("forecast")
+        made = forecast(Inference.of(experiment, store_uri, ensemble).job)
+        begin("score")
+        scores = score(made, experiment.scores)
+        begin("products")
+        outputs = {
+            "forecast.zarr": made.uri,
+            "scores.csv": f"{scores.uri}/scores.csv",
+            "products.zarr": products(made.job),
+        }
+        begin("publish")
+        publish(out, outputs)
+        begin("end")
+    except Exception as error:
+        reached.put(f"{type(error).__name__}: {error}")
+        sys.exit(1)

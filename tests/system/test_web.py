@@ -1,0 +1,165 @@
+"""`heatcast serve` in a real browser."""
+
+import json
+import os
+import shutil
+import time
+from dataclasses import replace
+
+import httpx
+import pytest
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.select import Select
+
+from builders import eventually, registered_for, settings
+from heatcast.sphere.regions import Region
+from heatcast_pipelines import promotion
+from heatcast_pipelines.steps import Inference
+from heatcast_serving import catalogue
+from heatcast_serving.config import ScoresConfig
+from heatcast_serving.engine import forecast
+from heatcast_serving.products.stage import products
+from heatcast_serving.scoring import score
+from heatcast_serving.stores import open_forecast
+from stack import Stack, free_port
+
+REGION = "<script>document.title='hit'</script>"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory, session_home):
+    shutil.rmtree(f"{os.environ['HEATCAST_HOME']}/stages/catalogue", ignore_errors=True)
+    with Stack(tmp_path_factory.mktemp("serve")) as stack:
+        url = f"http://127.0.0.1:{(port := free_port())}"
+        stack.start(
+            "serve",
+            f"heatcast serve --port {port}",
+            f"{url}/health",
+            HEATCAST_HOME=os.environ["HEATCAST_HOME"],
+        )
+        stack.wait()
+        yield url
+
+
+@pytest.fixture
+def browser():
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("chromium and chromedriver are not installed")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    for flag in (
+        "headless",
+        "disable-gpu",
+        "disable-background-networking",
+        "disable-component-update",
+        "window-size=1400,1000",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
+        yield page
+
+
+def test_the_page_shows_the_stores_numbers(server, browser, tiny):
+    def find(selector):
+        return browser.find_element("css selector", selector)
+
+    def settled():
+        eventually(lambda: find("body").get_attribute("aria-busy") == "false", 60)
+
+    def row(name):
+        return [
+            cell.text
+            for cell in browser.find_elements("css selector", f"#point-table [data-name='{name}'] td")
+        ]
+
+    browser.get(server)
+    settled()
+    assert "heatcast demo" in find("#empty").text
+
+    job = Inference.of(*tiny).job
+    job = replace(
+        job, products=job.products.model_copy(update={"regions": (Region(name=REGION, box={"south": 0}),)})
+    )
+    scores = score(forecast(job), ScoresConfig(diagnostics=()))
+    stored = open_forecast(catalogue.add("tiny", "tiny/1", products(job), scores.uri).products_uri).isel(
+        time=-1
+    )
+    eventually(lambda: find("#content").is_displayed(), 60)
+    settled()
+    Select(find("#layer")).select_by_value("heat_index_median")
+    find("#day").send_keys(Keys.ARROW_RIGHT)
+    settled()
+    width = find("#map").size["width"]
+    ActionChains(browser).move_to_element_with_offset(
+        find("#map"), round(width * -60 / 360), round(width * -22.5 / 360)
+    ).click().perform()
+    settled()
+    cell = stored.sel(latitude=22.5, longitude=300)
+    assert find("#point-title").text == "The cell at 22.5° N, 60.0° W"
+    assert find("#point-value strong").text == f"{float(cell['heat_index_median'][1]) - 273.15:.1f} °C"
+    assert row("hot_night") == [f"{int(100 * value + 0.5)}%" for value in cell["hot_night"].values]
+    assert REGION in find("#regions").text
+    assert (browser.title, "simulated" in find("#provenance").text) == ("heatcast", True)
+
+    Select(find("#units")).select_by_value("F")
+    find("#coordinate").clear()
+    find("#coordinate").send_keys("37 S 15 E", Keys.ENTER)
+    settled()
+    shared = browser.current_url
+    browser.get("about:blank")
+    browser.get(shared)
+    settled()
+    truth = stored["heat_index_truth"].sel(latitude=-37.5, longitude=15).values
+    assert row("truth") == [f"{(value - 273.15) * 1.8 + 32:.1f}" for value in truth.astype(float)]
+    assert find("#day").get_attribute("value") == "2"
+    find("#map").send_keys(Keys.ENTER)
+    settled()
+    assert "7.5°" in find("#point-title").text
+
+    browser.execute_cdp_cmd(
+        "Emulation.setDeviceMetricsOverride",
+        {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": True},
+    )
+    eventually(lambda: browser.execute_script("return document.documentElement.scrollWidth") <= 380, 10)
+    find("#tab-skill").send_keys(Keys.ENTER)
+    settled()
+    assert len(browser.find_elements("css selector", "#score-charts canvas")) == 2
+    assert browser.get_log("browser") == []
+    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
+    urls = [
+        event["params"]["request"]["url"]
+        for event in events
+        if event["method"] == "Network.requestWillBeSent"
+    ]
+    assert urls
+    assert [url for url in urls if not url.startswith((server, "data:", "chrome:"))] == []
+
+
+def test_a_new_champion_forecasts_on_demand_with_no_restart(server, source):
+    promotion.crown("asked", registered_for(settings(source, name="asked")), None, [])
+    assert {"name": "asked", "latest": 1, "champion": 1} in httpx.get(
+        f"{server}/api/models", timeout=120
+    ).json()
+    assert "/api/jobs" in httpx.get(f"{server}/openapi.json").json()["paths"]
+
+    def outcome(**request):
+        url = (
+            server
+            + httpx.post(
+                f"{server}/api/jobs", json={"model": "asked@champion", "days": 2, "members": 10, **request}
+            ).headers["location"]
+        )
+        return eventually(
+            lambda: (
+                time.sleep(0.5)
+                or ((job := httpx.get(url, timeout=60).json())["state"] not in ("queued", "running") and job)
+            )
+        )
+
+    done = outcome(start="2003-07-04")
+    assert httpx.get(f"{server}/api/forecasts/{done['forecast_id']}").json()["members"] == 12, done
+    assert "Cannot start at 2030-01-01" in outcome(start="2030-01-01")["error"]
