@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test test-system stack bench
+.PHONY: install demo lint test test-system stack
 
 install: .venv/installed
 

@@ -21,7 +21,8 @@ def test_the_papers_parameter_counts():
 def test_sfno_presets_counting_a_complex_weight_once(preset, millions):
     with torch.device("meta"):
         network = SFNO(preset=preset)
-    assert count(network) == pytest.approx(1e6 * millions, rel=0.02)
+    pairs = sum(block.spectral.numel() // 2 for block in network.blocks)
+    assert count(network) - pairs == pytest.approx(1e6 * millions, rel=0.02)
 
 
 def test_the_fast_convolution_is_the_plain_one_with_the_north_mirrored():
@@ -75,3 +76,15 @@ def test_the_exponential_loss_is_the_formula_and_survives_outliers():
 
 def test_the_fair_crps_loss():
     assert losses.fair_crps(torch.tensor([0.0, 1.0, 5.0]), torch.tensor(2.0)) == pytest.approx(2 - 10 / 6)
+
+
+def test_the_spectral_convolution_is_a_complex_product_shared_over_the_orders():
+    torch.manual_seed(0)
+    block, state = (
+        SFNO(1, 1, scale_factor=1, width=3, grid=LatLonGrid.gaussian(8)).blocks[1],
+        torch.randn(2, 3, 8, 16),
+    )
+    mixed = torch.einsum(
+        "bilm,lio->bolm", block.analysis.analyse(state), torch.view_as_complex(block.spectral)
+    )
+    torch.testing.assert_close(block._convolve(state)[0], block.synthesis.synthesise(mixed))

@@ -59,7 +59,7 @@ def distribute(
             fully_shard(module, mesh=mesh)
         return objective
     objective.to(device)
-    return DistributedDataParallel(objective, broadcast_buffers=False) if world > 1 else objective
+    return DistributedDataParallel(objective, forward_sync_buffers=False) if world > 1 else objective
 
 
 def deferring_sync(objective: nn.Module, defer: bool) -> AbstractContextManager[Any]:

@@ -94,7 +94,10 @@ def _values(role: str, coord: xr.DataArray) -> Array:
             raise UserError(
                 f"Its lead times '{coord.name}' have no units. Set the attribute to 'hours' or 'days'."
             )
-        values = pd.to_timedelta(values, unit=unit or "h").to_numpy()
+        try:
+            values = pd.to_timedelta(values, unit=unit or "h").to_numpy().astype("timedelta64[ns]")
+        except (ValueError, OverflowError) as error:
+            raise UserError(f"Its lead times '{coord.name}' cannot be read as {units}: {error}.") from error
     return values.astype("timedelta64[ns]") if role == LEAD else values
 
 

@@ -127,11 +127,23 @@ def _open(uri: str, kind: str) -> list[xr.Dataset]:
 
 
 def _check_length(uri: str, dataset: xr.Dataset) -> None:
-    """The NetCDF library reads the missing end of a classic file as zeros."""
-    needed = sum(
-        v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values() if "dtype" in v.encoding
+    """The NetCDF library reads the missing end of a classic file as zeros. SciPy's reader notices it."""
+    stored = (
+        own.size * own.encoding["dtype"].itemsize
+        for own in dataset.variables.values()
+        if "dtype" in own.encoding
     )
-    if Path(uri).stat().st_size < needed:
+    is_cut = Path(uri).stat().st_size < sum(stored)
+    with Path(uri).open("rb") as file:
+        is_64_bit_data = file.read(4) == b"CDF\x05"  # which SciPy cannot read
+    if not (is_cut or is_64_bit_data):
+        from scipy.io import netcdf_file
+
+        try:
+            netcdf_file(uri, mmap=True).close()
+        except ValueError as error:
+            is_cut = "reshape" in str(error) or "size" in str(error)
+    if is_cut:
         raise UserError(f"{uri} is shorter than its header says: it was cut off. Fetch it again.")
 
 

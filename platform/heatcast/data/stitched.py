@@ -12,7 +12,7 @@ from heatcast.data.pieces import OUTER_DIMS, Piece, SharedLevels
 from heatcast.errors import UserError
 from heatcast.times import label
 
-# Files packed to 16 bits with different offsets agree no better than this share of the field's range.
+# GRIB files packed to 16 bits agree no better than this share of the field's range.
 _AGREEMENT = 2e-4
 
 
@@ -97,7 +97,8 @@ class Stitched(BackendArray):
         both = np.isfinite(held) & np.isfinite(values)
         if not both.any():
             return
-        tolerance = _AGREEMENT * np.ptp(values[both]) + 1e-6 * np.abs(values[both]).max()
+        packing = max(abs(own.raw.encoding.get("scale_factor", 0) * own.convert.scale) for own in self.pieces)
+        tolerance = packing + _AGREEMENT * np.ptp(values[both]) + 1e-6 * np.abs(values[both]).max()
         differs = (both & (np.abs(held - values) > tolerance)).any(axis=(1, 2, 3, 4))
         if differs.any():
             when = (

@@ -22,8 +22,8 @@ class _Pointwise(nn.Linear):
         return torch.unflatten(mixed, 2, input.shape[2:])
 
 
-def _mlp(in_channels: int, hidden: int, out_channels: int) -> nn.Sequential:
-    return nn.Sequential(_Pointwise(in_channels, hidden), nn.GELU(), _Pointwise(hidden, out_channels))
+def _mlp(in_channels: int, hidden: int, out_channels: int, *, bias: bool = True) -> nn.Sequential:
+    return nn.Sequential(_Pointwise(in_channels, hidden), nn.GELU(), _Pointwise(hidden, out_channels, bias))
 
 
 class _Block(nn.Module):
@@ -31,11 +31,11 @@ class _Block(nn.Module):
         super().__init__()
         self.analysis, self.synthesis = analysis, synthesis
         # Complex and shared over the orders; kept as real pairs so that every optimiser and collective takes it.
-        self.spectral = nn.Parameter(torch.empty(analysis.degrees, 2, width, width))
+        self.spectral = nn.Parameter(torch.empty(analysis.degrees, width, width, 2))
         nn.init.normal_(self.spectral, std=(2 * width) ** -0.5)
         # Instance normalisation: one group a channel.
         self.spectral_norm, self.mlp_norm = nn.GroupNorm(width, width, 1e-6), nn.GroupNorm(width, width, 1e-6)
-        self.mlp = _mlp(width, 2 * width, width)
+        self.mlp = _mlp(width, 2 * width, width, bias=False)  # the norm after it would remove one
         self.skip = _Pointwise(width, width, bias=False)
         nn.init.orthogonal_(self.skip.weight)
         # A small branch at first keeps the signal's variance through the depth.
@@ -56,13 +56,10 @@ class _Block(nn.Module):
             state = self.synthesis.synthesise_by_order(coefficients).unflatten(0, (batch, width))
         orders, degrees = coefficients.shape[:2]
         by_degree = coefficients.permute(1, 2, 0, 3).reshape(degrees, 2 * orders * batch, width)
-        (real_real, imag_real), (real_imag, imag_imag) = (
-            torch.bmm(by_degree, part).unflatten(1, (2, orders, batch)).flatten(3).unbind(1)
-            for part in self.spectral.to(state.dtype).unbind(1)
-        )
-        mixed = torch.stack(
-            [(real_real - imag_imag).transpose(0, 1), (real_imag + imag_real).transpose(0, 1)], 2
-        )
+        products = torch.bmm(by_degree, self.spectral.to(state.dtype).flatten(2))
+        # The signal's real and imaginary part, each times the weight's two parts.
+        real, imaginary = products.view(degrees, 2, orders, batch * width, 2).permute(1, 2, 0, 3, 4).unbind(0)
+        mixed = torch.stack([real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]], dim=2)
         return self.synthesis.synthesise_by_order(mixed).unflatten(0, (batch, width)), state
 
 
