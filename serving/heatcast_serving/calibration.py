@@ -113,7 +113,10 @@ def _corrected(
         len(Roster(len(ensemble.checkpoints), settings.vectors, perturbation.method)),
         trials[best].lead_hours,
     )
-    corrections = {name: fit_correction(moments[best][name], leads, knots[name], size) for name in targets}
+    corrections = {
+        name: fit_correction(moments[best][name], leads, knots[name], size, config.corrects)
+        for name in targets
+    }
     return candidates[best].model_copy(update={"corrections": corrections})
 
 

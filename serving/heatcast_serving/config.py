@@ -25,6 +25,7 @@ def _count_or_listed(value: Any) -> Any:
 
 Time = Annotated[datetime, AfterValidator(_naive_utc)]
 Values = Annotated[tuple[float, ...], BeforeValidator(_listed)]
+Part = Literal["bias", "slope", "spread"]
 Diagnostic = Literal["spectra", "design", "lagged", "free_run"]
 
 
@@ -60,6 +61,7 @@ class ForecastConfig(Config):
 
 class CalibrationConfig(Config):
     enabled: bool = True
+    corrects: Annotated[tuple[Part, ...], BeforeValidator(_listed)] = ("bias", "slope", "spread")
     amplitudes: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()  # to choose from, by CRPS
     starts: PositiveInt = 24
     vectors: PositiveInt = 4  # at most, for each checkpoint

@@ -1,6 +1,6 @@
 """The member-by-member correction of bias and spread, and its fit to sums over validation cases."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -73,17 +73,17 @@ def case_moments(members: Array, centre: Array, truth: Array, normal: Array, wei
 
 
 def fit_correction(
-    moments: Array, lead_hours: Sequence[int], knots: Sequence[float], members: int
+    moments: Array, lead_hours: Sequence[int], knots: Sequence[float], members: int, parts: Collection[str]
 ) -> Correction:
     """From (start, lead, knot), for an ensemble of so many members."""
     fitted = np.array(
-        [[_fit(by_start, members) for by_start in by_knot] for by_knot in moments.transpose(1, 2, 0)]
+        [[_fit(by_start, members, parts) for by_start in by_knot] for by_knot in moments.transpose(1, 2, 0)]
     )
     bias, slope, scale = np.moveaxis(fitted, -1, 0).tolist()
     return Correction(lead_hours=tuple(lead_hours), knots=tuple(knots), bias=bias, slope=slope, scale=scale)
 
 
-def _fit(by_start: Array, members: int) -> tuple[float, float, float]:
+def _fit(by_start: Array, members: int, parts: Collection[str]) -> tuple[float, float, float]:
     """Bias and slope by least squares, and the scale that makes the spread-error ratio 1.
 
     The scale also stretches the ensemble mean's shift from the centre, so the two fits take turns.
@@ -99,22 +99,24 @@ def _fit(by_start: Array, members: int) -> tuple[float, float, float]:
     expected = variances.mean() * (members + 1) / members if len(variances) else 0.0
     scale = 1.0
     for _ in range(_TURNS):
-        bias, slope = _bias_and_slope(each, scale)
-        scale = _scale(each.mean(axis=0), bias, slope, expected) if expected > 0 else 1.0
+        bias, slope = _bias_and_slope(each, scale, parts)
+        scale = (
+            _scale(each.mean(axis=0), bias, slope, expected) if expected > 0 and "spread" in parts else 1.0
+        )
     return bias, slope, scale
 
 
-def _bias_and_slope(each: Array, scale: float) -> tuple[float, float]:
+def _bias_and_slope(each: Array, scale: float, parts: Collection[str]) -> tuple[float, float]:
     products = each.mean(axis=0)
     covariance = (products - np.outer(products[_ONE], products[_ONE]))[_CENTRE_ANOMALY]
     explained, variance = (
         covariance[_TRUE_ANOMALY] - scale * covariance[_SHIFT_OF_MEAN],
         covariance[_CENTRE_ANOMALY],
     )
-    slope = float(np.clip(explained / variance, *_SLOPE_RANGE)) if variance > 0 else 1.0
+    slope = float(np.clip(explained / variance, *_SLOPE_RANGE)) if variance > 0 and "slope" in parts else 1.0
     biases = each[:, _ONE] @ np.array([0, -slope, 1, -scale])
     # A bias within its own sampling error is mostly weather, so it is shrunk towards zero.
-    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 else np.inf
+    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 and "bias" in parts else np.inf
     return float(biases.mean() - noise / biases.mean()) if biases.mean() ** 2 > noise else 0.0, slope
 
 

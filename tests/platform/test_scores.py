@@ -5,7 +5,7 @@ import pytest
 import scores
 import scoringrules
 import xarray as xr
-from earthkit.meteo import score as earthkit
+from earthkit.meteo import extreme as earthkit
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats

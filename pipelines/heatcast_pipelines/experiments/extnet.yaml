@@ -7,3 +7,6 @@ finetunes:
       patience: 1
       learning_rate: 1e-4
       max_gradient_norm: 1
+calibration:
+  # A least-squares slope would undo what the loss is for.
+  corrects: [bias, spread]

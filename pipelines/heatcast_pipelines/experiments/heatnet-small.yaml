@@ -7,3 +7,6 @@ finetunes:
       patience: 1
       max_passes: 0.5
       learning_rate: 2e-4
+calibration:
+  # It leans warm on purpose.
+  corrects: [spread]

@@ -7,3 +7,6 @@ finetunes:
       patience: 1
       learning_rate: 1e-4
       max_gradient_norm: 1
+calibration:
+  # It leans warm on purpose.
+  corrects: [spread]
