@@ -1,166 +1,35 @@
 """Scores anyone's forecast against any analysis."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from pydantic import Field
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.config import Config
 from heatcast.data import variables
-from heatcast.data.analysis import standard_times
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.axes import MEMBER
 from heatcast.data.climatology import Climate, add_tails, fit_climate
-from heatcast.data.source import Source
-from heatcast.errors import UserError, suggestion
-from heatcast.forecaster import Fields, Forecaster
+from heatcast.errors import UserError
+from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, serial_map
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Box, Region, RegionWeights
+from heatcast.sphere.regions import Box, RegionWeights
 from heatcast.sphere.remap import remapper
 from heatcast.summary import Summary
-from heatcast.times import DAY, HOUR, hour_of_day, hours, label, positions, year_fraction
+from heatcast.times import DAY, hour_of_day, hours, label, year_fraction
 from heatcast.verify.scorer import Scorer
 from heatcast.verify.tally import Tally
 from heatcast.verify.thresholds import thresholds_of
 from heatcast_serving.baselines import Observed, baselines
+from heatcast_serving.external_files import Comparison, Files, ForeignForecast, Truth
 
 _PERCENTILES = (75.0, 95.0)
 _CLIMATE_DAYS = 30 * 365
 _SHORTEST_CLIMATE_DAYS = 45
-_DRIFT_WINDOW_DAYS = 15
 _READ_BYTES = 1 << 26
 _IN_PROCESS_BYTES = 4e9
-
-
-class Comparison(Config):
-    forecast: tuple[str, ...]
-    truth: tuple[str, ...]
-    variables: tuple[str, ...]
-    against: tuple[str, ...] = ()  # a second forecast
-    reforecasts: tuple[str, ...] = ()  # of the first, to remove its drift
-    climatology: tuple[str, ...] = ()  # else the truth, outside the forecasts' period
-    regions: tuple[Region, ...] = ()
-    thresholds: tuple[float, ...] = ()
-    names: dict[str, str] = Field(default_factory=dict)
-    units: dict[str, str] = Field(default_factory=dict)
-
-
-@lru_cache(maxsize=8)
-def _opened(
-    uris: tuple[str, ...], names: tuple[tuple[str, str], ...], units: tuple[tuple[str, str], ...], _stamp: str
-) -> Source:
-    return Source(uris, dict(names), dict(units))
-
-
-@dataclass(frozen=True)
-class _Files:
-    """A source on the common grid. It holds no open file, so it can be sent to workers."""
-
-    uris: tuple[str, ...]
-    request: Comparison
-    stamp: str
-    times: Array
-    lead_hours: Array
-    grid: LatLonGrid
-
-    @classmethod
-    def open(cls, uris: tuple[str, ...], request: Comparison, role: str) -> "_Files":
-        source = Source(uris, request.names, request.units)
-        for name in request.variables:
-            if name not in source.fields:
-                summary = (
-                    " It is a summary, whose scores are in its run's scores.csv."
-                    if f"{name}_spread" in source.fields
-                    else ""
-                )
-                raise UserError(
-                    f"The {role} has no variable '{name}'. {suggestion(name, source.fields)}{summary}"
-                )
-        leads = source.coords.get(LEAD, hours([0]))
-        if (leads % HOUR).any():
-            raise UserError(f"The {role}'s lead times are not whole hours. Select those that are.")
-        return cls(
-            uris, request, source.fingerprint, standard_times(source.times), leads // HOUR, source.grid
-        )
-
-    @property
-    def source(self) -> Source:
-        return _opened(
-            self.uris, tuple(self.request.names.items()), tuple(self.request.units.items()), self.stamp
-        )
-
-    def read(self, name: str, times: Array, lead_hours: int = 0) -> Array:
-        """(time, member, latitude, longitude), and NaN at times that it lacks."""
-        source, at = self.source, positions(self.times, times)
-        members = len(source.coords.get(MEMBER, [0]))
-        result = np.full((len(times), members, *self.grid.shape), np.nan, dtype=np.float32)
-        if (at >= 0).any():
-            index = {
-                "time": at[at >= 0],
-                LEAD: positions(self.lead_hours, np.array([lead_hours])),
-                MEMBER: np.arange(members),
-            }
-            values = source.read([name], {dim: index[dim] for dim in source.coords})[name]
-            result[at >= 0] = remapper(source.grid, self.grid)(values).reshape(-1, *result.shape[1:])
-        return result
-
-
-@dataclass(frozen=True)
-class _Truth:
-    files: _Files
-    inside: Array  # the cells that every source covers
-    climates: Mapping[str, Climate] = field(default_factory=dict)
-
-    def observed(self, variable: str, times: Array) -> Array:
-        return np.where(self.inside, self.files.read(variable, times)[:, 0], np.nan)
-
-    def climate(self, variable: str) -> Climate | None:
-        return self.climates.get(variable)
-
-
-@dataclass(frozen=True)
-class _Forecast:
-    files: _Files
-    truth: _Truth
-    reforecasts: _Files | None = None
-
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
-        for lead in lead_hours:
-            names = self.files.request.variables
-            yield {
-                name: self.files.read(name, np.array([start]), lead)[0] - self._drift(name, start, lead)
-                for name in names
-            }
-
-    def _drift(self, name: str, start: np.datetime64, lead: int) -> Array | float:
-        """The mean error at this lead of the reforecasts from the same time of year."""
-        if self.reforecasts is None:
-            return 0.0
-        days_apart = (
-            np.abs((year_fraction(self.reforecasts.times) - year_fraction(np.asarray(start)) + 0.5) % 1 - 0.5)
-            * 365
-        )
-        total, count = np.zeros((2, *self.files.grid.shape))
-        for times in self.reforecasts.times[days_apart <= _DRIFT_WINDOW_DAYS, None]:
-            if not np.isin(
-                times + hours(lead), self.files.times[:, None] + hours(self.files.lead_hours)
-            ).any():
-                error = (
-                    self.reforecasts.read(name, times, lead)[0].mean(axis=0)
-                    - self.truth.observed(name, times + hours(lead))[0]
-                )
-                total, count = total + np.nan_to_num(error), count + np.isfinite(error)
-        if not count.any():
-            raise UserError(
-                f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and "
-                "has its truth at "
-                f"{lead} hours, outside the forecasts' own times. Add reforecasts or truth for other years."
-            )
-        return np.asarray(total / np.where(count > 0, count, np.nan))
 
 
 def _extent(grid: LatLonGrid) -> Box:
@@ -194,7 +63,7 @@ def _common_grid(grids: Sequence[LatLonGrid]) -> tuple[LatLonGrid, Array]:
     return grid, inside
 
 
-def _daily_stamps_aligned(truth: _Files, valid: Array) -> _Files:
+def _daily_stamps_aligned(truth: Files, valid: Array) -> Files:
     """Daily values are stamped at any hour, so two daily records are matched by date."""
     if (
         len(truth.times) < 2
@@ -210,7 +79,7 @@ def _daily_stamps_aligned(truth: _Files, valid: Array) -> _Files:
     return replace(truth, times=truth.times.astype("datetime64[D]") + hours(hour_of_day(valid.ravel()[0])))
 
 
-def _check_units(name: str, forecast: _Files, truth: _Truth, start: np.datetime64, lead: int) -> None:
+def _check_units(name: str, forecast: Files, truth: Truth, start: np.datetime64, lead: int) -> None:
     stated = [
         str(files.source.fields[name].pieces[0].raw.attrs.get("units", ""))
         for files in (forecast, truth.files)
@@ -238,7 +107,7 @@ def _check_units(name: str, forecast: _Files, truth: _Truth, start: np.datetime6
             )
 
 
-def _climate(files: _Files, name: str, first: np.datetime64, valid: Array) -> Climate | None:
+def _outside_climate(files: Files, name: str, first: np.datetime64, valid: Array) -> Climate | None:
     """From outside the forecasts' period. None where that does not cover their seasons and times of day."""
     outside = (files.times < first) | (files.times > valid.max())
     times = files.times[
@@ -269,7 +138,7 @@ def _climate(files: _Files, name: str, first: np.datetime64, valid: Array) -> Cl
 
 def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple[Tally, str]:
     """The sums of `forecast`, `other` and the baselines that the truth allows, and what the truth's data is."""
-    opener = partial(_Files.open, request=request)
+    opener = partial(Files.open, request=request)
     forecasts = {"forecast": opener(request.forecast, role="forecast")}
     if request.against:
         forecasts["other"] = opener(request.against, role="other forecast")
@@ -294,7 +163,7 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
         raise UserError(
             f"There is no time in common: {'; '.join(spans)}. Give a truth that holds the forecast's valid times."
         )
-    truth, at = _Truth(files, inside), np.argwhere(known)[0]
+    truth, at = Truth(files, inside), np.argwhere(known)[0]
     for name in request.variables:
         for own in forecasts.values():
             _check_units(name, own, truth, starts[at[0]], int(leads[at[1]]))
@@ -305,7 +174,7 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     climates = {
         name: climate
         for name in request.variables
-        if (climate := _climate(record, name, starts[0], valid[known]))
+        if (climate := _outside_climate(record, name, starts[0], valid[known]))
     }
     if len(climates) < len(request.variables):
         progress.say(
@@ -319,7 +188,8 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     if reforecasts and not np.isin(leads, reforecasts.lead_hours).all():
         raise UserError("The reforecasts lack some of the forecast's lead times. Give both the same leads.")
     systems: dict[str, Forecaster[Array | Summary]] = {
-        name: _Forecast(own, truth, reforecasts if own is first else None) for name, own in forecasts.items()
+        name: ForeignForecast(own, truth, reforecasts if own is first else None)
+        for name, own in forecasts.items()
     }
     systems |= baselines(truth, request.variables)
     if not leads.any() or not np.isin(starts, files.times).all():  # it would cost the others cases

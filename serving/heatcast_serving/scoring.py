@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from heatcast.arrays import Array
 from heatcast.errors import UserError
@@ -12,14 +11,14 @@ from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.regions import RegionWeights
 from heatcast.summary import Summary
-from heatcast.verify import table
 from heatcast.verify.results import Scores, write_scores
-from heatcast.verify.scorer import EFI_SUFFIX, REFERENCE_SYSTEM, Scorer
+from heatcast.verify.scorer import EFI_SUFFIX, Scorer
 from heatcast.verify.tally import SCORES_FORMAT
 from heatcast_serving import diagnostics
 from heatcast_serving.baselines import Observed, baselines
+from heatcast_serving.blocks import corrections_of
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine import Forecast, corrections_of, forecast
+from heatcast_serving.engine import Forecast, forecast
 from heatcast_serving.job import ForecastJob
 from heatcast_serving.stores import StoredMembers
 from heatcast_serving.wrappers import Joined, Selected, Uncorrected
@@ -132,12 +131,3 @@ def score_pair(
 
     stage.run(build, "compare")
     return Scores(stage.uri)
-
-
-def last_lead_with_skill(
-    comparisons: pd.DataFrame, variable: str, metric: str = "crps", threshold: str | None = None
-) -> int:
-    """The lead in hours up to which the ensemble beats the probabilistic climatology without a break, or 0."""
-    rows = table.select(comparisons, f"ensemble - {REFERENCE_SYSTEM}", variable, metric, threshold=threshold)
-    skilful = np.cumprod(rows["value"].to_numpy() < 0).astype(bool)
-    return int(rows["lead_hours"].to_numpy()[skilful].max(initial=0))

@@ -98,7 +98,7 @@ def window_store(plan: InferencePlan) -> str:
         plan.experiment,
         steps.prepare,
         plan.experiment.data,
-        plan.analysis.source.fingerprint,
+        plan.analysis.fingerprint,
         f"{plan.model.uri}/climate",
     )
 

@@ -88,9 +88,7 @@ def explain(
         recipe = recipe.model_copy(
             update={"period": Period(first=min(p.first for p in test), last=max(p.last for p in test))}
         )
-        store_uri = step_task(
-            settings, steps.prepare, recipe, analysis.source.fingerprint, f"{found.uri}/climate"
-        )
+        store_uri = step_task(settings, steps.prepare, recipe, analysis.fingerprint, f"{found.uri}/climate")
         folder = step_task(
             settings,
             steps.explain,

@@ -24,7 +24,7 @@ _CURVE_SECONDS = 10.0
 
 
 def prepared(own: Round) -> str:
-    return step_task(own.experiment, steps.prepare, own.experiment.data, own.analysis.source.fingerprint)
+    return step_task(own.experiment, steps.prepare, own.experiment.data, own.analysis.fingerprint)
 
 
 def checkpoint_name(plan: Plan, number: int) -> str:

@@ -28,7 +28,7 @@ def classifier_spec(experiment: Experiment, analysis: Analysis) -> ClassifierSpe
         grid=analysis.grid,
         folds=tuple(folds),
         data_kind=experiment.data.label or analysis.source.data_kind,
-        data_fingerprint=analysis.source.fingerprint,
+        data_fingerprint=analysis.fingerprint,
     )
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.config import fingerprint
 from heatcast.data import variables
 from heatcast.data.axes import LEAD, MEMBER
 from heatcast.data.recipe import DataConfig
@@ -71,6 +72,19 @@ class Analysis:
         )
         times = times[(positions(self.source_times, times[:, None] + self._offsets) >= 0).all(axis=1)]
         self.times = times[recipe.period.contains(times)] if recipe.period else times
+
+    @property
+    def fingerprint(self) -> str:
+        """ARCO's metadata changes daily, but the days that it calls final do not. Work on those alone stays valid."""
+        source, final = self.source, self.source.attrs.get("valid_time_stop")
+        if (
+            source.is_known_by_metadata
+            and final
+            and len(self.times)
+            and self.times[-1] < np.datetime64(final, "D") + DAY
+        ):
+            return fingerprint(sorted(source.files), str(self.times[-1]))
+        return source.fingerprint
 
     @property
     def times_per_step(self) -> int:

@@ -69,11 +69,11 @@ def prepare(
 
     With the climate of a trained ensemble nothing is fitted, so a few days to forecast from are enough.
     """
-    stage = Stage.keyed("prepared", PREPARED_FORMAT, recipe, analysis.source.fingerprint, climate_uri)
+    stage = Stage.keyed("prepared", PREPARED_FORMAT, recipe, analysis.fingerprint, climate_uri)
     spec = StoreSpec(
         recipe=recipe,
         source_grid=analysis.grid,
-        source_fingerprint=analysis.source.fingerprint,
+        source_fingerprint=analysis.fingerprint,
         data_kind=recipe.label or analysis.source.data_kind,
         is_daily=analysis.is_daily,
         moments={},

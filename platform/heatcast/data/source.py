@@ -102,16 +102,18 @@ class Source:
             described or ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         )
 
+    @property
+    def is_known_by_metadata(self) -> bool:
+        """A remote store may be too large to list."""
+        size = sum(4 * np.prod(field.shape, dtype=float) for field in self.fields.values())
+        return size > _LARGEST_LISTED_STORE_BYTES and all(map(storage.is_remote, self.files))
+
     @cached_property
     def fingerprint(self) -> str:
         """Changes when any file does."""
-        small = (
-            sum(4 * np.prod(field.shape, dtype=float) for field in self.fields.values())
-            < _LARGEST_LISTED_STORE_BYTES
-        )
+        listed = not self.is_known_by_metadata
         stamps = [
-            (uri, file_stamps(uri, kind, list_chunks=bool(small) or not storage.is_remote(uri)))
-            for uri, kind in sorted(self.files.items())
+            (uri, file_stamps(uri, kind, list_chunks=listed)) for uri, kind in sorted(self.files.items())
         ]
         return fingerprint(stamps, self._overrides)
 

@@ -75,7 +75,9 @@ def _start() -> None:
 
 def worker_environment() -> dict[str, str]:
     """What workers on a cluster that was started elsewhere need to find the same storage."""
-    passed = ("HEATCAST_GCS_TOKEN", "STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT")
+    passed = ["STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"]
+    if Settings().gcs_token in ("anon", "cloud", "google_default"):  # anything else may be a secret
+        passed.append("HEATCAST_GCS_TOKEN")
     return {"HEATCAST_STORAGE": Settings().storage_root} | {
         name: os.environ[name] for name in passed if name in os.environ
     }

@@ -16,7 +16,6 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.engine import counts_uri
 from heatcast_serving.job import ForecastJob
 from heatcast_serving.products.counting import HEAT_VARIABLES, Counter
 from heatcast_serving.products.layers import PLUME_LEVELS, Layer, layers
@@ -24,6 +23,7 @@ from heatcast_serving.products.long_lasting import long_lasting
 from heatcast_serving.products.skill import Skill, skill_of, verification_sums
 from heatcast_serving.running_total import Partial
 from heatcast_serving.stores import Frame, StoredMembers, StoreWriter
+from heatcast_serving.summary_output import counts_uri
 
 _FEWEST_STARTS_TO_VERIFY = 4
 
@@ -91,7 +91,7 @@ def _unavailable(job: ForecastJob) -> dict[str, str]:
 
 
 def _skill(job: ForecastJob, sums: list[dict[str, Array]]) -> Skill:
-    """From these starts if enough of them are verified and unseen; else from the last run of this ensemble that was."""
+    """From this ensemble's largest run on its test period, which may be this one."""
     assert job.products is not None
     events = job.products.model_dump(
         exclude={"warnings", "level_names", "regions", "event", "classifier", "exported_starts"}
@@ -103,9 +103,12 @@ def _skill(job: ForecastJob, sums: list[dict[str, Array]]) -> Skill:
         for own, is_test in zip(sums, unseen, strict=True)
         if is_test and any(part.any() for part in own.values())
     ]
-    if len(verified) >= _FEWEST_STARTS_TO_VERIFY:
-        storage.write_json(uri, skill_of(verified))
-    skill: Skill = storage.read_json(uri) if storage.exists(uri) else {}
+    known = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
+    if len(verified) >= _FEWEST_STARTS_TO_VERIFY and len(verified) * job.config.days >= known["cases"]:
+        storage.write_json(
+            uri, known := {"cases": len(verified) * job.config.days, "skill": skill_of(verified)}
+        )
+    skill: Skill = known["skill"]
     return skill
 
 
