@@ -29,6 +29,14 @@ SPLITS = {
     "validation": ["2002-06-01", "2002-07-31"],
     "test": ["2003-06-01", "2003-08-31"],
 }
+DIRECT = {
+    "name": "heatnet",
+    "task": "direct",
+    "options": {"filters": 4},
+    "output_times": 6,
+    "outputs": ["t2m:standardised"],
+    "predict_change": False,
+}
 
 
 def summers(step_hours=12):

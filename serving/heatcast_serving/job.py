@@ -85,6 +85,10 @@ class ForecastJob:
     def uri(self) -> str:
         return f"{self.stage().uri}/forecast.zarr"
 
+    def counts_uri(self, position: int) -> str:
+        """Where a summary leaves one start's counts for the products."""
+        return f"{self.stage().uri}/counts/{position}.safetensors"
+
     @property
     def store(self) -> PreparedStore:
         return shared_store(self.store_uri)

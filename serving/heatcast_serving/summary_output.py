@@ -18,10 +18,6 @@ from heatcast_serving.running_total import Failures, Partial, RunningTotal
 from heatcast_serving.stores import StoreWriter
 
 
-def counts_uri(job: ForecastJob, position: int) -> str:
-    return f"{job.stage().uri}/counts/{position}.safetensors"
-
-
 def store_summaries(
     job: ForecastJob, stage: Stage, writer: StoreWriter, mapper: Mapper, title: str
 ) -> Failures:
@@ -52,7 +48,7 @@ def store_summaries(
             by_lead = [total.merged.reduced[name, lead] for lead in range(len(job.lead_hours))]
             writer.write_summary(slot, name, by_lead, job.config.quantiles)
         if job.products:
-            total.merged.without(job.variables).save(counts_uri(job, slot))
+            total.merged.without(job.variables).save(job.counts_uri(slot))
         journal.record(str(slot), total.merged.failures)
     storage.remove(f"{stage.uri}/partial.safetensors")
     return {name: lead for slot in range(len(groups)) for name, lead in journal.read(str(slot)).items()}

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from safetensors.torch import load_file, save_file
 
-from builders import ensemble_for, settings, weather
+from builders import DIRECT, ensemble_for, settings, weather
 from heatcast.data import open_source
 from heatcast.errors import UserError
 from heatcast.heat.indices import heat_index
@@ -266,17 +266,9 @@ def test_the_expected_highest_member_by_hand():
 
 
 def test_a_direct_model_forecasts_in_kelvin_from_perturbed_inputs(source):
-    direct = {
-        "name": "heatnet",
-        "task": "direct",
-        "options": {"filters": 4},
-        "output_times": 6,
-        "outputs": ["t2m:standardised"],
-        "predict_change": False,
-    }
     stored = made(
         Inference.of(
-            *ensemble_for(settings(source, model=direct, training={"checkpoints": 1, "epochs": 1}))
+            *ensemble_for(settings(source, model=DIRECT, training={"checkpoints": 1, "epochs": 1}))
         ).job
     )["t2m"]
     assert float(stored.std("realization").mean()) > 0.1

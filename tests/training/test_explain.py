@@ -4,20 +4,11 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from builders import job_for, prepared, settings, trained
+from builders import DIRECT, job_for, prepared, settings, trained
 from heatcast_serving.report.attribution import attribution_png
 from heatcast_training.explain import Explainer, integrated_gradients
 from heatcast_training.models import HeatNet
 from heatcast_training.saved import SavedModel
-
-DIRECT = {
-    "name": "heatnet",
-    "task": "direct",
-    "options": {"filters": 4},
-    "output_times": 6,
-    "outputs": ["t2m:standardised"],
-    "predict_change": False,
-}
 
 
 def test_attributions_sum_to_the_change_in_the_output():

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.forecaster import Fields
+from heatcast.forecaster import Fields, Forecaster
 from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS, excess_heat_factor, heatwaves
 from heatcast.summary import RunningSummary
 from heatcast.times import DAY, hours
@@ -67,6 +67,12 @@ class Counter:
 
     def days(self) -> Days:
         return Days(self.variables)
+
+    def count_all(self, members: Forecaster[Array], size: int) -> None:
+        days, leads = self.days(), self.job.lead_hours
+        for lead, fields in zip(leads, members.rollout(self.start, leads), strict=True):
+            days.add(lead, fields)
+        self.count(days, range(size))
 
     @cached_property
     def limits(self) -> dict[str, tuple[str, Array]]:

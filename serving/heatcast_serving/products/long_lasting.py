@@ -12,7 +12,6 @@ from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
 from heatcast.times import DAY, hour_of_day, label, month_of
 from heatcast_serving.job import ForecastJob
-from heatcast_training.classifier.saved import SavedClassifier
 
 
 def _thresholds(job: ForecastJob, event: EventConfig) -> Array | str:
@@ -40,6 +39,10 @@ def _from_classifier(job: ForecastJob, uri: str | None) -> Array | str:
     """(start, region), or why not. Its one-day delay lines up with the ensemble's first day."""
     if uri is None:
         return "products.classifier names none"
+    from heatcast_training.classifier.saved import (
+        SavedClassifier,  # and with it torch, which workers are spared
+    )
+
     classifier = SavedClassifier(uri)
     if lacking := set(classifier.spec.variables) - set(job.store.targets):
         return f"it needs {', '.join(sorted(lacking))} in data.targets"

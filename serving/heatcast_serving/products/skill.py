@@ -36,14 +36,7 @@ def _climatological_chance(counter: Counter, product: str) -> Array:
 def verification_sums(counter: Counter, layers: Mapping[str, Layer]) -> dict[str, Array]:
     """Over land, for each product: (4, day) with the Brier sum and the three sums behind the climate's."""
     job, observed = counter.job, Counter(counter.job, counter.start)
-    days = observed.days()
-    for lead, fields in zip(
-        job.lead_hours,
-        Observed(job.record, observed.variables).rollout(counter.start, job.lead_hours),
-        strict=True,
-    ):
-        days.add(lead, fields)
-    observed.count(days, range(1))
+    observed.count_all(Observed(job.record, observed.variables), 1)
     land = Region(name="land", land=True).fraction(job.grid, job.record.land())
     weights, sums = job.grid.areas() * (land if land.any() else 1), {}
     for product, layer in layers.items():

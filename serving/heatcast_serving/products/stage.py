@@ -23,7 +23,6 @@ from heatcast_serving.products.long_lasting import long_lasting
 from heatcast_serving.products.skill import Skill, skill_of, verification_sums
 from heatcast_serving.running_total import Partial
 from heatcast_serving.stores import Frame, StoredMembers, StoreWriter
-from heatcast_serving.summary_output import counts_uri
 
 _FEWEST_STARTS_TO_VERIFY = 4
 
@@ -31,15 +30,8 @@ _FEWEST_STARTS_TO_VERIFY = 4
 def _counted(counter: Counter, position: int) -> Partial:
     job = counter.job
     if job.config.output == "summary":
-        return Partial.load(counts_uri(job, position))[0]
-    days = counter.days()
-    for lead, fields in zip(
-        job.lead_hours,
-        StoredMembers(job.uri, counter.variables).rollout(counter.start, job.lead_hours),
-        strict=True,
-    ):
-        days.add(lead, fields)
-    counter.count(days, range(len(job.roster)))
+        return Partial.load(job.counts_uri(position))[0]
+    counter.count_all(StoredMembers(job.uri, counter.variables), len(job.roster))
     return Partial(counter.peaks, counter.counts)
 
 
