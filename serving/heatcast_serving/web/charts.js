@@ -9,18 +9,18 @@ function draw(container, options, data) {
   drawn.set(container, new uPlot({ ...shared, legend: { live: false }, ...options }, data, container));
 }
 
-const axes = (across, up) => [{ label: across, incrs: [1, 2, 5, 7, 10], labelSize: 18, size: 30 }, { label: up, labelSize: 18, size: 44 }];
+const axes = (across, up) => [{ label: across, incrs: [1, 2, 5, 7, 10], labelSize: 18, size: 30 }, { label: up, labelSize: 18, size: 48 }];
 const line = (label, stroke, more = {}) => ({ label, stroke, width: 2, points: { show: false }, ...more });
 
 export function drawPlume(container, days, plume, name, units) {
   const quantile = (level) => plume.plume.map((row) => row[plume.quantile_levels.indexOf(level)]);
-  const band = (label, fill, className) => line(label, fill, { width: label ? 0.1 : 0, class: className });
+  const band = (label, fill, className) => line(label, fill, { width: 0.1, class: className });
   const [outer, inner] = ["rgba(213,94,0,0.18)", "rgba(213,94,0,0.35)"];
   const known = plume.truth.some((value) => value !== null);
   const series = [
-    [band("all members", outer, ""), quantile(1)],
+    [band("all members", outer, "listed"), quantile(1)],
     [band("lowest", outer, "unlisted"), quantile(0)],
-    [band("middle half", inner, ""), quantile(0.75)],
+    [band("middle half", inner, "listed"), quantile(0.75)],
     [band("lower quartile", inner, "unlisted"), quantile(0.25)],
     [line("median", "#d55e00", { points: { show: true } }), quantile(0.5)],
     [line("normal", "#666", { dash: [2, 4] }), plume.normal],

@@ -9,7 +9,7 @@ const shortTitle = (layer, units) => inUnits(layer.title, units).replace(/^Chanc
 export function skillSentence(skill, day) {
   if (skill.verdict === "not verified") return `Skill at day ${day} is not verified: too few past cases.`;
   const figure = `Brier skill ${skill.value.toFixed(2)}, interval ${skill.ci_low.toFixed(2)} to ${skill.ci_high.toFixed(2)}`;
-  const verdict = skill.verdict === "skilful" ? "Past forecasts beat climatology" : "No skill over climatology";
+  const verdict = skill.verdict === "skilful" ? "Past forecasts beat climatology" : "No proven skill over climatology";
   return `${verdict} at day ${day} for ${skill.product.replaceAll("_", " ")} (${figure}).`;
 }
 

@@ -1,0 +1,36 @@
+"""Whether a registered ensemble's control runs stay finite and within the climate's range for 28 days.
+
+python benchmarks/stability.py quick hens-small
+"""
+
+import sys
+
+import numpy as np
+
+from heatcast.data.store import shared_store
+from heatcast.runtime.offline import switch_off_reporting
+from heatcast_pipelines.registry import registered_ensemble
+from heatcast_serving.config import ForecastConfig
+from heatcast_serving.members import Member
+from heatcast_serving.neural import NeuralForecaster
+from heatcast_serving.starts import Calendar, starts_in
+from heatcast_training.saved import SavedModel
+
+LEAD_HOURS = list(range(24, 28 * 24 + 1, 24))
+
+switch_off_reporting()
+for reference in sys.argv[1:]:
+    ensemble = registered_ensemble(reference).ensemble
+    store, spec = shared_store(ensemble.store_uri), SavedModel(ensemble.checkpoints[0].uri).spec
+    starts, names = starts_in("test", 24, Calendar.of(store), spec, ForecastConfig()), ("t2m", "z500")
+    extremes = np.array([
+        [[fields[name].min(), fields[name].max()] for name in names]
+        for start in starts
+        for checkpoint in range(len(ensemble.checkpoints))
+        for fields in NeuralForecaster(ensemble, store, [Member(checkpoint, 0, 0)], names).rollout(start, LEAD_HOURS)
+    ])  # fmt: skip
+    for name, own in zip(names, extremes.swapaxes(0, 1), strict=True):
+        record = store.at(name, store.times, "source")
+        outside = np.sum(~((own[:, 0] >= record.min()) & (own[:, 1] <= record.max())))
+        ranges = f"{own.min():.5g} to {own.max():.5g}; the record {record.min():.5g} to {record.max():.5g}"
+        print(f"{reference} {name}: {ranges}; {outside} of {len(own)} daily fields pass it", flush=True)
