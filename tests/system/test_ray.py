@@ -31,21 +31,20 @@ def descendants(title):
     ]
 
 
-def test_the_pool_grows_to_its_maximum_and_shrinks_again(local_ray):
+def test_the_pool_grows_to_its_maximum_and_shrinks_again(local_ray, tmp_path):
     def slow(_):
-        time.sleep(0.3)
+        time.sleep(0 if (tmp_path / "enough").exists() else 0.5)
         return os.getpid()
 
-    with ActorPool(ActorsConfig(min=1, max=3, cpus=0.25, idle_seconds=1)) as pool:
+    with ActorPool(ActorsConfig(min=1, max=3, cpus=0.25, idle_seconds=2)) as pool:
         assert (len(set(pool(slow, [0], "one"))), pool.size) == (1, 1)
-        seen = set()
-        for process in pool(slow, range(600), "many"):
-            seen.add(process)
-            if len(seen) == 3:
-                break
-        assert len(seen) == 3
-        assert len(list(pool(slow, range(12), "more"))) == 12
-        assert pool.size == 3
+        processes, sizes = set(), set()
+        for process in pool(slow, range(300), "many"):
+            processes.add(process)
+            sizes.add(pool.size)
+            if len(processes) == 3:
+                (tmp_path / "enough").touch()
+        assert (len(processes), max(sizes)) == (3, 3)
         eventually(lambda: pool.size == 1, 30)
 
 
@@ -75,7 +74,9 @@ def test_members_do_not_depend_on_the_actors_or_on_one_being_killed(local_ray, t
 def long_job(tiny):
     """With the weights of an unbroken run. Snapshots fall in the middle of its one epoch."""
     torch.set_num_threads(1)
-    experiment = tiny[0].with_("training", epochs=1, samples_per_epoch=4000, save_every_steps=40)
+    experiment = tiny[0].with_(
+        "training", max_parallel=1000, epochs=1, samples_per_epoch=3200, save_every_steps=40
+    )
     job = job_for(experiment, tiny[1], seed=5)
     weights = Path(trained(job).uri, "weights.safetensors").read_bytes()
     storage.remove(job.stage().uri)
@@ -89,8 +90,8 @@ def midway(job):
 def test_a_killed_worker_resumes_to_the_same_weights(local_ray, long_job):
     job, expected = long_job
     with ThreadPoolExecutor() as threads:
-        running = threads.submit(train, job)
-        assert midway(job).step < 500
+        running = threads.submit(train, job, "train", 1000)  # on one thread, like the unbroken run
+        assert midway(job).step < 400
         (worker,) = descendants("ray::RayTrainWorker")
         worker.kill()
         steps = set()
@@ -105,7 +106,7 @@ from heatcast_pipelines.session import session
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import train
 with session():
-    train(TrainingJob.model_validate_json(sys.argv[1]))
+    train(TrainingJob.model_validate_json(sys.argv[1]), "train", 1000)
 """
 
 
@@ -116,7 +117,7 @@ def test_a_killed_driver_leaves_no_process_and_resumes_to_the_same_weights(long_
         os.environ | {"MARK": "driver"},
     )
     with subprocess.Popen(command, env=environment) as driver:
-        assert midway(job).step < 500
+        assert midway(job).step < 400
         driver.kill()
     eventually(lambda: not survivors("driver"), 30)
     with subprocess.Popen(command, env=environment) as driver:

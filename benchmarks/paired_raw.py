@@ -1,0 +1,35 @@
+"""Paired differences between two runs' uncalibrated ensembles, from the sums that their score stages kept.
+
+python benchmarks/paired_raw.py extnet-small gennet-small
+"""
+
+import sys
+
+import numpy as np
+
+from heatcast.verify.intervals import interval
+from heatcast.verify.results import Scores
+from heatcast.verify.table import resampled_metrics
+from heatcast_serving import catalogue
+
+entries = sorted((catalogue.find(own) for own in catalogue.ids()), key=lambda entry: entry.created)
+first, second = (
+    Scores([own for own in entries if own.name == name][-1].scores_uri).tally() for name in sys.argv[1:3]
+)
+assert np.array_equal(first.starts, second.starts)
+own, other = (resampled_metrics(tally.sums["ensemble_raw", "t2m"]) for tally in (first, second))
+hot = (
+    ...,
+    first.regions.index("summer_land"),
+    [threshold.label for threshold in first.thresholds["t2m"]].index("p95"),
+)
+rows = {
+    "debiased RMSE on hot summer land days, difference": (
+        own["rmse_debiased_observed"] - other["rmse_debiased_observed"]
+    )[hot],
+    "global RMSE, change in per cent": 100 * (own["rmse"] / other["rmse"] - 1)[..., 0],
+    "global bias of the first, K": own["bias"][..., 0],
+}
+for title, resampled in rows.items():
+    days = np.transpose(interval(resampled, len(first.starts)))[:7]
+    print(title, *(f"{value:+.3f} [{low:+.3f}, {high:+.3f}]" for value, low, high in days), sep="\n  ")
