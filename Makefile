@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test test-system stack
+.PHONY: install demo lint test test-system stack bench
 
 install: .venv/installed
 
@@ -27,3 +27,16 @@ test-system: install
 
 stack: install
 	$(BIN)/python infra/stack.py
+
+# The peers get an environment of their own, which also sees what .venv holds.
+PACKAGES := -c "import site; print(site.getsitepackages()[0])"
+
+.venv-bench/installed: .venv/installed benchmarks/speed/peers.txt benchmarks/speed/peer-dependencies.txt
+	$(PYTHON) -m venv .venv-bench
+	echo "import site; site.addsitedir('$$($(BIN)/python $(PACKAGES))')" > "$$(.venv-bench/bin/python $(PACKAGES))/heatcast.pth"
+	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt -r benchmarks/speed/peer-dependencies.txt
+	.venv-bench/bin/python -m pip install --quiet --no-deps -r benchmarks/speed/peers.txt
+	touch $@
+
+bench: .venv-bench/installed
+	PYTHONPATH=benchmarks .venv-bench/bin/python benchmarks/speed $(ONLY)

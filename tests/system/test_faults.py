@@ -141,7 +141,8 @@ def flaky_proxy(target, faults):
                 else upstream.request(self.command, self.path, content=body, headers=headers)
             )
             self.send_response(answer.status_code)
-            self.send_header("content-type", answer.headers.get("content-type", "text/plain"))
+            for key in set(answer.headers) - {"content-length", "content-encoding", "transfer-encoding"}:
+                self.send_header(key, answer.headers[key])
             self.send_header("content-length", str(len(answer.content)))
             self.end_headers()
             self.wfile.write(answer.content)
@@ -152,6 +153,7 @@ def flaky_proxy(target, faults):
             pass
 
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    server.handle_error = lambda *_: None  # clients may hang up first
     threading.Thread(target=server.serve_forever, daemon=True).start()
     return server
 

@@ -95,7 +95,7 @@ def _skill(job: ForecastJob, sums: list[dict[str, Array]]) -> Skill:
         for own, is_test in zip(sums, unseen, strict=True)
         if is_test and any(part.any() for part in own.values())
     ]
-    known = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
+    known: dict[str, Any] = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
     if len(verified) >= _FEWEST_STARTS_TO_VERIFY and len(verified) * job.config.days >= known["cases"]:
         storage.write_json(
             uri, known := {"cases": len(verified) * job.config.days, "skill": skill_of(verified)}
