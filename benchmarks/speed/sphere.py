@@ -1,6 +1,5 @@
 """SFNO, beside the same network and weights on torch-harmonics' transforms and spectral convolution."""
 
-import copy
 from collections.abc import Iterator
 from functools import partial
 
@@ -28,7 +27,7 @@ def _plain(layer: nn.Module) -> nn.Module:
     elif isinstance(layer, nn.GroupNorm):
         result = nn.InstanceNorm2d(WIDTH, layer.eps, affine=True)
     else:
-        return copy.deepcopy(layer)
+        return nn.GELU()
     for name, parameter in result.named_parameters():
         parameter.data.copy_(layer.get_parameter(name).view_as(parameter))
     return result

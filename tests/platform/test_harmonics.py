@@ -9,6 +9,11 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.noise import SphericalNoise
 
 
+@pytest.fixture(params=[0, 1000], ids=["fft", "product"])
+def either_fourier_transform(request, monkeypatch):
+    monkeypatch.setattr("heatcast.sphere.harmonics._FEW_ORDERS", request.param)
+
+
 def random_coefficients(degrees):
     real, imaginary = np.random.default_rng(0).standard_normal((2, degrees, degrees))
     imaginary[:, 0] = 0
@@ -23,7 +28,7 @@ def random_coefficients(degrees):
         (LatLonGrid.regular(32, 64), 16),
     ],
 )
-def test_transform_agrees_with_scipy(grid, degrees):
+def test_transform_agrees_with_scipy(grid, degrees, either_fourier_transform):
     coefficients = random_coefficients(degrees)
     latitude, longitude = np.radians(grid.centres())
     field = sum(
@@ -37,7 +42,7 @@ def test_transform_agrees_with_scipy(grid, degrees):
     np.testing.assert_allclose(synthesised, field, atol=1e-5 * abs(field).max())
 
 
-def test_analysis_of_any_field_agrees_with_ducc0():
+def test_analysis_of_any_field_agrees_with_ducc0(either_fourier_transform):
     ducc0 = pytest.importorskip("ducc0")
     field = np.random.default_rng(1).standard_normal((96, 192))
     packed = ducc0.sht.analysis_2d(map=field[None, ::-1].copy(), spin=0, lmax=95, geometry="GL")[0]
@@ -47,7 +52,7 @@ def test_analysis_of_any_field_agrees_with_ducc0():
     )
 
 
-def test_gradients_check():
+def test_gradients_check(either_fourier_transform):
     harmonics = SphericalHarmonics(LatLonGrid.gaussian(6), 5, dtype=torch.float64)
     field = torch.randn(2, 6, 12, dtype=torch.float64, requires_grad=True, generator=torch.manual_seed(0))
     assert torch.autograd.gradcheck(harmonics.analyse, field)

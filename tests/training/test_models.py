@@ -78,13 +78,18 @@ def test_the_fair_crps_loss():
     assert losses.fair_crps(torch.tensor([0.0, 1.0, 5.0]), torch.tensor(2.0)) == pytest.approx(2 - 10 / 6)
 
 
-def test_the_spectral_convolution_is_a_complex_product_shared_over_the_orders():
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_an_sfno_block_is_its_plain_formula(depth):
     torch.manual_seed(0)
-    block, state = (
-        SFNO(1, 1, scale_factor=1, width=3, grid=LatLonGrid.gaussian(8)).blocks[1],
-        torch.randn(2, 3, 8, 16),
+    block = SFNO(1, 1, scale_factor=2, width=3, blocks=3, grid=LatLonGrid.gaussian(16)).blocks[depth]
+    state = torch.randn(2, 3, *((16, 32) if depth == 0 else (8, 16)))
+    coefficients = block.analysis.analyse(state)
+    mixed = torch.einsum("bilm,lio->bolm", coefficients, torch.view_as_complex(block.spectral))
+    filtered = torch.nn.functional.gelu(block.spectral_norm(block.synthesis.synthesise(mixed)))
+    resampled = state if depth == 1 else block.synthesis.synthesise(coefficients)
+    expected = block.mlp_norm(block.mlp(filtered)) + torch.einsum(
+        "oi,biyx->boyx", block.skip.weight, resampled
     )
-    mixed = torch.einsum(
-        "bilm,lio->bolm", block.analysis.analyse(state), torch.view_as_complex(block.spectral)
-    )
-    torch.testing.assert_close(block._convolve(state)[0], block.synthesis.synthesise(mixed))
+    torch.testing.assert_close(block(state), expected)
+    with torch.inference_mode():
+        torch.testing.assert_close(block(state), expected)

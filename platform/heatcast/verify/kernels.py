@@ -9,7 +9,6 @@ import numpy as np
 from heatcast.arrays import Array
 
 _TILE = 64  # cells sorted side by side, in vector registers
-_PLAIN_TERMS = 6
 
 
 class Terms(NamedTuple):
@@ -41,83 +40,128 @@ def _sorting_network(size: int) -> Array:
     return np.concatenate(steps).astype(np.uint32)
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+_inlined = numba.njit(cache=True, nogil=True, error_model="numpy", inline="always")
+
+
+@_inlined
+def _load(tile: Array, rows: Array, first: int) -> None:
+    """Lanes past the last cell keep what they held, so that every other loop has a fixed length."""
+    for number in range(len(rows)):
+        source, row = rows[number, first : first + _TILE], tile[number]
+        for lane in range(len(source)):
+            row[lane] = source[lane]
+
+
+@_inlined
+def _store(out: Array, tile: Array, first: int) -> None:
+    for number in range(len(out)):
+        target, row = out[number, first : first + _TILE], tile[number]
+        for lane in range(len(target)):
+            target[lane] = row[lane]
+
+
+@_inlined
 def _sort(tile: Array, network: Array) -> None:
+    """A NaN only changes places, and then spoils its own cell's sums."""
     for step in range(len(network)):
         low, high = tile[network[step, 0]], tile[network[step, 1]]
-        for lane in range(tile.shape[1]):
+        for lane in range(_TILE):
             a, b = low[lane], high[lane]
             low[lane] = a if a < b else b
             high[lane] = b if a < b else a
 
 
+@_inlined
+def _distances(tile: Array, observed: Array, floor: Array, distance: Array, pairs: Array) -> None:
+    """The two terms of the CRPS of max(value, floor), from sorted members."""
+    size, seen = len(tile), np.maximum(observed, floor)
+    distance[:], pairs[:] = 0, 0
+    for member in range(size):
+        row, rank_weight = tile[member], 2.0 * member + 1 - size
+        for lane in range(_TILE):
+            gap = (floor[lane] if row[lane] < floor[lane] else np.float64(row[lane])) - seen[lane]
+            distance[lane] += abs(gap)
+            pairs[lane] += rank_weight * gap
+    distance /= size
+    pairs /= size**2
+
+
+@_inlined
+def _moments(tile: Array, observed: Array, error: Array, variance: Array) -> None:
+    """Summed about the median, so that a large mean costs no digits."""
+    size, middle = len(tile), tile[len(tile) // 2]
+    error[:], variance[:] = 0, 0
+    for member in range(size):
+        row = tile[member]
+        for lane in range(_TILE):
+            gap = np.float64(row[lane]) - middle[lane]
+            error[lane] += gap
+            variance[lane] += gap * gap
+    for lane in range(_TILE):
+        variance[lane] = (variance[lane] - error[lane] ** 2 / size) / (size - 1) + 0.0 * observed[lane]
+        error[lane] = error[lane] / size + (middle[lane] - observed[lane])
+
+
+@_inlined
+def _ranks(tile: Array, level: Array, below: Array, tied: Array) -> None:
+    below[:], tied[:] = 0, 0
+    for member in range(len(tile)):
+        row = tile[member]
+        for lane in range(_TILE):
+            below[lane] += 1.0 if row[lane] < level[lane] else 0.0
+            tied[lane] += 1.0 if row[lane] == level[lane] else 0.0
+
+
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _terms(members: Array, truth: Array, thresholds: Array, network: Array, out: Array) -> None:
-    size, cells = members.shape
-    tile = np.zeros((size, _TILE), members.dtype)
-    sums = np.empty((_PLAIN_TERMS, _TILE))
-    for first in range(0, cells, _TILE):
-        width = min(_TILE, cells - first)
-        observed = truth[first : first + width]
-        for member in range(size):
-            source, row = members[member, first : first + width], tile[member]
-            for lane in range(width):
-                row[lane] = source[lane]
-        _sort(tile, network)  # a NaN only changes places, and then spoils its own cell's sums
-        sums[:] = 0
-        error, squares, distance, pairs, below, tied = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
-        middle = tile[size // 2]
-        for member in range(size):
-            row, rank_weight = tile[member], 2.0 * member + 1 - size
-            for lane in range(width):
-                gap = np.float64(row[lane]) - observed[lane]
-                error[lane] += gap
-                distance[lane] += abs(gap)
-                pairs[lane] += rank_weight * gap
-            for lane in range(width):
-                squares[lane] += (np.float64(row[lane]) - middle[lane]) ** 2
-                below[lane] += 1.0 if row[lane] < observed[lane] else 0.0
-                tied[lane] += 1.0 if row[lane] == observed[lane] else 0.0
-        for lane in range(width):
-            mean, cell = error[lane] / size, first + lane
-            out[0, cell] = mean
-            out[1, cell] = max(squares[lane] - size * (mean + observed[lane] - middle[lane]) ** 2, 0.0) / (
-                size - 1
-            )
-            out[2, cell], out[3, cell] = distance[lane] / size, pairs[lane] / size**2
-            out[4, cell], out[5, cell] = below[lane], tied[lane]
-        for number in range(len(thresholds)):
-            limit = thresholds[number, first : first + width]
-            sums[2:5] = 0
-            for member in range(size):
-                row, rank_weight = tile[member], 2.0 * member + 1 - size
-                for lane in range(width):
-                    value, edge, seen = np.float64(row[lane]), limit[lane], observed[lane]
-                    gap = (value if value > edge else edge) - (seen if seen > edge else edge)
-                    distance[lane] += abs(gap)
-                    pairs[lane] += rank_weight * gap
-                    below[lane] += 1.0 if value > edge else 0.0
-            for lane in range(width):
-                spoilt = 0.0 * error[lane]
-                for term, value in enumerate((distance[lane], pairs[lane] / size, below[lane])):
-                    out[_PLAIN_TERMS + term * len(thresholds) + number, first + lane] = value / size + spoilt
+def _terms(members: Array, truth: Array, floors: Array, network: Array, crps_only: bool, out: Array) -> None:
+    """Each floor gets a distance, pairs and the share above it. Then come error, variance, below and tied."""
+    size, count = len(members), len(floors)
+    tile, terms = np.zeros((size, _TILE), members.dtype), np.zeros((3 * count + 4, _TILE))
+    observed, limits = np.zeros((1, _TILE)), np.zeros((count, _TILE))
+    error, variance, below, tied = terms[-4], terms[-3], terms[-2], terms[-1]
+    for first in range(0, members.shape[1], _TILE):
+        _load(tile, members, first)
+        _load(observed, truth, first)
+        _load(limits, floors, first)
+        _sort(tile, network)
+        for number in range(count):
+            _distances(tile, observed[0], limits[number], terms[number], terms[count + number])
+        if not crps_only:
+            _moments(tile, observed[0], error, variance)
+            for number in range(1, count):
+                _ranks(tile, limits[number], below, tied)
+                for lane in range(_TILE):
+                    above = 0.0 if np.isnan(limits[number, lane]) else size - below[lane] - tied[lane]
+                    terms[2 * count + number, lane] = above / size + 0.0 * error[lane]
+            _ranks(tile, observed[0], below, tied)
+        _store(out, terms, first)
+
+
+def _computed(members: Array, truth: Array, floors: Array, *, crps_only: bool) -> Array:
+    dtype = np.float32 if members.dtype == np.float32 else np.float64
+    out = np.empty((2 * len(floors) if crps_only else 3 * len(floors) + 4, *truth.shape))
+    _terms(
+        np.ascontiguousarray(members, dtype=dtype).reshape(len(members), truth.size),
+        np.ascontiguousarray(truth, dtype=np.float64).reshape(1, truth.size),
+        np.ascontiguousarray(floors, dtype=np.float64).reshape(len(floors), truth.size),
+        _sorting_network(len(members)),
+        crps_only,
+        out.reshape(len(out), truth.size),
+    )
+    return out
+
+
+def crps_terms(members: Array, truth: Array, floor: Array | float) -> Array:
+    """`distance` and `pairs` alone, of max(value, floor)."""
+    return _computed(members, truth, np.full((1, *truth.shape), floor, np.float64), crps_only=True)
 
 
 def ensemble_terms(members: Array, truth: Array, thresholds: Array | None = None) -> Terms:
     """For (member, *cells), (*cells) and (threshold, *cells). A NaN anywhere in a cell makes its scores NaN."""
-    dtype = np.float32 if members.dtype == np.float32 else np.float64
-    limits = np.empty((0, *truth.shape)) if thresholds is None else thresholds
-    out = np.empty((_PLAIN_TERMS + 3 * len(limits), *truth.shape))
-    _terms(
-        np.ascontiguousarray(members, dtype=dtype).reshape(len(members), truth.size),
-        np.ascontiguousarray(truth, dtype=np.float64).reshape(truth.size),
-        np.ascontiguousarray(limits, dtype=np.float64).reshape(len(limits), truth.size),
-        _sorting_network(len(members)),
-        out.reshape(len(out), truth.size),
-    )
-    if len(members) == 1:
-        out[1] = np.nan
-    return Terms(*out[:_PLAIN_TERMS], *np.split(out[_PLAIN_TERMS:], 3))
+    floors = np.array([np.full(truth.shape, -np.inf), *(() if thresholds is None else thresholds)])
+    out = _computed(members, truth, floors, crps_only=False)
+    (error, variance, below, tied), (distance, pairs, share) = out[-4:], np.split(out[:-4], 3)
+    return Terms(error, variance, distance[0], pairs[0], below, tied, distance[1:], pairs[1:], share[1:])
 
 
 def crps_from(distance: Array, pairs: Array, members: int, *, fair: bool) -> Array:

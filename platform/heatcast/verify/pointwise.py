@@ -8,7 +8,7 @@ import xarray as xr
 from heatcast.arrays import Array
 from heatcast.data.axes import MEMBER
 from heatcast.errors import UserError
-from heatcast.verify.kernels import crps_from, ensemble_terms, forecast_index
+from heatcast.verify.kernels import crps_from, crps_terms, forecast_index
 
 SAMPLE = "sample"
 
@@ -43,20 +43,11 @@ def _apply(
     return result.rename(name)
 
 
-def _crps(members: Array, truth: Array, threshold: Array | None, fair: bool) -> Array:
-    shape = np.broadcast_shapes(
-        members.shape[:-1], np.shape(truth), () if threshold is None else np.shape(threshold)
-    )
-    size = members.shape[-1]
-    members, truth = (
-        np.moveaxis(np.broadcast_to(members, (*shape, size)), -1, 0),
-        np.broadcast_to(truth, shape),
-    )
-    if threshold is None:
-        terms = ensemble_terms(members, truth)
-        return crps_from(terms.distance, terms.pairs, size, fair=fair)
-    terms = ensemble_terms(members, truth, np.broadcast_to(threshold, (1, *shape)))
-    return crps_from(terms.tail_distance[0], terms.tail_pairs[0], size, fair=fair)
+def _crps(members: Array, truth: Array, floor: Array | float, fair: bool) -> Array:
+    shape, size = np.broadcast_shapes(members.shape[:-1], np.shape(truth), np.shape(floor)), members.shape[-1]
+    by_member = np.moveaxis(np.broadcast_to(members, (*shape, size)), -1, 0)
+    distance, pairs = crps_terms(by_member, np.broadcast_to(truth, shape), floor)
+    return crps_from(distance, pairs, size, fair=fair)
 
 
 def crps(forecast: xr.DataArray, truth: xr.DataArray, fair: bool = False) -> xr.DataArray:
@@ -70,7 +61,7 @@ def crps(forecast: xr.DataArray, truth: xr.DataArray, fair: bool = False) -> xr.
     """
     _require(forecast, "forecast", MEMBER)
     return _apply(
-        lambda x, y: _crps(x, y, None, fair), "crps", [forecast, xr.DataArray(truth)], [[MEMBER], []]
+        lambda x, y: _crps(x, y, -np.inf, fair), "crps", [forecast, xr.DataArray(truth)], [[MEMBER], []]
     )
 
 

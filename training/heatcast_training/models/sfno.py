@@ -14,16 +14,20 @@ PRESETS = {"small": (6, 220), "medium": (4, 384), "large": (2, 620)}  # scale fa
 
 
 class _Pointwise(nn.Linear):
-    """A 1x1 convolution, as one batched matrix product on (batch, channel, latitude, longitude)."""
+    """A 1x1 convolution. States are (batch, channel, latitude, longitude), in channels-last memory."""
 
     def forward(self, input: Tensor) -> Tensor:
-        weight, cells = self.weight.expand(len(input), -1, -1), input.flatten(2)
-        mixed = weight @ cells if self.bias is None else torch.baddbmm(self.bias[:, None], weight, cells)
-        return torch.unflatten(mixed, 2, input.shape[2:])
+        return functional.conv2d(input, self.weight[..., None, None], self.bias)
+
+
+class _Gelu(nn.Module):
+    def forward(self, values: Tensor) -> Tensor:
+        """In place, unless the gradient needs the input."""
+        return functional.gelu(values) if values.requires_grad else torch.ops.aten.gelu_(values)
 
 
 def _mlp(in_channels: int, hidden: int, out_channels: int, *, bias: bool = True) -> nn.Sequential:
-    return nn.Sequential(_Pointwise(in_channels, hidden), nn.GELU(), _Pointwise(hidden, out_channels, bias))
+    return nn.Sequential(_Pointwise(in_channels, hidden), _Gelu(), _Pointwise(hidden, out_channels, bias))
 
 
 class _Block(nn.Module):
@@ -35,6 +39,7 @@ class _Block(nn.Module):
         nn.init.normal_(self.spectral, std=(2 * width) ** -0.5)
         # Instance normalisation: one group a channel.
         self.spectral_norm, self.mlp_norm = nn.GroupNorm(width, width, 1e-6), nn.GroupNorm(width, width, 1e-6)
+        self.activation = _Gelu()
         self.mlp = _mlp(width, 2 * width, width, bias=False)  # the norm after it would remove one
         self.skip = _Pointwise(width, width, bias=False)
         nn.init.orthogonal_(self.skip.weight)
@@ -42,25 +47,26 @@ class _Block(nn.Module):
         nn.init.constant_(self.mlp_norm.weight, 0.3)
 
     def forward(self, state: Tensor) -> Tensor:
+        resampling = self.analysis is not self.synthesis
         with nullcontext() if state.is_meta else torch.autocast(state.device.type, enabled=False):
-            filtered, state = self._convolve(state.to(self.analysis.table.dtype))
-        branch = self.mlp_norm(self.mlp(functional.gelu(self.spectral_norm(filtered))))
-        result: Tensor = branch + self.skip(state)
-        return result
+            fields = state.to(self.analysis.table.dtype).permute(0, 2, 3, 1)
+            coefficients = self.analysis.analyse_by_order(fields)
+            filtered = self._synthesise(self._convolve(coefficients))
+            if resampling:
+                # Mixing channels commutes with the transform, and the coefficients are fewer than the cells.
+                skipped = self._synthesise(functional.linear(coefficients, self.skip.weight.to(fields.dtype)))
+        branch: Tensor = self.mlp_norm(self.mlp(self.activation(self.spectral_norm(filtered))))
+        return branch.add_(skipped if resampling else self.skip(state))
 
-    def _convolve(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The filtered state, and the state itself, on the block's output grid."""
-        batch, width = state.shape[:2]
-        coefficients = self.analysis.analyse_by_order(state.flatten(0, 1))
-        if self.analysis is not self.synthesis:
-            state = self.synthesis.synthesise_by_order(coefficients).unflatten(0, (batch, width))
-        orders, degrees = coefficients.shape[:2]
-        by_degree = coefficients.permute(1, 2, 0, 3).reshape(degrees, 2 * orders * batch, width)
-        products = torch.bmm(by_degree, self.spectral.to(state.dtype).flatten(2))
+    def _synthesise(self, coefficients: Tensor) -> Tensor:
+        return self.synthesis.synthesise_by_order(coefficients).permute(0, 3, 1, 2)
+
+    def _convolve(self, coefficients: Tensor) -> Tensor:
+        by_degree = coefficients.transpose(0, 1)
+        products = torch.bmm(by_degree.flatten(1, 3), self.spectral.to(coefficients.dtype).flatten(2))
         # The signal's real and imaginary part, each times the weight's two parts.
-        real, imaginary = products.view(degrees, 2, orders, batch * width, 2).permute(1, 2, 0, 3, 4).unbind(0)
-        mixed = torch.stack([real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]], dim=2)
-        return self.synthesis.synthesise_by_order(mixed).unflatten(0, (batch, width)), state
+        real, imaginary = products.view(*by_degree.shape, 2).transpose(0, 1).unbind(3)
+        return torch.stack([real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]], dim=3)
 
 
 class SFNO(nn.Module):
@@ -101,8 +107,9 @@ class SFNO(nn.Module):
         self.input_skip = _Pointwise(in_channels, out_channels, bias=False)
 
     def forward(self, fields: Tensor) -> Tensor:
+        fields = fields.contiguous(memory_format=torch.channels_last)
         state = self.encoder(fields)
         for block in self.blocks:
             state = block(state)
-        result: Tensor = self.decoder(state) + self.input_skip(fields)
-        return result
+        result: Tensor = self.decoder(state)
+        return result.add_(self.input_skip(fields))
