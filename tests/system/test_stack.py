@@ -102,6 +102,7 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
     assert any(path.endswith("weights.safetensors") for path in bucket.find("heatcast/mlflow"))
     heatcast("promote", "gs://heatcast/tiny.yaml", "tiny/2", **environment)
     assert "FAIL" not in heatcast("doctor", **environment).stdout
+    assert "Traceback" not in heatcast("inspect", SOURCE, **environment).stderr
 
     def days(name):
         return [
@@ -199,6 +200,7 @@ print("RESULT", progress.step, made.uri, len(made.non_finite))
 
 
 def test_two_nodes_that_share_only_the_bucket_outlive_one_being_killed(stack, tmp_path):
+    stack.environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"  # at 0, no node may join
     stack.bucket().ray(0).wait()
     del stack.environment["HEATCAST_EXECUTION"]
     bucket = bucket_of(stack)

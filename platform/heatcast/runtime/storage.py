@@ -1,9 +1,11 @@
 """Files on a local disk or in a gs:// bucket, behind the same few calls."""
 
+import atexit
 import json
 import os
 import shutil
 import uuid
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -51,11 +53,21 @@ def filesystem(uri: str) -> fsspec.AbstractFileSystem:
     return fsspec.filesystem("file", auto_mkdir=True)
 
 
+@cache
+def _close_at_exit(bucket: Any) -> None:
+    """Zarr's session lives on Zarr's event loop. gcsfs would close it on another one, with a traceback."""
+    from zarr.core.sync import sync
+
+    atexit.register(lambda: bucket._session and sync(bucket._session.close(), timeout=5))
+
+
 def zarr_store(uri: str, *, read_only: bool = True) -> Any:
     from zarr.storage import FsspecStore, LocalStore
 
     if is_remote(uri):
-        return FsspecStore.from_url(uri, storage_options=_options(uri), read_only=read_only)
+        store = FsspecStore.from_url(uri, storage_options=_options(uri), read_only=read_only)
+        _close_at_exit(store.fs)
+        return store
     return LocalStore(uri, read_only=read_only)
 
 
