@@ -84,14 +84,19 @@ def _compile_kernels() -> None:
     field_sums(members, Case(np.zeros(2), np.ones((2, 1)), np.zeros((1, 2))), 2)
 
 
+def _start_server(start: Callable[[], None]) -> None:
+    """It inherits this thread's blocked signals. So it outlives Ctrl-C, and can hear how the flow ended."""
+    if not os.environ.get("PREFECT_API_URL"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+        start()
+
+
 def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
     """Prefect's temporary server is slow to start, so the rest is done while it does."""
     from prefect.server.api.server import SubprocessASGIServer
 
     thread = ThreadPoolExecutor(1)
-    starting = thread.submit(
-        (lambda: None) if os.environ.get("PREFECT_API_URL") else SubprocessASGIServer().start
-    )
+    starting = thread.submit(_start_server, lambda: SubprocessASGIServer().start())
     thread.shutdown(wait=False)
     if with_ray:
         cluster.connect().remote(num_cpus=0)(_compile_kernels).remote()
