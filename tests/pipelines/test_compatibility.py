@@ -97,8 +97,8 @@ def test_what_format_1_stored_opens_whole(stored):
         ("model/spec.json", SavedModel),
         ("ensemble/ensemble.json", Ensemble.load),
         ("classifier/classifier.json", SavedClassifier),
-        ("forecast.zarr/.zmetadata", open_source),
-        ("products.zarr/.zmetadata", Products),
+        ("forecast.zarr/.zattrs", open_source),
+        ("products.zarr/.zattrs", Products),
         ("scores/sums.json", lambda uri: Scores(uri).table()),
     ],
 )

@@ -64,6 +64,8 @@ class _Block(nn.Module):
     def _convolve(self, coefficients: Tensor) -> Tensor:
         by_degree = coefficients.transpose(0, 1)
         products = torch.bmm(by_degree.flatten(1, 3), self.spectral.to(coefficients.dtype).flatten(2))
+        # The norm removes degree 0. Left in, its gradient would be rounding noise, which Adam scales up.
+        products[0] = 0
         # The signal's real and imaginary part, each times the weight's two parts.
         real, imaginary = products.view(*by_degree.shape, 2).transpose(0, 1).unbind(3)
         return torch.stack([real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]], dim=3)
