@@ -5,7 +5,7 @@ from heatcast.sphere.cube import halo_index
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training import losses
 from heatcast_training.models import DLWP, SFNO, HeatNet, HeatwaveClassifier
-from heatcast_training.models.cube_layers import CubeConv, Faces
+from heatcast_training.models.cube_layers import CubeConv, Faces, MergingConv, join
 
 
 def count(network):
@@ -39,6 +39,13 @@ def test_the_fast_convolution_is_the_plain_one_with_the_north_mirrored():
     found = conv(Faces.split(cube)).merge()
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(own.sin().sum(), cube)[0] for own in (found, expected)))
+
+
+def test_the_merging_convolution_is_the_plain_one_on_the_upsampled_join():
+    torch.manual_seed(0)
+    conv = MergingConv(5, 4).double()
+    coarse, fine = (Faces.split(torch.randn(2, c, 6, n, n, dtype=torch.float64)) for c, n in ((2, 4), (3, 8)))
+    torch.testing.assert_close(conv(fine, coarse), CubeConv.forward(conv, join(coarse.upsampled(2), fine)))
 
 
 def test_dlwps_gradient_checks_through_the_capped_activation():

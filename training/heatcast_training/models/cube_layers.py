@@ -134,6 +134,23 @@ class CubeConv(nn.Module):
         return Faces(self.equatorial(state.equatorial), self.polar(state.polar))
 
 
+class MergingConv(CubeConv):
+    """A 3x3 `CubeConv` of `join(coarse.upsampled(2), fine)` that never makes the upsampled copy.
+
+    Nine taps on repeated cells are four on the cells themselves, which is a transposed convolution.
+    """
+
+    def forward(self, state: Faces, coarse: Faces) -> Faces:  # type: ignore[override]
+        return Faces(*map(self._merged, (self.equatorial, self.polar), pad(state, 1), pad(coarse, 1)))
+
+    @staticmethod
+    def _merged(conv: nn.Conv2d, fine: Tensor, coarse: Tensor) -> Tensor:
+        for_coarse, for_fine = conv.weight.split([coarse.shape[1], fine.shape[1]], dim=1)
+        summed = 4 * functional.avg_pool2d(for_coarse.transpose(0, 1).flip(2, 3), 2, stride=1, padding=1)
+        result = functional.conv2d(fine, for_fine, conv.bias)
+        return result.add_(functional.conv_transpose2d(coarse, summed, stride=2, padding=3))
+
+
 def check_cube(cube: Tensor, channels: int, multiple: int) -> None:
     shape = tuple(cube.shape)
     if len(shape) != 5 or shape[1:3] != (channels, 6) or shape[3] != shape[4] or shape[3] % multiple:

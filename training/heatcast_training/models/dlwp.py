@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from heatcast_training.models.cube_layers import CubeConv, Faces, check_cube, join
+from heatcast_training.models.cube_layers import CubeConv, Faces, MergingConv, check_cube
 
 _SLOPE, _CAP = 0.1, 10.0
 
@@ -31,15 +31,16 @@ class _CappedLeakyRelu(torch.autograd.Function):
 
 
 class _Block(nn.Module):
-    def __init__(self, in_channels: int, middle_channels: int, out_channels: int) -> None:
+    def __init__(
+        self, in_channels: int, middle_channels: int, out_channels: int, kind: type[CubeConv] = CubeConv
+    ) -> None:
         super().__init__()
-        self.first = CubeConv(in_channels, middle_channels)
+        self.first = kind(in_channels, middle_channels)
         self.second = CubeConv(middle_channels, out_channels)
 
-    def forward(self, state: Faces) -> Faces:
-        for conv in (self.first, self.second):
-            state = conv(state).apply(_CappedLeakyRelu.apply)
-        return state
+    def forward(self, *states: Faces) -> Faces:
+        result: Faces = self.second(self.first(*states).apply(_CappedLeakyRelu.apply))
+        return result.apply(_CappedLeakyRelu.apply)
 
 
 class DLWP(nn.Module):
@@ -61,7 +62,7 @@ class DLWP(nn.Module):
         )
         self.bottom = _Block(upper[-1], deepest, upper[-1])
         self.decoder = nn.ModuleList(
-            _Block(2 * upper[level], upper[level], upper[max(level - 1, 0)])
+            _Block(2 * upper[level], upper[level], upper[max(level - 1, 0)], MergingConv)
             for level in reversed(range(len(upper)))
         )
         self.output = CubeConv(upper[0], out_channels, kernel_size=1)
@@ -74,6 +75,6 @@ class DLWP(nn.Module):
             state = skips[-1].pooled(functional.avg_pool2d)
         state = self.bottom(state)
         for block in self.decoder:
-            state = block(join(state.upsampled(2), skips.pop()))
+            state = block(skips.pop(), state)
         result: Faces = self.output(state)
         return result.merge()
