@@ -45,7 +45,7 @@ class Decoder:
         self._encoding, self._store, self._start, self._memory = encoding, store, start, memory
         predicted = [channel.variable for channel in encoding.spec.outputs]
         self._channels = {variable: predicted.index(variable) for variable in variables}
-        self._remap = sharp_remapper(store.grid, store.source_grid)
+        self._remap = sharp_remapper(store.grid, store.source_grid).single
         remapped = [name for name in variables if name in store.targets and self._remap.matrix is not None]
         self._details = {name: _detail(store, name, np.array([start]))[0] for name in remapped}
 

@@ -50,7 +50,9 @@ class StoreWriter:
     def array(self, name: str) -> "zarr.Array[Any]":
         if name not in self._arrays:
             store = storage.zarr_store(self.uri, read_only=False)
-            self._arrays[name] = zarr.open_array(store, path=name, mode="r+", zarr_format=2)
+            array = zarr.open_array(store, path=name, mode="r+", zarr_format=2)
+            # Otherwise every chunk is first compared with the fill value.
+            self._arrays[name] = array.with_config({"write_empty_chunks": True})
         return self._arrays[name]
 
     def begin(self, frame: Frame, coords: Mapping[str, Any]) -> None:

@@ -61,27 +61,26 @@ class Climate:
         gridded = {name: value for name, value in vars(self).items() if value is not None and value.ndim > 2}
         return replace(self, **{name: change(value) for name, value in gridded.items()})
 
+    def _nearest_season(self, fraction: Array) -> tuple[Array, Array]:
+        """The nearest fraction of the year that the record covered, and how many days away that is."""
+        day = fraction * _YEAR_BINS
+        nearest = self.covered_days[_nearest_on_circle(day - 0.5, self.covered_days, _YEAR_BINS)] + 0.5
+        return nearest / _YEAR_BINS, np.abs((day - nearest + _YEAR_BINS / 2) % _YEAR_BINS - _YEAR_BINS / 2)
+
     def days_outside(self, times: Array) -> Array:
         """How far each time's season is from any that the record covered."""
-        day = year_fraction(times) * _YEAR_BINS
-        nearest = self.covered_days[_nearest_on_circle(day - 0.5, self.covered_days, _YEAR_BINS)] + 0.5
-        return np.asarray(np.abs((day - nearest + _YEAR_BINS / 2) % _YEAR_BINS - _YEAR_BINS / 2))
+        return self._nearest_season(year_fraction(times))[1]
 
     def _hour_index(self, times: Array) -> Array:
         return _nearest_on_circle(hour_of_day(times), self.hours, 24)
 
     def _evaluate(self, terms: Array, times: Array) -> Array:
-        fraction = year_fraction(times)
-        nearest = self.covered_days[
-            _nearest_on_circle(fraction * _YEAR_BINS - 0.5, self.covered_days, _YEAR_BINS)
-        ]
-        fraction = np.where(self.days_outside(times) > 2, (nearest + 0.5) / _YEAR_BINS, fraction)
-        basis = _basis(fraction, terms.shape[1] // 2).astype(np.float32)
-        # Term by term, so that a time's value does not depend on which other times come with it.
-        result = np.zeros((len(times), *terms.shape[2:]), dtype=np.float32)
-        hour = self._hour_index(times)
-        for term in range(terms.shape[1]):
-            result += basis[:, term].reshape(-1, *[1] * (result.ndim - 1)) * terms[hour, term]
+        nearest, days = self._nearest_season(fraction := year_fraction(times))
+        basis = _basis(np.where(days > 2, nearest, fraction), terms.shape[1] // 2).astype(np.float32)
+        # One time at a time, so that its value does not depend on which other times come with it.
+        result = np.empty((len(times), *terms.shape[2:]), dtype=np.float32)
+        for number, hour in enumerate(self._hour_index(times)):
+            result[number] = np.einsum("k,k...->...", basis[number], terms[hour])
         return result
 
     def mean(self, times: Array) -> Array:

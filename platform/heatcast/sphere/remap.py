@@ -1,7 +1,7 @@
 """First-order conservative remapping between grids, as cached sparse matrices."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -32,6 +32,11 @@ class Remap:
         remapped = (self.matrix @ fields.reshape(-1, self.matrix.shape[1]).T).T
         dtype = np.result_type(fields.dtype, np.float32)
         return np.ascontiguousarray(remapped, dtype=dtype).reshape(*leading, *self.target.shape)
+
+    @cached_property
+    def single(self) -> "Remap":
+        """In single precision, which takes half the time on single-precision fields."""
+        return self if self.matrix is None else replace(self, matrix=self.matrix.astype(np.float32))
 
 
 @lru_cache(maxsize=16)
