@@ -6,6 +6,7 @@ ENV PATH=/opt/heatcast/bin:$PATH
 COPY constraints.txt .
 # PyPI's torch brings its own CUDA libraries. PyTorch's CPU index makes the cpu image several gigabytes smaller.
 ARG TORCH_INDEX_URL=""
+# hadolint ignore=DL3013
 RUN pip install --no-cache-dir ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch==2.13.0
 COPY . .
 # hadolint ignore=DL3013
