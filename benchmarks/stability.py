@@ -3,7 +3,7 @@
 python benchmarks/stability.py quick hens-small
 """
 
-import sys
+import argparse
 
 import numpy as np
 
@@ -18,11 +18,17 @@ from heatcast_training.saved import SavedModel
 
 LEAD_HOURS = list(range(24, 28 * 24 + 1, 24))
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("versions", nargs="+")
+parser.add_argument("--split", choices=["validation", "test"], default="test")
+arguments = parser.parse_args()
+
 switch_off_reporting()
-for reference in sys.argv[1:]:
+for reference in arguments.versions:
     ensemble = registered_ensemble(reference).ensemble
     store, spec = shared_store(ensemble.store_uri), SavedModel(ensemble.checkpoints[0].uri).spec
-    starts, names = starts_in("test", 24, Calendar.of(store), spec, ForecastConfig()), ("t2m", "z500")
+    starts = starts_in(arguments.split, 24, Calendar.of(store), spec, ForecastConfig())
+    names = ("t2m", "z500")
     extremes = np.array([
         [[fields[name].min(), fields[name].max()] for name in names]
         for start in starts
