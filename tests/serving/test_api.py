@@ -1,6 +1,7 @@
 import asyncio
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
 from heatcast_pipelines.steps import Inference
 from heatcast_serving import catalogue
-from heatcast_serving.api import jobs
+from heatcast_serving.api import jobs, views
 from heatcast_serving.api.app import create_app
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.engine import forecast
@@ -33,6 +34,16 @@ def entry(tiny):
     job = Inference.of(*tiny).job
     scores = score(forecast(job), ScoresConfig(diagnostics=()))
     return catalogue.add("tiny", "tiny/1", products(job), scores.uri)
+
+
+def test_requests_that_arrive_together_open_the_store_once(entry, monkeypatch):
+    opened, real = [], views.Products
+    monkeypatch.setattr(views, "Products", lambda uri: opened.append(uri) or time.sleep(0.2) or real(uri))
+    views._products.cache_clear()
+    with ThreadPoolExecutor(8) as threads:
+        answers = list(threads.map(lambda _: views.View(entry.id).point(20, -5), range(8)))
+    assert opened == [entry.products_uri]
+    assert answers == [answers[0]] * 8
 
 
 def test_a_point_a_layer_a_polygon_and_scores_match_the_store(entry):

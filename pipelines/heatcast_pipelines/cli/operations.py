@@ -20,6 +20,14 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
+_SERVE_SETTINGS = {
+    "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "120",
+    # Blocking work already has its own threads, and each further hop costs a request time.
+    "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",
+    "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
+    "RAY_SERVE_FREEZE_GC_ON_STARTUP": "1",
+}
+
 Period = Annotated[
     str | None,
     typer.Option(
@@ -256,7 +264,8 @@ def serve(
             raise UserError(
                 f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
             ) from error
-    os.environ.setdefault("RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S", "120")
+    for name, value in _SERVE_SETTINGS.items():
+        os.environ.setdefault(name, value)
     with suppress(KeyboardInterrupt), session() as log:
         progress.say(f"Starting Ray Serve. Its output goes to {log}")
         cluster.connect()

@@ -2,10 +2,12 @@
 
 import time
 from functools import lru_cache
+from threading import Condition
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from cachetools import LRUCache, cached
 
 from heatcast.arrays import Array
 from heatcast.errors import UserError, suggestion
@@ -44,19 +46,20 @@ def listed() -> list[dict[str, Any]]:
     ]
 
 
-@lru_cache(maxsize=32)
+# With a condition, requests that miss together wait for one read.
+@cached(LRUCache(32), condition=Condition())
 def _products(uri: str) -> Products:
     return Products(uri)
 
 
-@lru_cache(maxsize=64)
+@cached(LRUCache(64), condition=Condition())
 def _tile(uri: str, position: int, row: int, column: int) -> dict[str, Array]:
     products = _products(uri)
     window = position, ..., slice(row * _TILE, (row + 1) * _TILE), slice(column * _TILE, (column + 1) * _TILE)
     return {name: products.dataset[name].variable[window].values for name in products.attrs}
 
 
-@lru_cache(maxsize=4)
+@cached(LRUCache(4), condition=Condition())
 def _scores(uri: str) -> pd.DataFrame:
     return Scores(uri).table()
 
