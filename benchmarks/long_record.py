@@ -19,7 +19,7 @@ from heatcast_serving.external import compare
 from heatcast_serving.external_files import Comparison
 from heatcast_training.job import TrainingJob
 
-GRID, SHORT_YEARS, CHUNK_DAYS = LatLonGrid.regular(48, 96), 3, 73
+GRID, SHORT_YEARS, CHUNK_DAYS = LatLonGrid.regular(48, 96), 6, 73
 
 
 def write(folder: Path, years: int) -> None:
@@ -40,8 +40,10 @@ def write(folder: Path, years: int) -> None:
             data.to_zarr(folder / f"{name}.zarr", zarr_format=2, **({"append_dim": "time"} if part else {}))
 
 
-def stage(name: str, folder: str) -> None:
+def stage(name: str, folder: str, years: str) -> None:
     data = {"sources": f"{folder}/truth.zarr", "variables": ["t2m"], "static": [], "face_size": 16}
+    # So that the training period too is ten times as long.
+    data |= dict.fromkeys(("test_years", "validation_years"), int(years) // SHORT_YEARS)
     training = {"epochs": 1, "cache_gb": 0.002, "validation_samples": 32, "loss": {"calls": 1}}
     own = plan(
         rounds_of(
@@ -83,7 +85,5 @@ if __name__ == "__main__":
             write(Path(scratch), length)
             print(f"{length} years", flush=True)
             for step in ("prepare", "train", "score"):
-                print(
-                    f", {measured([sys.executable, __file__, step, scratch], 0.2)[1] / 1e6:.0f} MB",
-                    flush=True,
-                )
+                peak = measured([sys.executable, __file__, step, scratch, str(length)], 0.2)[1]
+                print(f", {peak / 1e6:.0f} MB", flush=True)

@@ -11,8 +11,11 @@ data:
 model:
   options: {preset: small, scale_factor: 1, width: 32, blocks: 4}
   predict_change: true
+  transform: anomaly
+  geometry: [sin_latitude, variability]
 training:
   checkpoints: 2
+  loss: {calls: 2}
   epochs: 6
   patience: 3
   samples_per_epoch: auto
