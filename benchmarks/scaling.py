@@ -21,10 +21,10 @@ from heatcast_pipelines.session import session
 from heatcast_serving.engine import forecast, make_corrections
 from heatcast_serving.job import ForecastJob
 
-# Face size, vectors and workers.
+# Face size, vectors and workers. Work is shared out by checkpoint, and the paper case has only one.
 CASES = {
-    "huge": [(8, 13, 2), (8, 64, 2), (8, 128, 2)],
-    "paper": [(12, 16, 1), (24, 16, 1), (48, 16, 1), (48, 32, 1), (48, 32, 2)],
+    "huge": [(8, 13, 2), (8, 64, 1), (8, 64, 2), (8, 128, 2)],
+    "paper": [(12, 16, 1), (24, 16, 1), (48, 16, 1), (48, 32, 1)],
 }
 HUGE = [
     "data={variables: [t2m, d2m, z500, z1000], targets: [t2m, d2m, z500, z1000]}",
