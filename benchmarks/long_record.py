@@ -15,8 +15,8 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.verify.table import score_tables
 from heatcast_pipelines.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
-from heatcast_serving.external import compare
-from heatcast_serving.external_files import Comparison
+from heatcast_serving.scoring.outside import compare
+from heatcast_serving.store.outside import Comparison
 from heatcast_training.job import TrainingJob
 
 GRID, SHORT_YEARS, CHUNK_DAYS = LatLonGrid.regular(48, 96), 6, 73

@@ -13,9 +13,9 @@ from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.loading import merged, rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.steps import Inference
-from heatcast_serving.calibration import calibrate
-from heatcast_serving.ensemble import Ensemble
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.calibration.stage import calibrate
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.spec import Checkpoint
 

@@ -10,7 +10,7 @@ import numpy as np
 from heatcast.verify.intervals import interval
 from heatcast.verify.results import Scores
 from heatcast.verify.table import resampled_metrics
-from heatcast_serving import catalogue
+from heatcast_serving.api import catalogue
 
 entries = sorted((catalogue.find(own) for own in catalogue.ids()), key=lambda entry: entry.created)
 first, second = (

@@ -18,8 +18,8 @@ from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast_pipelines.loading import load
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.session import session
-from heatcast_serving.engine import forecast, make_corrections
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import forecast, make_corrections
 
 # Face size, vectors and workers. Work is shared out by checkpoint, and the paper case has only one.
 CASES = {

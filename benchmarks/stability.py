@@ -11,9 +11,9 @@ from heatcast.data.store import shared_store
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast_pipelines.registry import registered_ensemble
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.members import Member
-from heatcast_serving.neural import NeuralForecaster
-from heatcast_serving.starts import Calendar, starts_in
+from heatcast_serving.engine.starts import Calendar, starts_in
+from heatcast_serving.ensemble.members import Member
+from heatcast_serving.forecasters.network import NeuralForecaster
 from heatcast_training.saved import SavedModel
 
 LEAD_HOURS = list(range(24, 28 * 24 + 1, 24))

@@ -18,8 +18,8 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import hours, year_fraction
 from heatcast_pipelines.loading import merged, rounds_of
 from heatcast_pipelines.planning.plan import plan
-from heatcast_serving.calibration import calibrate
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.calibration.stage import calibrate
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.spec import Checkpoint
 

@@ -9,11 +9,11 @@ import torch
 from builders import job_for, prepared, trained
 from heatcast_pipelines.publish import publish
 from heatcast_pipelines.steps import Inference
-from heatcast_serving.calibration import calibrate
-from heatcast_serving.engine import forecast
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.calibration.stage import calibrate
+from heatcast_serving.engine.stage import forecast
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products.stage import products
-from heatcast_serving.scoring import score
+from heatcast_serving.scoring.stage import score
 
 STAGES = ("prepare", "train", "calibrate", "forecast", "score", "products", "publish")
 

@@ -22,12 +22,12 @@ from heatcast.arrays import Array
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.times import hours
-from heatcast_serving.decoding import Decoder
-from heatcast_serving.engine import forecast
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.neural import NeuralForecaster
-from heatcast_serving.perturbations import Perturber
-from heatcast_serving.stepping import loaded_model
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import forecast
+from heatcast_serving.forecasters.decoding import Decoder
+from heatcast_serving.forecasters.loaded_model import loaded_model
+from heatcast_serving.forecasters.network import NeuralForecaster
+from heatcast_serving.forecasters.perturbations import Perturber
 
 
 class _Prognostic(Persistence):

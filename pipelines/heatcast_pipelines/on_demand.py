@@ -11,9 +11,10 @@ from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.registry import registered_ensemble, with_classifier
 from heatcast_pipelines.steps import Inference
-from heatcast_serving import catalogue, engine
+from heatcast_serving.api import catalogue
 from heatcast_serving.api.jobs import MAX_MEMBERS, JobRequest
-from heatcast_serving.members import Roster
+from heatcast_serving.engine import stage as engine
+from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.products.stage import products
 
 Item = TypeVar("Item")

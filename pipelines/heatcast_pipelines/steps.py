@@ -16,15 +16,17 @@ from heatcast.runtime.backends.config import PoolName
 from heatcast.runtime.cluster import ray_map
 from heatcast.verify.results import Scores
 from heatcast_pipelines.experiment import Experiment
-from heatcast_serving import calibration, engine, scoring
-from heatcast_serving.classifier_scores import Entry, score_classifiers
+from heatcast_serving.calibration import stage as calibration
+from heatcast_serving.calibration.model_climate import extremes
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
-from heatcast_serving.ensemble import Ensemble
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.model_climate import extremes
+from heatcast_serving.engine import stage as engine
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.starts import Calendar, forecast_starts
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products import stage as product_stage
 from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.starts import Calendar, forecast_starts
+from heatcast_serving.scoring import stage as scoring
+from heatcast_serving.scoring.classifier import Entry, score_classifiers
 from heatcast_training import ray_train
 from heatcast_training import search as searching
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier

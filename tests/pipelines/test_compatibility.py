@@ -20,10 +20,10 @@ from heatcast_pipelines.cli import app
 from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.validation import all_keys
 from heatcast_serving.api.app import create_app
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.forecasters.loaded_model import LoadedModel
 from heatcast_serving.products.reading import Products
-from heatcast_serving.stepping import LoadedModel
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.classifier.saved import SavedClassifier
 from heatcast_training.saved import SavedModel
 

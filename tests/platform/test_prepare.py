@@ -14,8 +14,8 @@ from heatcast.data.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.times import hours
-from heatcast_serving.calibration import calibrate
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.calibration.stage import calibrate
+from heatcast_serving.ensemble.saved import Ensemble
 
 
 def test_the_test_periods_values_change_no_weight_or_statistic(tiny, tmp_path):

@@ -10,14 +10,13 @@ from fastapi.testclient import TestClient
 from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
 from heatcast_pipelines.steps import Inference
-from heatcast_serving import catalogue
-from heatcast_serving.api import jobs, views
+from heatcast_serving.api import catalogue, jobs, views
 from heatcast_serving.api.app import create_app
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine import forecast
+from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.stage import products
-from heatcast_serving.scoring import score
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.scoring.stage import score
+from heatcast_serving.store.forecast_store import open_forecast
 
 REQUEST = {"model": "tiny@champion", "start": "2003-07-01"}
 

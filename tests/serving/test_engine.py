@@ -17,19 +17,19 @@ from heatcast.times import hours
 from heatcast.verify import efi
 from heatcast.verify.table import select
 from heatcast_pipelines.steps import Inference
-from heatcast_serving import running_total
+from heatcast_serving.calibration.model_climate import extremes, model_climate, reforecast_starts
 from heatcast_serving.config import ModelClimateConfig, ScoresConfig
-from heatcast_serving.diagnostics import expected_highest
-from heatcast_serving.engine import forecast
-from heatcast_serving.members import Member
-from heatcast_serving.model_climate import extremes, model_climate, reforecast_starts
-from heatcast_serving.perturbations import Perturber
-from heatcast_serving.replay import replay
+from heatcast_serving.engine import running_total
+from heatcast_serving.engine.replay import replay
+from heatcast_serving.engine.stage import forecast
+from heatcast_serving.engine.starts import Calendar, starts_in
+from heatcast_serving.ensemble.members import Member
+from heatcast_serving.forecasters.loaded_model import loaded_model
+from heatcast_serving.forecasters.perturbations import Perturber
 from heatcast_serving.report.page import report
-from heatcast_serving.scoring import score
-from heatcast_serving.starts import Calendar, starts_in
-from heatcast_serving.stepping import loaded_model
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.scoring.diagnostics import expected_highest
+from heatcast_serving.scoring.stage import score
+from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.spec import Checkpoint
 
 NO_EXTRAS = ScoresConfig(diagnostics=())

@@ -9,8 +9,8 @@ from heatcast.data import open_source
 from heatcast.errors import UserError
 from heatcast.times import hours
 from heatcast.verify.table import score_tables, select
-from heatcast_serving.external import compare
-from heatcast_serving.external_files import Comparison
+from heatcast_serving.scoring.outside import compare
+from heatcast_serving.store.outside import Comparison
 
 
 def test_the_reference_values_on_era5s_members(outside_data, tmp_path):

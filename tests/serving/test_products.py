@@ -14,14 +14,14 @@ from heatcast.runtime import storage
 from heatcast.sphere.regions import Region
 from heatcast.times import hours
 from heatcast_pipelines.steps import Inference
-from heatcast_serving.engine import forecast
+from heatcast_serving.engine.running_total import Partial
+from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.counting import Counter
 from heatcast_serving.products.export import exported
 from heatcast_serving.products.layers import layers
 from heatcast_serving.products.reading import Products
 from heatcast_serving.products.stage import products
-from heatcast_serving.running_total import Partial
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
 
 NAMES = ["<script>alert(1)</script>", "=1+1"]
 

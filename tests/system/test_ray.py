@@ -17,8 +17,8 @@ from heatcast.runtime import storage
 from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast.runtime.stages import Journal
 from heatcast_pipelines.steps import Inference
-from heatcast_serving.engine import forecast
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.engine.stage import forecast
+from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.ray_train import progress_so_far, train
 
 

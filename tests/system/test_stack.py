@@ -187,7 +187,7 @@ import json, sys
 from heatcast_pipelines import steps
 from heatcast_pipelines.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 own = plan(rounds_of(json.loads(sys.argv[1]))).experiment
 store = steps.prepare(own.data, "")

@@ -16,12 +16,12 @@ from builders import eventually, registered_for, settings
 from heatcast.sphere.regions import Region
 from heatcast_pipelines import promotion
 from heatcast_pipelines.steps import Inference
-from heatcast_serving import catalogue
+from heatcast_serving.api import catalogue
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine import forecast
+from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.stage import products
-from heatcast_serving.scoring import score
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.scoring.stage import score
+from heatcast_serving.store.forecast_store import open_forecast
 from stack import Stack, free_port
 
 REGION = "<script>document.title='hit'</script>"

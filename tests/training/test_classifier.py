@@ -8,8 +8,8 @@ from heatcast.runtime import storage
 from heatcast.verify import table
 from heatcast_pipelines.loading import load_values, merged
 from heatcast_pipelines.planning.classifier import classifier_spec
-from heatcast_serving.classifier_scores import VARIABLE, Entry, score_classifiers
 from heatcast_serving.report.classifier import classifier_report
+from heatcast_serving.scoring.classifier import VARIABLE, Entry, score_classifiers
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
 from heatcast_training.classifier.folds import season_years, year_folds
 from heatcast_training.classifier.saved import SavedClassifier

@@ -85,8 +85,8 @@ def score(
 
         from heatcast.verify import table
         from heatcast_pipelines.validation import validated
-        from heatcast_serving.external import compare
-        from heatcast_serving.external_files import Comparison
+        from heatcast_serving.scoring.outside import compare
+        from heatcast_serving.store.outside import Comparison
 
         def on_ray(function: Any, items: Any, description: str) -> Any:
             from heatcast.runtime.cluster import ray_map

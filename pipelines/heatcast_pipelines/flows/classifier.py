@@ -9,7 +9,7 @@ from heatcast_pipelines.flows.forecasting import Outcome, log_scores
 from heatcast_pipelines.flows.training import checkpoint_name, lineage_tags, prepared, registered
 from heatcast_pipelines.planning.classifier import classifier_spec
 from heatcast_pipelines.planning.plan import Plan
-from heatcast_serving.classifier_scores import Entry
+from heatcast_serving.scoring.classifier import Entry
 from heatcast_training.classifier.fit import ClassifierJob
 
 

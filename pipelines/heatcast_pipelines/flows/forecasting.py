@@ -12,8 +12,8 @@ from heatcast_pipelines import registry, steps
 from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.flows.common import in_task, step_task
 from heatcast_pipelines.planning.inference import InferencePlan
-from heatcast_serving import catalogue
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.api import catalogue
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products.export import exported
 
 _LOGGED_METRICS = (

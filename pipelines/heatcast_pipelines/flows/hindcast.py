@@ -27,9 +27,9 @@ from heatcast_pipelines.hindcast.rolling import day_sums, rolling_skill
 from heatcast_pipelines.loading import load
 from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
 from heatcast_pipelines.publish import publish
-from heatcast_serving import catalogue
+from heatcast_serving.api import catalogue
+from heatcast_serving.engine.starts import history_hours
 from heatcast_serving.products.export import exported
-from heatcast_serving.starts import history_hours
 from heatcast_training.saved import SavedModel
 
 SKILL_DROP_EVENT = "heatcast.skill.dropped"

@@ -14,7 +14,7 @@ from heatcast_pipelines.dispatch import run_step
 from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.flows.common import as_task, in_task, step_task
 from heatcast_pipelines.planning.plan import Plan, Round
-from heatcast_serving.ensemble import Ensemble
+from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import progress_so_far
 from heatcast_training.snapshot import Progress

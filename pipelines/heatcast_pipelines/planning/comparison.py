@@ -12,7 +12,7 @@ from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
 from heatcast_pipelines.registry import Registered
 from heatcast_pipelines.validation import validated
-from heatcast_serving.starts import Calendar, starts_in
+from heatcast_serving.engine.starts import Calendar, starts_in
 from heatcast_training.saved import SavedModel
 
 

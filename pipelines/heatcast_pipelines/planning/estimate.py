@@ -12,9 +12,9 @@ from heatcast_pipelines.planning.fields import calendar_of, layout_of
 from heatcast_pipelines.planning.forecast import output_bytes
 from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.planning.plan import Plan, Round
-from heatcast_serving.job import lead_hours_of
-from heatcast_serving.members import Roster
-from heatcast_serving.starts import forecast_starts
+from heatcast_serving.engine.request import lead_hours_of
+from heatcast_serving.engine.starts import forecast_starts
+from heatcast_serving.ensemble.members import Roster
 from heatcast_training.networks import activation_values, check_network
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Layout

@@ -15,8 +15,8 @@ from heatcast.times import year_fraction
 from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.planning import data as planned_data
 from heatcast_pipelines.planning.data import ordered_union
+from heatcast_serving.engine.starts import Calendar
 from heatcast_serving.products.counting import daily_climates
-from heatcast_serving.starts import Calendar
 from heatcast_training import transfer
 from heatcast_training.config import ModelConfig
 from heatcast_training.networks import check_network

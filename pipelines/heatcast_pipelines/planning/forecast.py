@@ -9,11 +9,11 @@ from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import label
 from heatcast_pipelines.experiment import Experiment
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.job import cropped, lead_hours_of
-from heatcast_serving.members import Roster
+from heatcast_serving.engine.request import cropped, lead_hours_of
+from heatcast_serving.engine.starts import Calendar, forecast_starts
+from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.products.counting import HEAT_VARIABLES
-from heatcast_serving.scoring import LAGGED_MEMBERS, history_for
-from heatcast_serving.starts import Calendar, forecast_starts
+from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.spec import Layout
 
 MAX_MEMBERS = 1_000_000

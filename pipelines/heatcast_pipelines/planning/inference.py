@@ -16,9 +16,9 @@ from heatcast_pipelines.planning.data import open_data, present_static, present_
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.registry import Registered
+from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
 from heatcast_serving.products.counting import LEAD_UP_DAYS, daily_climates
-from heatcast_serving.scoring import history_for
-from heatcast_serving.starts import Calendar, forecast_starts, history_hours
+from heatcast_serving.scoring.stage import history_for
 from heatcast_training.saved import SavedModel
 
 

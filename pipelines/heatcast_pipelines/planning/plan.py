@@ -12,7 +12,7 @@ from heatcast_pipelines.experiment import Experiment
 from heatcast_pipelines.planning import classifier, fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.forecast import plan_forecast
-from heatcast_serving.starts import starts_in
+from heatcast_serving.engine.starts import starts_in
 from heatcast_training.classifier.saved import ClassifierSpec, SavedClassifier
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint, Layout

@@ -1,1 +1,4 @@
-"""The HTTP API and the web page. docs/api.md lists the routes and limits."""
+"""Serves products, scores and on-demand forecasts over HTTP, with the page in `web`.
+
+It may use `products` and the rooms before that, but not `report`.
+"""

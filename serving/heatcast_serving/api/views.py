@@ -13,8 +13,8 @@ from heatcast.arrays import Array
 from heatcast.errors import UserError, suggestion
 from heatcast.times import label
 from heatcast.verify.results import Scores
-from heatcast_serving import catalogue
-from heatcast_serving.catalogue import Entry
+from heatcast_serving.api import catalogue
+from heatcast_serving.api.catalogue import Entry
 from heatcast_serving.products.reading import Products
 
 _TILE = 32  # cells along each side of what a point query reads and keeps

@@ -1,1 +1,4 @@
-"""Heat products: each is worked out from a member's own sequence of days, and then counted."""
+"""Turns members into chances of heat and warning levels, and exports them.
+
+It may use `scoring` and the rooms before that.
+"""

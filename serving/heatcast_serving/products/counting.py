@@ -10,7 +10,7 @@ from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS, excess_
 from heatcast.summary import RunningSummary
 from heatcast.times import DAY, hours
 from heatcast.verify.thresholds import threshold_fields, thresholds_of
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.request import ForecastJob
 
 HEAT_VARIABLES = ("t2m", "heat_index")
 LEAD_UP_DAYS = ACCLIMATISATION_DAYS + EXCESS_HEAT_DAYS - 1

@@ -7,8 +7,8 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.variables import describe
 from heatcast.verify.pointwise import extreme_forecast_index
+from heatcast_serving.engine.running_total import Partial
 from heatcast_serving.products.counting import Counter, peak_name
-from heatcast_serving.running_total import Partial
 
 PLUME_LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 

@@ -11,7 +11,7 @@ from heatcast.heat.events import EventConfig, forward_means
 from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
 from heatcast.times import DAY, hour_of_day, label, month_of
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.request import ForecastJob
 
 
 def _thresholds(job: ForecastJob, event: EventConfig) -> Array | str:

@@ -10,7 +10,7 @@ from heatcast.arrays import Array
 from heatcast.data.axes import LEAD
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
 
 _AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
 

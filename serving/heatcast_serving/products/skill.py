@@ -8,7 +8,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.sphere.regions import Region
 from heatcast.verify.intervals import estimates
-from heatcast_serving.baselines import Observed
+from heatcast_serving.forecasters.baselines import Observed
 from heatcast_serving.products.counting import Counter
 from heatcast_serving.products.layers import Layer
 

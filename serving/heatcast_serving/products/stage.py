@@ -16,13 +16,13 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.running_total import Partial
 from heatcast_serving.products.counting import HEAT_VARIABLES, Counter
 from heatcast_serving.products.layers import PLUME_LEVELS, Layer, layers
 from heatcast_serving.products.long_lasting import long_lasting
 from heatcast_serving.products.skill import Skill, skill_of, verification_sums
-from heatcast_serving.running_total import Partial
-from heatcast_serving.stores import Frame, StoredMembers, StoreWriter
+from heatcast_serving.store.forecast_store import Frame, StoredMembers, StoreWriter
 
 _FEWEST_STARTS_TO_VERIFY = 4
 

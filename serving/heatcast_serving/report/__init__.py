@@ -1,1 +1,4 @@
-"""The report: one HTML file that needs nothing else."""
+"""Shows scores and maps as one HTML page that needs no server.
+
+It may use `products` and the rooms before that, but not `api`.
+"""

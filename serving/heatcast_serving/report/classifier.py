@@ -6,9 +6,9 @@ import pandas as pd
 from heatcast.data.store import shared_store
 from heatcast.runtime import storage
 from heatcast.verify import table
-from heatcast_serving.classifier_scores import VARIABLE
 from heatcast_serving.report.drawing import STYLE, Picture, panels, shared_legend
 from heatcast_serving.report.page import data_facts, render
+from heatcast_serving.scoring.classifier import VARIABLE
 from heatcast_training.classifier.fit import ClassifierJob
 
 _STYLES = {

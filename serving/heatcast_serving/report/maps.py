@@ -12,7 +12,7 @@ from heatcast.data.variables import describe
 from heatcast.sphere.regions import Region
 from heatcast.times import hours, label
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.request import ForecastJob
 from heatcast_serving.report.charts import in_days
 from heatcast_serving.report.drawing import Picture, draw_map, panels
 

@@ -17,11 +17,11 @@ from heatcast.runtime.stages import Stage
 from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
-from heatcast_serving.engine import Forecast
+from heatcast_serving.engine.stage import Forecast
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.maps import Maps
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel
 
 _HEAT_VARIABLES = ("t2m", "tasmax", "heat_index", "wet_bulb")

@@ -14,13 +14,13 @@ from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box
 from heatcast.verify.thresholds import Threshold, thresholds_of
-from heatcast_serving.baselines import PreparedRecord
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.ensemble import Ensemble
-from heatcast_serving.members import Roster
+from heatcast_serving.ensemble.members import Roster
+from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.forecasters.baselines import PreparedRecord
+from heatcast_serving.forecasters.derived import leads_behind
 from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.stores import Frame
-from heatcast_serving.wrappers import leads_behind
+from heatcast_serving.store.forecast_store import Frame
 
 
 def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:

@@ -14,14 +14,14 @@ from heatcast.summary import Summary
 from heatcast.verify.results import Scores, write_scores
 from heatcast.verify.scorer import EFI_SUFFIX, Scorer
 from heatcast.verify.tally import SCORES_FORMAT
-from heatcast_serving import diagnostics
-from heatcast_serving.baselines import Observed, baselines
-from heatcast_serving.blocks import corrections_of
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine import Forecast, forecast
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.stores import StoredMembers
-from heatcast_serving.wrappers import Joined, Selected, Uncorrected
+from heatcast_serving.engine.member_block import corrections_of
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import Forecast, forecast
+from heatcast_serving.forecasters.baselines import Observed, baselines
+from heatcast_serving.forecasters.derived import Joined, Selected, Uncorrected
+from heatcast_serving.scoring import diagnostics
+from heatcast_serving.store.forecast_store import StoredMembers
 from heatcast_training.spec import Layout
 
 LAGGED_MEMBERS = 9

@@ -12,11 +12,11 @@ from heatcast.arrays import Array
 from heatcast.data.store import PreparedStore
 from heatcast.forecaster import Fields
 from heatcast.times import hours
-from heatcast_serving.decoding import Decoder
-from heatcast_serving.ensemble import Ensemble
-from heatcast_serving.members import Member
-from heatcast_serving.perturbations import Perturber
-from heatcast_serving.stepping import LoadedModel, loaded_model
+from heatcast_serving.ensemble.members import Member
+from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.forecasters.decoding import Decoder
+from heatcast_serving.forecasters.loaded_model import LoadedModel, loaded_model
+from heatcast_serving.forecasters.perturbations import Perturber
 
 _BLOWN_UP = 1e12  # in standard deviations; soon after this, squares overflow
 

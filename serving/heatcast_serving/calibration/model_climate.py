@@ -15,10 +15,10 @@ from heatcast.times import DAY, label, year_of
 from heatcast.verify.pointwise import extreme_forecast_index, upper_tail_shift
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.config import ModelClimateConfig
-from heatcast_serving.engine import Forecast, forecast
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.starts import Calendar, history_hours
-from heatcast_serving.stores import StoreWriter, open_forecast
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import Forecast, forecast
+from heatcast_serving.engine.starts import Calendar, history_hours
+from heatcast_serving.store.forecast_store import StoreWriter, open_forecast
 from heatcast_training.saved import SavedModel
 
 SHIFT_SUFFIX = "_shift_of_tails"

@@ -10,7 +10,7 @@ from heatcast.data.source import FORECAST_FORMAT
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.times import label
-from heatcast_serving.stores import open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
 
 ID_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,119}")
 

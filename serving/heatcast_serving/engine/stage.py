@@ -11,12 +11,12 @@ from heatcast.arrays import Array
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime.stages import Stage
 from heatcast.times import hours
-from heatcast_serving.blocks import corrections_of
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.member_output import store_members
-from heatcast_serving.running_total import Failures
-from heatcast_serving.stores import Frame, StoredMembers, StoredSummary, StoreWriter
-from heatcast_serving.summary_output import store_summaries
+from heatcast_serving.engine.member_block import corrections_of
+from heatcast_serving.engine.member_output import store_members
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.running_total import Failures
+from heatcast_serving.engine.summary_output import store_summaries
+from heatcast_serving.store.forecast_store import Frame, StoredMembers, StoredSummary, StoreWriter
 
 _NAMED_FAILURES = 1000
 

@@ -9,11 +9,11 @@ from heatcast.arrays import Array
 from heatcast.forecaster import Fields, Forecaster
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.neural import NeuralForecaster
-from heatcast_serving.running_total import Failures
-from heatcast_serving.stores import StoredMembers
-from heatcast_serving.wrappers import Corrected, Derived, Selected
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.running_total import Failures
+from heatcast_serving.forecasters.derived import Corrected, Derived, Selected
+from heatcast_serving.forecasters.network import NeuralForecaster
+from heatcast_serving.store.forecast_store import StoredMembers
 
 # An actor takes two items at once. One holds this and computes, while the other reads or writes.
 computing = threading.Lock()

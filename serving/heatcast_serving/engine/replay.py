@@ -8,11 +8,11 @@ from heatcast.data.axes import MEMBER
 from heatcast.errors import UserError
 from heatcast.parallel import serial_map
 from heatcast.runtime.stages import Stage
-from heatcast_serving.blocks import block_forecaster
-from heatcast_serving.engine import make_corrections
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.member_output import identities
-from heatcast_serving.stores import StoreWriter
+from heatcast_serving.engine.member_block import block_forecaster
+from heatcast_serving.engine.member_output import identities
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import make_corrections
+from heatcast_serving.store.forecast_store import StoreWriter
 
 
 def replay(job: ForecastJob, number: int) -> str:

@@ -11,11 +11,11 @@ from heatcast.runtime.stages import Journal, Stage
 from heatcast.summary import RunningSummary
 from heatcast.times import hours
 from heatcast.verify.thresholds import threshold_fields
-from heatcast_serving.blocks import checked_rollout, computing
-from heatcast_serving.job import ForecastJob
+from heatcast_serving.engine.member_block import checked_rollout, computing
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.running_total import Failures, Partial, RunningTotal
 from heatcast_serving.products.counting import Counter
-from heatcast_serving.running_total import Failures, Partial, RunningTotal
-from heatcast_serving.stores import StoreWriter
+from heatcast_serving.store.forecast_store import StoreWriter
 
 
 def store_summaries(

@@ -15,9 +15,9 @@ from heatcast.parallel import Mapper
 from heatcast.summary import Summary
 from heatcast.times import hours
 from heatcast.verify.spectra import power_spectrum
-from heatcast_serving.baselines import Observed
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.stores import StoredMembers, open_forecast
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.forecasters.baselines import Observed
+from heatcast_serving.store.forecast_store import StoredMembers, open_forecast
 
 _SPECTRUM_MEMBERS = 4
 _SUBSETS = 200

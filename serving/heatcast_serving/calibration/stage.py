@@ -14,17 +14,17 @@ from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import hours
-from heatcast_serving.baselines import Observed
 from heatcast_serving.config import CalibrationConfig, ForecastConfig
-from heatcast_serving.correction import MOMENTS, case_moments, fit_correction, knot_shares, knots_of
-from heatcast_serving.decoding import detail_memory
-from heatcast_serving.engine import centre_of, forecast
-from heatcast_serving.ensemble import ENSEMBLE_FORMAT, Ensemble
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.members import Roster
-from heatcast_serving.starts import Calendar, starts_in
-from heatcast_serving.stepping import loaded_model
-from heatcast_serving.stores import StoredMembers
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.stage import centre_of, forecast
+from heatcast_serving.engine.starts import Calendar, starts_in
+from heatcast_serving.ensemble.correction import MOMENTS, case_moments, fit_correction, knot_shares, knots_of
+from heatcast_serving.ensemble.members import Roster
+from heatcast_serving.ensemble.saved import ENSEMBLE_FORMAT, Ensemble
+from heatcast_serving.forecasters.baselines import Observed
+from heatcast_serving.forecasters.decoding import detail_memory
+from heatcast_serving.forecasters.loaded_model import loaded_model
+from heatcast_serving.store.forecast_store import StoredMembers
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint
 

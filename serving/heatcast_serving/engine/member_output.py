@@ -11,11 +11,11 @@ from heatcast.arrays import Array
 from heatcast.forecaster import Fields
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Journal, Stage
-from heatcast_serving.blocks import checked_rollout, computing
-from heatcast_serving.job import ForecastJob
-from heatcast_serving.members import Member
-from heatcast_serving.running_total import Failures
-from heatcast_serving.stores import StoreWriter
+from heatcast_serving.engine.member_block import checked_rollout, computing
+from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.running_total import Failures
+from heatcast_serving.ensemble.members import Member
+from heatcast_serving.store.forecast_store import StoreWriter
 
 
 def identities(members: list[Member]) -> dict[str, Array]:

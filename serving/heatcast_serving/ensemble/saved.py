@@ -7,7 +7,7 @@ from heatcast.data.store import StoreSpec
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast_serving.config import PerturbationConfig
-from heatcast_serving.correction import Correction
+from heatcast_serving.ensemble.correction import Correction
 from heatcast_training.spec import Checkpoint
 
 ENSEMBLE_FORMAT = 1

@@ -11,9 +11,9 @@ from heatcast.data import variables
 from heatcast.data.store import PreparedStore
 from heatcast.sphere.noise import SphericalNoise
 from heatcast.times import hours
-from heatcast_serving.ensemble import Ensemble
-from heatcast_serving.members import Member
-from heatcast_serving.stepping import LoadedModel
+from heatcast_serving.ensemble.members import Member
+from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.forecasters.loaded_model import LoadedModel
 from heatcast_training.predictor import advanced
 
 _TROPICS_DEGREES = 20.0

@@ -11,7 +11,7 @@ from heatcast.forecaster import Fields, Forecaster
 from heatcast.heat.derived import derivation
 from heatcast.summary import Summary
 from heatcast.times import hours
-from heatcast_serving.baselines import Record
+from heatcast_serving.forecasters.baselines import Record
 
 Field = TypeVar("Field", bound=Array | Summary)
 

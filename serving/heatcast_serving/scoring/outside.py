@@ -22,8 +22,8 @@ from heatcast.times import DAY, hour_of_day, hours, label, year_fraction
 from heatcast.verify.scorer import Scorer
 from heatcast.verify.tally import Tally
 from heatcast.verify.thresholds import thresholds_of
-from heatcast_serving.baselines import Observed, baselines
-from heatcast_serving.external_files import Comparison, Files, ForeignForecast, Truth
+from heatcast_serving.forecasters.baselines import Observed, baselines
+from heatcast_serving.store.outside import Comparison, Files, ForeignForecast, Truth
 
 _PERCENTILES = (75.0, 95.0)
 _CLIMATE_DAYS = 30 * 365
