@@ -13,7 +13,7 @@ from measure import measured
 from heatcast.data.prepare import prepare
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.verify.table import score_tables
-from heatcast_pipelines.loading import rounds_of
+from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.scoring.outside import compare
 from heatcast_serving.store.outside import Comparison

@@ -9,10 +9,10 @@ import xarray as xr
 from heatcast.data.prepare import prepare
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_pipelines.experiment import Experiment
-from heatcast_pipelines.loading import merged, rounds_of
+from heatcast_pipelines.experiments.loading import merged, rounds_of
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.plan import plan
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.engine.request import ForecastJob
 from heatcast_serving.ensemble.saved import Ensemble

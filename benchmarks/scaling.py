@@ -15,9 +15,9 @@ from heatcast.data.prepare import prepare
 from heatcast.parallel import serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.actors import ActorPool, ActorsConfig
-from heatcast_pipelines.loading import load
+from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.planning.plan import plan
-from heatcast_pipelines.session import session
+from heatcast_pipelines.running.session import session
 from heatcast_serving.engine.request import ForecastJob
 from heatcast_serving.engine.stage import forecast, make_corrections
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from heatcast.data.store import shared_store
 from heatcast.runtime.offline import switch_off_reporting
-from heatcast_pipelines.registry import registered_ensemble
+from heatcast_pipelines.running.registry import registered_ensemble
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.starts import Calendar, starts_in
 from heatcast_serving.ensemble.members import Member

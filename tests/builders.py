@@ -16,7 +16,7 @@ from heatcast.data.prepare import prepare
 from heatcast.runtime import tracking
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import hours, year_fraction
-from heatcast_pipelines.loading import merged, rounds_of
+from heatcast_pipelines.experiments.loading import merged, rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.ensemble.saved import Ensemble

@@ -7,8 +7,8 @@ import sys
 import torch
 
 from builders import job_for, prepared, trained
-from heatcast_pipelines.publish import publish
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.publish import publish
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.ensemble.saved import Ensemble

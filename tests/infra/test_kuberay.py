@@ -13,7 +13,7 @@ from heatcast.runtime import cancellation
 from heatcast.runtime.backends import Job, JobFailedError, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
-from heatcast_pipelines.doctor import checks
+from heatcast_pipelines.operations.doctor import checks
 
 CONFIG = ExecutionConfig(
     backend="kuberay", image="heatcast:1", poll_seconds=0.01, wait_for_nodes_minutes=0.01, retry_minutes=0.01

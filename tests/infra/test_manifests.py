@@ -16,8 +16,8 @@ from heatcast.runtime.backends import Job
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
 from heatcast.runtime.backends.rayjob_manifest import rayjob
-from heatcast_pipelines.loading import load
-from heatcast_pipelines.steps import POOLS
+from heatcast_pipelines.experiments.loading import load
+from heatcast_pipelines.running.steps import POOLS
 
 INFRA = Path(__file__).parents[2] / "infra"
 OVERLAYS = ["local", "gke"]

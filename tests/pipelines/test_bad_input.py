@@ -22,7 +22,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         "heatcast_pipelines.cli.experiments.run_flow", lambda *_, **__: pytest.fail("a service was started")
     )
-    monkeypatch.delitem(sys.modules, "heatcast_pipelines.session", raising=False)
+    monkeypatch.delitem(sys.modules, "heatcast_pipelines.running.session", raising=False)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

@@ -15,10 +15,10 @@ from heatcast.data import open_source
 from heatcast.data.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.verify.results import Scores
-from heatcast_pipelines.catalogue import packaged_names
 from heatcast_pipelines.cli import app
-from heatcast_pipelines.experiment import Experiment
-from heatcast_pipelines.validation import all_keys
+from heatcast_pipelines.experiments.messages import all_keys
+from heatcast_pipelines.experiments.packaged import packaged_names
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.api.app import create_app
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.loaded_model import LoadedModel

@@ -3,8 +3,8 @@ import torch
 
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_pipelines.catalogue import packaged_names
-from heatcast_pipelines.loading import load
+from heatcast_pipelines.experiments.loading import load
+from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning.fields import _channels
 from heatcast_training.classifier.saved import ClassifierSpec
 from heatcast_training.networks import check_network

@@ -2,7 +2,7 @@ import pytest
 
 from heatcast.errors import UserError
 from heatcast.runtime import storage
-from heatcast_pipelines.publish import publish
+from heatcast_pipelines.running.publish import publish
 
 
 @pytest.fixture

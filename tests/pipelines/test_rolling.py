@@ -2,7 +2,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from heatcast_pipelines.hindcast.rolling import rolling_skill
+from heatcast_pipelines.operations.rolling import rolling_skill
 
 
 def test_a_drop_is_raised_only_beyond_the_interval():

@@ -17,8 +17,8 @@ from heatcast.data.axes import find_axes
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.sphere.geojson import shape_of
-from heatcast_pipelines import yaml_text
-from heatcast_pipelines.validation import validated
+from heatcast_pipelines.experiments import yaml_text
+from heatcast_pipelines.experiments.messages import validated
 
 TIMES = np.arange("2001-02-26", "2001-03-04", dtype="datetime64[D]").astype("datetime64[ns]")
 LATITUDE, LONGITUDE, LEVELS = np.arange(-75.0, 90, 30), np.arange(0.0, 360, 45), [500, 700]

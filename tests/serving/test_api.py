@@ -9,7 +9,7 @@ from fastapi.testclient import TestClient
 
 from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.api import catalogue, jobs, views
 from heatcast_serving.api.app import create_app
 from heatcast_serving.config import ScoresConfig

@@ -16,7 +16,7 @@ from heatcast.sphere.regions import Box
 from heatcast.times import hours
 from heatcast.verify import efi
 from heatcast.verify.table import select
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.calibration.model_climate import extremes, model_climate, reforecast_starts
 from heatcast_serving.config import ModelClimateConfig, ScoresConfig
 from heatcast_serving.engine import running_total

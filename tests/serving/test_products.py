@@ -13,7 +13,7 @@ from heatcast.heat.events import EventConfig
 from heatcast.runtime import storage
 from heatcast.sphere.regions import Region
 from heatcast.times import hours
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.running_total import Partial
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.counting import Counter

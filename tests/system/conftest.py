@@ -1,7 +1,7 @@
 import pytest
 
 from heatcast.runtime import cluster
-from heatcast_pipelines.session import configure_prefect
+from heatcast_pipelines.running.session import configure_prefect
 from stack import Stack
 
 

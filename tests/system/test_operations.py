@@ -11,8 +11,8 @@ import pytest
 from builders import experiment_file, registered_for, settings, weather
 from heatcast.errors import UserError
 from heatcast.runtime import tracking
-from heatcast_pipelines import promotion
-from heatcast_pipelines.hindcast.ledger import Ledger
+from heatcast_pipelines.operations import promotion
+from heatcast_pipelines.operations.ledger import Ledger
 
 pytestmark = pytest.mark.usefixtures("local_ray")
 

@@ -16,7 +16,7 @@ from builders import HEATCAST, eventually, experiment_file, job_for, survivors, 
 from heatcast.runtime import storage
 from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast.runtime.stages import Journal
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.ray_train import progress_so_far, train
@@ -102,7 +102,7 @@ def test_a_killed_worker_resumes_to_the_same_weights(local_ray, long_job):
 
 DRIVER = """
 import sys
-from heatcast_pipelines.session import session
+from heatcast_pipelines.running.session import session
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import train
 with session():

@@ -184,8 +184,8 @@ def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_marked_crashe
 
 STAGES = """
 import json, sys
-from heatcast_pipelines import steps
-from heatcast_pipelines.loading import rounds_of
+from heatcast_pipelines.running import steps
+from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob

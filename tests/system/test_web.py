@@ -14,8 +14,8 @@ from selenium.webdriver.support.select import Select
 
 from builders import eventually, registered_for, settings
 from heatcast.sphere.regions import Region
-from heatcast_pipelines import promotion
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.operations import promotion
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.engine.stage import forecast

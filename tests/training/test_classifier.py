@@ -6,7 +6,7 @@ from builders import prepared, weather
 from heatcast.data.analysis import open_analysis
 from heatcast.runtime import storage
 from heatcast.verify import table
-from heatcast_pipelines.loading import load_values, merged
+from heatcast_pipelines.experiments.loading import load_values, merged
 from heatcast_pipelines.planning.classifier import classifier_spec
 from heatcast_serving.report.classifier import classifier_report
 from heatcast_serving.scoring.classifier import VARIABLE, Entry, score_classifiers

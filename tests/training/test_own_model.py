@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 from builders import ensemble_for, job_for, settings, trained
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel

@@ -9,7 +9,7 @@ from heatcast.data.prepare import prepare
 from heatcast.data.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.times import hours
-from heatcast_pipelines.loading import rounds_of
+from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning import fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_training.predictor import Predictor

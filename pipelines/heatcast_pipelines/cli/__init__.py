@@ -1,4 +1,7 @@
-"""The `heatcast` command. Its modules import Ray, torch, MLflow and Prefect late, so that --help is quick."""
+"""The `heatcast` command. It is the last room, so it may use every other.
+
+Its modules import Ray, torch, MLflow and Prefect late, so that --help is quick.
+"""
 
 import os
 import sys
@@ -41,7 +44,7 @@ def main() -> None:
     except (UserError, CrashError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 2 if isinstance(error, UserError) else 1
-    if "heatcast_pipelines.session" not in sys.modules:
+    if "heatcast_pipelines.running.session" not in sys.modules:
         sys.exit(status)
     # The services are gone by now, and their clients' exit handlers would wait for them.
     sys.stdout.flush()

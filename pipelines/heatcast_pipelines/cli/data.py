@@ -27,7 +27,7 @@ def inspect(
 ) -> None:
     """Show what is in a source, and which experiments it can feed."""
     with before_services():
-        from heatcast_pipelines.inspection import as_lines, inspect_source
+        from heatcast_pipelines.planning.inspection import as_lines, inspect_source
 
         found = inspect_source(sources, pairs("--name", names), pairs("--units", units))
     print(json.dumps(found, indent=1) if as_json else "\n".join(as_lines(found)))
@@ -84,13 +84,13 @@ def score(
         import pandas as pd
 
         from heatcast.verify import table
-        from heatcast_pipelines.validation import validated
+        from heatcast_pipelines.experiments.messages import validated
         from heatcast_serving.scoring.outside import compare
         from heatcast_serving.store.outside import Comparison
 
         def on_ray(function: Any, items: Any, description: str) -> Any:
             from heatcast.runtime.cluster import ray_map
-            from heatcast_pipelines.session import session
+            from heatcast_pipelines.running.session import session
 
             services.enter_context(session())
             return ray_map(function, items, description)
@@ -119,7 +119,7 @@ def score(
             scores = pd.concat([scores, paired[paired["system"] == "forecast - other"]])
         if folder:
             from heatcast.verify.results import write_scores
-            from heatcast_pipelines.publish import publish
+            from heatcast_pipelines.running.publish import publish
 
             with tempfile.TemporaryDirectory() as scratch:
                 write_scores(scratch, tally, "forecast", data_kind)

@@ -23,7 +23,7 @@ def _run(
     dry_run: bool = False,
 ) -> None:
     with before_services():
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.estimate import estimate
         from heatcast_pipelines.planning.plan import plan
 
@@ -98,7 +98,7 @@ def finetune(
     dry_run: DryRun = False,
 ) -> None:
     """Train on from a registered version."""
-    from heatcast_pipelines.loading import setting
+    from heatcast_pipelines.experiments.loading import setting
 
     _run(
         experiment,
@@ -121,10 +121,10 @@ def _infer(
     scored: bool,
 ) -> None:
     with before_services():
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.estimate import estimate_inference
         from heatcast_pipelines.planning.inference import plan_inference
-        from heatcast_pipelines.registry import registered_ensemble
+        from heatcast_pipelines.running.registry import registered_ensemble
 
         settings = load(experiment, sources or (), overrides)[-1]
         folder, planned = (
@@ -144,7 +144,7 @@ def _infer(
 
 
 def _with_starts(overrides: list[str] | None, starts: list[str] | None) -> list[str]:
-    from heatcast_pipelines.loading import setting
+    from heatcast_pipelines.experiments.loading import setting
 
     return [*(overrides or ()), *([setting("forecast.starts", starts)] if starts else [])]
 
@@ -182,11 +182,11 @@ def _replay(
     out: str | None,
 ) -> None:
     with before_services():
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.cli.replay import replayed
+        from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.inference import plan_inference
-        from heatcast_pipelines.publish import publish
-        from heatcast_pipelines.registry import registered_ensemble
-        from heatcast_pipelines.replaying import replayed
+        from heatcast_pipelines.running.publish import publish
+        from heatcast_pipelines.running.registry import registered_ensemble
 
         settings, name = load(experiment, sources or (), overrides)[-1], f"member-{member}.zarr"
         folder = checked_out(out, settings.name, (name,))
@@ -245,9 +245,9 @@ def explain(
 ) -> None:
     """Attribute forecasts to their inputs, by integrated gradients."""
     with before_services():
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.inference import open_for
-        from heatcast_pipelines.registry import registered_ensemble
+        from heatcast_pipelines.running.registry import registered_ensemble
 
         settings = load(experiment, sources or (), overrides or ())[-1]
         if settings.is_classifier:

@@ -58,9 +58,9 @@ def hindcast(
 ) -> None:
     """Forecast the newest day with the champion, and score the earlier ones."""
     with before_services():
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.inference import open_for
-        from heatcast_pipelines.registry import registered_ensemble
+        from heatcast_pipelines.running.registry import registered_ensemble
 
         settings = load(experiment, sources or (), overrides or ())[-1]
         open_for(settings, registered_ensemble(model or settings.champion))
@@ -88,9 +88,9 @@ def _check_comparison(
     sources: list[str] | None,
     overrides: list[str] | None,
 ) -> None:
-    from heatcast_pipelines.loading import load
+    from heatcast_pipelines.experiments.loading import load
     from heatcast_pipelines.planning.comparison import plan_comparison
-    from heatcast_pipelines.registry import registered_ensemble
+    from heatcast_pipelines.running.registry import registered_ensemble
 
     plan_comparison(
         load(experiment, sources or (), overrides or ())[-1],
@@ -138,9 +138,9 @@ def promote(
 ) -> None:
     """Move the champion alias, if the challenger earns it. A refusal exits with 1."""
     with before_services():
-        from heatcast_pipelines import promotion
-        from heatcast_pipelines.loading import load
-        from heatcast_pipelines.registry import registered_ensemble
+        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.operations import promotion
+        from heatcast_pipelines.running.registry import registered_ensemble
 
         name = load(experiment, sources or (), overrides or ())[-1].name
         if rollback:
@@ -183,10 +183,10 @@ def deploy(
     """Register the flows as Prefect deployments."""
     with before_services():
         from heatcast.runtime import storage
-        from heatcast_pipelines.catalogue import packaged_names
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.experiments.packaged import packaged_names
         from heatcast_pipelines.planning.plan import check_reachable
-        from heatcast_pipelines.session import check_services
+        from heatcast_pipelines.running.session import check_services
 
         if not os.environ.get("PREFECT_API_URL"):
             raise UserError(
@@ -195,7 +195,7 @@ def deploy(
         settings = load(experiment, sources or (), overrides or ())[-1]
         check_reachable(settings)
         check_services()
-        from heatcast_pipelines.deployments import Target, deploy
+        from heatcast_pipelines.flows.deployments import Target, deploy
 
         target = Target(
             experiment=experiment if experiment in packaged_names() else storage.absolute(experiment),
@@ -217,8 +217,8 @@ def doctor(
 ) -> None:
     """Check the services, permissions and versions. Exits with 1 if any is wrong."""
     with before_services():
-        from heatcast_pipelines.doctor import checks
-        from heatcast_pipelines.loading import load
+        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.operations.doctor import checks
 
         found = list(checks(load(experiment, (), overrides or ())[-1].execution, pool))
     for check in found:
@@ -247,13 +247,13 @@ def serve(
     """Serve the API and the web page. An experiment sets the data and products of on-demand forecasts."""
     with before_services():
         from heatcast.runtime import cluster
-        from heatcast_pipelines.session import session
+        from heatcast_pipelines.running.session import session
         from heatcast_serving.api.guards import require_token
 
         if not _is_loopback(host):
             require_token(f"Listening on {host} lets other machines in.")
         if experiment or sources or overrides:
-            from heatcast_pipelines.loading import load
+            from heatcast_pipelines.experiments.loading import load
 
             load(experiment, sources or (), overrides or ())
         try:
@@ -271,7 +271,7 @@ def serve(
         cluster.connect()
         from ray import serve as ray_serve
 
-        from heatcast_pipelines.serve_app import application
+        from heatcast_pipelines.service.app import application
 
         ray_serve.start(
             proxy_location="HeadOnly",

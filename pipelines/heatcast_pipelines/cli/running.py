@@ -22,7 +22,7 @@ def before_services() -> Iterator[None]:
 
 def checked_out(out: str | None, name: str, names: tuple[str, ...] | None = None) -> str:
     from heatcast.runtime import storage
-    from heatcast_pipelines.publish import RESULT_NAMES, check_out
+    from heatcast_pipelines.running.publish import RESULT_NAMES, check_out
 
     folder = storage.absolute(out or f"heatcast-output/{name}")
     check_out(folder, names or RESULT_NAMES)
@@ -34,7 +34,7 @@ def run_flow(
 ) -> None:
     """`call` imports its flow itself, once Prefect is configured."""
     from heatcast.runtime import tracking
-    from heatcast_pipelines.session import check_services, session, start_services
+    from heatcast_pipelines.running.session import check_services, session, start_services
 
     check_services()
     with session() as log:

@@ -3,12 +3,12 @@
 from heatcast.config import fingerprint
 from heatcast.runtime import storage, tracking
 from heatcast.verify import table
-from heatcast_pipelines import steps
 from heatcast_pipelines.flows.common import step_task
 from heatcast_pipelines.flows.forecasting import Outcome, log_scores
 from heatcast_pipelines.flows.training import checkpoint_name, lineage_tags, prepared, registered
 from heatcast_pipelines.planning.classifier import classifier_spec
 from heatcast_pipelines.planning.plan import Plan
+from heatcast_pipelines.running import steps
 from heatcast_serving.scoring.classifier import Entry
 from heatcast_training.classifier.fit import ClassifierJob
 

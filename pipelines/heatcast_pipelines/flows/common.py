@@ -13,8 +13,8 @@ from heatcast.errors import UserError
 from heatcast.runtime import cancellation, tracking
 from heatcast.runtime.backends import JobFailedError
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines.dispatch import run_step
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.running.dispatch import run_step
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

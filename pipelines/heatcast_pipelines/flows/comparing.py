@@ -7,13 +7,14 @@ from prefect import flow
 
 from heatcast.data.splits import Period
 from heatcast.verify.results import Scores
-from heatcast_pipelines import promotion, registry, steps
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.loading import load
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import narrated, say_all, step_task
 from heatcast_pipelines.flows.experiment import published
 from heatcast_pipelines.flows.forecasting import Outcome, window_store
-from heatcast_pipelines.loading import load
+from heatcast_pipelines.operations import promotion
 from heatcast_pipelines.planning.comparison import plan_comparison
+from heatcast_pipelines.running import registry, steps
 
 _CARD_METRICS = ("rmse", "crps", "twcrps", "brier", "rmse_debiased_observed")
 _CARD_DAYS = (1, 3, 5, 7, 14, 28)

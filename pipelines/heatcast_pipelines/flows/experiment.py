@@ -5,15 +5,15 @@ from typing import Literal
 from prefect import flow
 
 from heatcast.runtime import storage
-from heatcast_pipelines import registry
+from heatcast_pipelines.experiments.loading import load, setting
 from heatcast_pipelines.flows import classifier
 from heatcast_pipelines.flows.common import in_task, narrated, run_for, say_all
 from heatcast_pipelines.flows.forecasting import Outcome, forecast_and_score, window_store
 from heatcast_pipelines.flows.training import build_ensemble, prepared, train_rounds
-from heatcast_pipelines.loading import load, setting
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.planning.plan import plan
-from heatcast_pipelines.publish import RESULT_NAMES, check_out, publish
+from heatcast_pipelines.running import registry
+from heatcast_pipelines.running.publish import RESULT_NAMES, check_out, publish
 
 Until = Literal["prepare", "train", "forecast", "report"]
 

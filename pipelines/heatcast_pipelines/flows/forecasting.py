@@ -8,10 +8,10 @@ import pandas as pd
 from heatcast.runtime import tracking
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
-from heatcast_pipelines import registry, steps
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import in_task, step_task
 from heatcast_pipelines.planning.inference import InferencePlan
+from heatcast_pipelines.running import registry, steps
 from heatcast_serving.api import catalogue
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products.export import exported

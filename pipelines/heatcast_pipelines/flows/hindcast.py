@@ -17,16 +17,16 @@ from heatcast.runtime import storage, tracking
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.times import hours
 from heatcast.verify.results import Scores
-from heatcast_pipelines import registry, steps
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.loading import load
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import in_task, narrated, step_task
 from heatcast_pipelines.flows.forecasting import Outcome, inference_of, window_store
-from heatcast_pipelines.hindcast.holdings import Holdings, days_between
-from heatcast_pipelines.hindcast.ledger import Day, Ledger
-from heatcast_pipelines.hindcast.rolling import day_sums, rolling_skill
-from heatcast_pipelines.loading import load
+from heatcast_pipelines.operations.holdings import Holdings, days_between
+from heatcast_pipelines.operations.ledger import Day, Ledger
+from heatcast_pipelines.operations.rolling import day_sums, rolling_skill
 from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
-from heatcast_pipelines.publish import publish
+from heatcast_pipelines.running import registry, steps
+from heatcast_pipelines.running.publish import publish
 from heatcast_serving.api import catalogue
 from heatcast_serving.engine.starts import history_hours
 from heatcast_serving.products.export import exported

@@ -5,14 +5,14 @@ from prefect import flow
 from heatcast.config import chosen
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
-from heatcast_pipelines import registry, steps
+from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.flows.common import narrated, run_for, say_all, step_task
 from heatcast_pipelines.flows.experiment import published
 from heatcast_pipelines.flows.forecasting import Outcome
 from heatcast_pipelines.flows.training import child_run, lineage_tags, prepared, registered, training_jobs
-from heatcast_pipelines.loading import load
 from heatcast_pipelines.planning.inference import open_for
 from heatcast_pipelines.planning.search import plan_trials
+from heatcast_pipelines.running import registry, steps
 from heatcast_training.spec import Checkpoint
 
 

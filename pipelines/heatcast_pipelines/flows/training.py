@@ -9,11 +9,11 @@ from heatcast.config import fingerprint
 from heatcast.data.store import shared_store
 from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage
-from heatcast_pipelines import steps
-from heatcast_pipelines.dispatch import run_step
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import as_task, in_task, step_task
 from heatcast_pipelines.planning.plan import Plan, Round
+from heatcast_pipelines.running import steps
+from heatcast_pipelines.running.dispatch import run_step
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import progress_so_far

@@ -1,1 +1,4 @@
-"""Resolves every 'auto' against the data, and finds mistakes before any service starts."""
+"""Checks a run against its data and sizes it, before any service starts.
+
+It may use `experiments` and `running`.
+"""

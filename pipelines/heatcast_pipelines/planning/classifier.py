@@ -6,7 +6,7 @@ from heatcast.config import chosen
 from heatcast.data.analysis import Analysis
 from heatcast.data.splits import automatic_splits, describe
 from heatcast.errors import UserError
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data
 from heatcast_training.classifier.fit import check_parent
 from heatcast_training.classifier.folds import Labelling, year_folds

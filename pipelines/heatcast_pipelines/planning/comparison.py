@@ -8,10 +8,10 @@ from heatcast.config import chosen
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.times import spread_evenly
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.messages import validated
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
-from heatcast_pipelines.registry import Registered
-from heatcast_pipelines.validation import validated
+from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, starts_in
 from heatcast_training.saved import SavedModel
 

@@ -7,7 +7,7 @@ from heatcast.config import chosen
 from heatcast.data.analysis import open_analysis
 from heatcast.heat.derived import ingredients
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.fields import calendar_of, layout_of
 from heatcast_pipelines.planning.forecast import output_bytes
 from heatcast_pipelines.planning.inference import InferencePlan

@@ -12,7 +12,7 @@ from heatcast.errors import UserError, suggestion
 from heatcast.heat.derived import derivation, ingredients
 from heatcast.sphere.cube import CubedSphere
 from heatcast.times import year_fraction
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data
 from heatcast_pipelines.planning.data import ordered_union
 from heatcast_serving.engine.starts import Calendar

@@ -7,7 +7,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionWeights
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import label
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts

@@ -11,11 +11,11 @@ from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.heat.derived import ingredients
 from heatcast.times import DAY, hours
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.plan import check_reachable
-from heatcast_pipelines.registry import Registered
+from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
 from heatcast_serving.products.counting import LEAD_UP_DAYS, daily_climates
 from heatcast_serving.scoring.stage import history_for

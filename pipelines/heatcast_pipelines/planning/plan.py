@@ -7,11 +7,11 @@ from heatcast.data.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines import registry
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import classifier, fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.forecast import plan_forecast
+from heatcast_pipelines.running import registry
 from heatcast_serving.engine.starts import starts_in
 from heatcast_training.classifier.saved import ClassifierSpec, SavedClassifier
 from heatcast_training.saved import SavedModel

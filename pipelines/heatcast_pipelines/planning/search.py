@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from heatcast.errors import UserError
-from heatcast_pipelines.loading import load, setting
+from heatcast_pipelines.experiments.loading import load, setting
 from heatcast_pipelines.planning.plan import Plan, plan
 
 

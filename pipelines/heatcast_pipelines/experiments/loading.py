@@ -12,10 +12,10 @@ from heatcast.errors import UserError, suggestion
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.text import read_text
-from heatcast_pipelines import yaml_text
-from heatcast_pipelines.catalogue import packaged_names, packaged_text
-from heatcast_pipelines.experiment import Experiment
-from heatcast_pipelines.validation import validated
+from heatcast_pipelines.experiments import yaml_text
+from heatcast_pipelines.experiments.messages import validated
+from heatcast_pipelines.experiments.packaged import packaged_names, packaged_text
+from heatcast_pipelines.experiments.schema import Experiment
 
 _MOST_EXTENDS = 10
 _REPLACED_WHOLE = ("splits", "period", "space")

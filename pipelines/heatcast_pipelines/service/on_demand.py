@@ -7,10 +7,10 @@ from heatcast.data.analysis import open_analysis
 from heatcast.data.prepare import prepare
 from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.inference import plan_inference
-from heatcast_pipelines.registry import registered_ensemble, with_classifier
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.registry import registered_ensemble, with_classifier
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.api import catalogue
 from heatcast_serving.api.jobs import MAX_MEMBERS, JobRequest
 from heatcast_serving.engine import stage as engine

@@ -14,7 +14,7 @@ from heatcast.runtime.tracking import CHAMPION
 from heatcast.verify.intervals import interval
 from heatcast.verify.table import resampled_metrics
 from heatcast.verify.tally import Tally
-from heatcast_pipelines.experiment import Criterion, PromotionConfig
+from heatcast_pipelines.experiments.schema import Criterion, PromotionConfig
 
 _FORMER_TAG = "heatcast.former_champions"
 

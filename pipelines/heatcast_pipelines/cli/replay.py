@@ -3,7 +3,7 @@
 from heatcast.data.analysis import open_analysis
 from heatcast.data.prepare import prepare
 from heatcast_pipelines.planning.inference import InferencePlan
-from heatcast_pipelines.steps import Inference
+from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.replay import replay
 
 

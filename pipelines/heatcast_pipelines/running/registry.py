@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from heatcast.errors import UserError
 from heatcast.runtime import storage, tracking
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.classifier.saved import SavedClassifier
 from heatcast_training.spec import Checkpoint

@@ -15,7 +15,7 @@ from heatcast.runtime.actors import ActorPool
 from heatcast.runtime.backends.config import PoolName
 from heatcast.runtime.cluster import ray_map
 from heatcast.verify.results import Scores
-from heatcast_pipelines.experiment import Experiment
+from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.calibration import stage as calibration
 from heatcast_serving.calibration.model_climate import extremes
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig

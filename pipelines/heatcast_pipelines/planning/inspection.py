@@ -13,7 +13,7 @@ from heatcast.data.source import Source
 from heatcast.data.splits import automatic_splits
 from heatcast.errors import UserError
 from heatcast.times import HOUR, label, spread_evenly
-from heatcast_pipelines.catalogue import packaged_names
+from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning import data as planned_data
 
 _CHECKED_BYTES = 1 << 30  # a larger source is checked at times spread over it
@@ -58,7 +58,7 @@ def _faults(source: Source, name: str, positions: Array) -> dict[str, Any]:
 
 
 def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
-    from heatcast_pipelines.loading import load
+    from heatcast_pipelines.experiments.loading import load
 
     experiment = load(name, list(source.files))[-1]
     data = experiment.data

@@ -5,7 +5,7 @@ from datetime import date
 from heatcast.config import Config, check_format
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines.steps import Inference, Made
+from heatcast_pipelines.running.steps import Inference, Made
 
 LEDGER_FORMAT = 1
 
