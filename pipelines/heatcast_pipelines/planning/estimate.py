@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from heatcast.config import chosen
 from heatcast.data.analysis import open_analysis
-from heatcast.heat.derived import ingredients
+from heatcast.data.derived import ingredients
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.fields import calendar_of, layout_of

@@ -6,10 +6,10 @@ import numpy as np
 
 from heatcast.config import chosen
 from heatcast.data.analysis import Analysis
+from heatcast.data.derived import derivation, ingredients
 from heatcast.data.samples import window_index
 from heatcast.data.splits import automatic_splits, describe
 from heatcast.errors import UserError, suggestion
-from heatcast.heat.derived import derivation, ingredients
 from heatcast.sphere.cube import CubedSphere
 from heatcast.times import year_fraction
 from heatcast_pipelines.experiments.schema import Experiment

@@ -6,10 +6,10 @@ import numpy as np
 
 from heatcast.config import chosen
 from heatcast.data.analysis import Analysis
+from heatcast.data.derived import ingredients
 from heatcast.data.recipe import DataConfig
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
-from heatcast.heat.derived import ingredients
 from heatcast.times import DAY, hours
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import open_data, present_static, present_variables

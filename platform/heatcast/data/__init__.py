@@ -1,4 +1,7 @@
-"""Sources, prepared stores, climatology, samples and the simulated planet."""
+"""Reads sources, and turns them into prepared stores, climates and samples. It also simulates a planet.
+
+It may use `runtime`, `sphere` and `heat`.
+"""
 
 from heatcast.data.source import open_source
 

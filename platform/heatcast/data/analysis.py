@@ -9,10 +9,10 @@ from heatcast.arrays import Array
 from heatcast.config import fingerprint
 from heatcast.data import variables
 from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.derived import derivation, ingredients
 from heatcast.data.recipe import DataConfig
 from heatcast.data.source import Source
 from heatcast.errors import UserError
-from heatcast.heat.derived import derivation, ingredients
 from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
 
 _POINTWISE_DERIVED = ("tau300_700", "heat_index", "wet_bulb", "si10", "ivt")

@@ -10,11 +10,11 @@ import zarr
 from heatcast.arrays import Array
 from heatcast.config import Config, check_format, chosen, fingerprint
 from heatcast.data.climatology import Climate
+from heatcast.data.derived import derivation
 from heatcast.data.recipe import DataConfig
 from heatcast.data.samples import window_index
 from heatcast.data.splits import Splits, within
 from heatcast.errors import UserError
-from heatcast.heat.derived import derivation
 from heatcast.runtime import storage
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid

@@ -1,1 +1,4 @@
-"""Heat indices, other derived variables, and heatwave events."""
+"""Defines heat: indices, spells of hot days and long-lasting events.
+
+It may use `runtime` and `sphere`.
+"""

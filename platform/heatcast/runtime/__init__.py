@@ -1,1 +1,4 @@
-"""Settings, storage, stages and the outside services."""
+"""Talks to the outside: settings, storage, stages, Ray, MLflow and Kubernetes.
+
+This is the first room, so it uses no other.
+"""

@@ -1,1 +1,4 @@
-"""Grids, remapping, spherical harmonics, noise and the sun."""
+"""Holds the geometry: grids, remapping, regions, spherical harmonics, noise and the sun.
+
+It may use `runtime`, to read files.
+"""

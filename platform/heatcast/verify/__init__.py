@@ -1,4 +1,7 @@
-"""Scores for ensemble forecasts."""
+"""Scores ensemble forecasts: sums that merge, the metrics that follow from them, and their intervals.
+
+This is the last room, so it may use every other.
+"""
 
 from heatcast.verify.pointwise import crps, efi, shift_of_tails, twcrps
 

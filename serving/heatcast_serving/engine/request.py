@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.derived import ingredients
 from heatcast.data.source import FORECAST_FORMAT
 from heatcast.data.store import PreparedStore, shared_store
 from heatcast.errors import UserError
-from heatcast.heat.derived import ingredients
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.derived import derivation
 from heatcast.forecaster import Fields, Forecaster
-from heatcast.heat.derived import derivation
 from heatcast.summary import Summary
 from heatcast.times import hours
 from heatcast_serving.forecasters.baselines import Record
