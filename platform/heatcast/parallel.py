@@ -6,16 +6,23 @@ from typing import Protocol, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+PROCESS_BYTES = 500_000_000  # a worker with its libraries loaded, before it holds any data
+
 
 class Mapper(Protocol):
     def __call__(
-        self, function: Callable[[Item], Result], items: Sequence[Item], description: str
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        description: str,
+        *,
+        memory_bytes: int = 0,
     ) -> Iterator[Result]:
-        """Results in the order of the items."""
+        """Results in the order of the items. `memory_bytes` is what one call holds, beside its process."""
 
 
 def serial_map(
-    function: Callable[[Item], Result], items: Sequence[Item], description: str
+    function: Callable[[Item], Result], items: Sequence[Item], description: str, *, memory_bytes: int = 0
 ) -> Iterator[Result]:
     """The mapper that stays in this process."""
     return map(function, items)

@@ -88,12 +88,12 @@ def score(
         from heatcast_serving.scoring.outside import compare
         from heatcast_serving.store.outside import Comparison
 
-        def on_ray(function: Any, items: Any, description: str) -> Any:
+        def on_ray(function: Any, items: Any, description: str, *, memory_bytes: int = 0) -> Any:
             from heatcast.runtime.cluster import ray_map
             from heatcast_pipelines.running.session import session
 
             services.enter_context(session())
-            return ray_map(function, items, description)
+            return ray_map(function, items, description, memory_bytes=memory_bytes)
 
         files = {
             "forecast": forecast,

@@ -27,7 +27,7 @@ def output_bytes(config: ForecastConfig, members: int, starts: int, grid: LatLon
         if config.output == "members"
         else len(DISTRIBUTION_LEVELS) + len(config.quantiles) + _SUMMARY_FIELDS
     )
-    cells = math.prod(cropped(grid, config.region)[0].shape)
+    cells = math.prod(cropped(grid, config.region).grid.shape)
     return 4 * fields * starts * len(lead_hours_of(config, step_hours)) * len(config.variables) * cells
 
 
@@ -62,7 +62,7 @@ def plan_forecast(
             f"The limits are {MAX_MEMBERS:,} and "
             f"forecast.max_output_gb ({config.max_output_gb:g}). Set forecast.output to summary, or ask for less."
         )
-    window = cropped(grid, config.region)[0]
+    window = cropped(grid, config.region).grid
     RegionWeights(experiment.scores.regions, window)
     if experiment.products.enabled:
         products = experiment.products

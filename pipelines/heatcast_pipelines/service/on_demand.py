@@ -25,7 +25,7 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
     """The new forecast's id. The number of members is rounded up to whole pairs for each checkpoint."""
 
     def mapper(
-        function: Callable[[Item], Result], items: Sequence[Item], description: str
+        function: Callable[[Item], Result], items: Sequence[Item], description: str, *, memory_bytes: int = 0
     ) -> Iterator[Result]:
         for item in items:
             if is_cancelled():

@@ -19,6 +19,7 @@ from heatcast.runtime import storage
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid
+from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours, positions
 
 PREPARED_FORMAT = 1
@@ -109,16 +110,19 @@ class PreparedStore:
         """Positions (window, offset) of each unbroken run of usable times inside a split."""
         return window_index(self.times, self.in_split(split), self.step_hours, offsets_hours)
 
-    def read(self, name: str, index: Array | slice, side: Side = "model") -> Array:
+    def read(self, name: str, index: Array | slice, side: Side = "model", rows: range | None = None) -> Array:
+        """(time, *grid) at positions on the time axis. `rows` picks a tile of a latitude-longitude grid."""
         try:
-            values = np.asarray(self._array(name, side).oindex[index])
+            values = np.asarray(
+                self._array(name, side).oindex[index, as_slice(rows) if rows else slice(None)]
+            )
         except (RuntimeError, ValueError) as error:
             raise damaged(self.uri, f"{name}: {error}") from error
         if np.isnan(values.reshape(len(values), -1)[:, 0])[self.usable[index]].any():
             raise damaged(self.uri, f"a chunk of {name} is missing")
         return values
 
-    def at(self, name: str, times: Array, side: Side = "model") -> Array:
+    def at(self, name: str, times: Array, side: Side = "model", rows: range | None = None) -> Array:
         """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""
         if (
             name not in self.recipe.variables
@@ -128,13 +132,14 @@ class PreparedStore:
             wanted, inverse = np.unique(
                 times - hours(np.arange(0, 24, self.step_hours))[:, None], return_inverse=True
             )
-            return np.asarray(rule.function(self.at(rule.inputs[0], wanted, side)[inverse]))
+            return np.asarray(rule.function(self.at(rule.inputs[0], wanted, side, rows)[inverse]))
         index = positions(self.times, times)
         if (index >= 0).all():
-            return self.read(name, index, side)
-        fields = np.full((len(times), *self._grid(side).shape), np.nan, dtype=np.float32)
+            return self.read(name, index, side, rows)
+        shape = self._grid(side).shape
+        fields = np.full((len(times), len(rows) if rows else shape[0], *shape[1:]), np.nan, dtype=np.float32)
         if (index >= 0).any():
-            fields[index >= 0] = self.read(name, index[index >= 0], side)
+            fields[index >= 0] = self.read(name, index[index >= 0], side, rows)
         return fields
 
     def _grid(self, side: Side) -> Grid:
@@ -153,11 +158,12 @@ class PreparedStore:
     def climate_uri(self, name: str, side: Side = "model") -> str:
         return f"{self.climate_folder}/{self._side(side)}/{name}.safetensors"
 
-    def climate(self, name: str, side: Side = "model") -> Climate:
+    def climate(self, name: str, side: Side = "model", rows: range | None = None) -> Climate:
         uri = self.climate_uri(name, side)
         if uri not in self._climates:
             self._climates[uri] = Climate.load(uri)
-        return self._climates[uri]
+        whole = self._climates[uri]
+        return whole.mapped(lambda fields: fields[..., as_slice(rows), :]) if rows else whole
 
 
 @lru_cache(maxsize=4)

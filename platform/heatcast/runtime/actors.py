@@ -12,6 +12,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from heatcast import progress
 from heatcast.config import Auto, Config
 from heatcast.runtime import cluster
+from heatcast.runtime.settings import Settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -45,6 +46,7 @@ class _Worker:
 @dataclass(eq=False)
 class _Actor:
     handle: Any
+    memory_bytes: int  # that Ray has set aside for it
     starting: Any  # until this resolves the actor gets no work: it may be waiting for a node
     running: dict[Any, int] = field(default_factory=dict)
     idle_since: float = field(default_factory=time.monotonic)
@@ -80,11 +82,21 @@ class ActorPool:
         fitting = min(cpus / config.cpus, gpus / share if share else cpus / config.cpus)
         return max(1, config.min, int(fitting)) if config.max == "auto" else config.max, share
 
-    def _grow(self, wanted: int, gpus: float) -> None:
+    def _grow(self, wanted: int, gpus: float, memory_bytes: int) -> None:
+        options = {"num_cpus": self.config.cpus, "num_gpus": gpus, "memory": memory_bytes}
         while len(self._actors) < wanted:
-            options = {"num_cpus": self.config.cpus, "num_gpus": gpus, "max_concurrency": _ITEMS_PER_ACTOR}
-            handle = cluster.connect().remote(**options)(_Worker).remote()
-            self._actors.append(_Actor(handle, handle.ready.remote()))
+            handle = cluster.connect().remote(**options, max_concurrency=_ITEMS_PER_ACTOR)(_Worker).remote()
+            self._actors.append(_Actor(handle, memory_bytes, handle.ready.remote()))
+
+    def _reserve(self, item_bytes: int, description: str) -> int:
+        """The memory of each actor, for items of this size. Actors that were given less make way."""
+        # Never less than the budget, so that the same actors serve all work that keeps to it.
+        item_bytes = max(item_bytes, int(Settings().task_memory_bytes))
+        memory_bytes = cluster.reserved_memory(_ITEMS_PER_ACTOR * item_bytes, description)
+        with self._lock:
+            for actor in [actor for actor in self._actors if actor.memory_bytes < memory_bytes]:
+                self._remove(actor)
+        return memory_bytes
 
     def _remove(self, actor: _Actor) -> None:
         if actor in self._actors:
@@ -103,12 +115,18 @@ class ActorPool:
                         self._remove(actor)
 
     def __call__(
-        self, function: Callable[[Item], Result], items: Sequence[Item], description: str
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        description: str,
+        *,
+        memory_bytes: int = 0,
     ) -> Iterator[Result]:
         if not items:
             return
         ray = cluster.connect()
         (most, gpus), shared = self._limits(), ray.put(function)
+        actor_bytes = self._reserve(memory_bytes, description)
         waiting, finished, failures = deque(range(len(items))), dict[int, Any](), Counter[int]()
         try:
             with progress.bar(description, len(items)) as update:
@@ -118,7 +136,9 @@ class ActorPool:
                     while position not in finished:
                         with self._lock:
                             busy = sum(bool(actor.running) for actor in self._actors)
-                            self._grow(min(most, max(self.config.min, busy + len(waiting))), gpus)
+                            self._grow(
+                                min(most, max(self.config.min, busy + len(waiting))), gpus, actor_bytes
+                            )
                             while waiting and waiting[0] < horizon and (actor := self._least_busy()):
                                 number = waiting.popleft()
                                 actor.running[actor.handle.call.remote(shared, items[number])] = number

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from heatcast import progress
 from heatcast.errors import UserError
+from heatcast.parallel import PROCESS_BYTES
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.processes import environment
 from heatcast.runtime.settings import Settings
@@ -75,7 +76,7 @@ def _start() -> None:
 
 def worker_environment() -> dict[str, str]:
     """What workers on a cluster that was started elsewhere need to find the same storage."""
-    passed = ["STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"]
+    passed = ["STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "HEATCAST_TASK_MEMORY_GB"]
     if Settings().gcs_token in ("anon", "cloud", "google_default"):  # anything else may be a secret
         passed.append("HEATCAST_GCS_TOKEN")
     return {"HEATCAST_STORAGE": Settings().storage_root} | {
@@ -162,12 +163,29 @@ def _call(function: Callable[[Item], Result], item: Item) -> Result:
     return function(item)
 
 
-def ray_map(function: Callable[[Item], Result], items: Sequence[Item], description: str) -> Iterator[Result]:
+def reserved_memory(memory_bytes: int, description: str) -> int:
+    """What to ask Ray for, for a process that holds so much. Ray would wait for ever for more than a node has."""
+    wanted = PROCESS_BYTES + memory_bytes
+    if Settings().pool:  # its nodes may not exist yet, and the plan has checked their size
+        return wanted
+    largest = max(node["Resources"].get("memory", 0) for node in connect().nodes() if node["Alive"])
+    if wanted > largest:
+        raise UserError(
+            f"{description} needs {wanted / 1e9:.1f} GB in one process, and Ray's largest node offers "
+            f"{largest / 1e9:.1f} GB. Free some memory, or lower HEATCAST_TASK_MEMORY_GB or forecast.batch_size."
+        )
+    return wanted
+
+
+def ray_map(
+    function: Callable[[Item], Result], items: Sequence[Item], description: str, *, memory_bytes: int = 0
+) -> Iterator[Result]:
     """Run as Ray tasks, a bounded number ahead of the consumer, and yield the results in order."""
     if not items:
         return
     ray = connect()
-    task, shared = ray.remote(num_cpus=1, max_retries=3)(_call), ray.put(function)
+    task = ray.remote(num_cpus=1, memory=reserved_memory(memory_bytes, description), max_retries=3)(_call)
+    shared = ray.put(function)
     pending: deque[Any] = deque()
     submitted, ahead = 0, 2 * capacity()[0]
     with progress.bar(description, len(items)) as update:

@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from pydantic import BaseModel, SecretStr, field_validator
+from pydantic import BaseModel, PositiveFloat, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 
@@ -26,6 +26,7 @@ class Settings(BaseSettings):
     execution: str | None = None  # a YAML file with the `execution` section for every experiment
     api_token: SecretStr | None = None
     pool: PoolLimits | None = None  # set in a RayJob's pods
+    task_memory_gb: PositiveFloat = 0.5  # for the arrays of one task; tiles are sized to it
 
     @field_validator("home")
     @classmethod
@@ -42,6 +43,10 @@ class Settings(BaseSettings):
             if "://" in self.storage
             else str(Path(self.storage).expanduser().resolve())
         )
+
+    @property
+    def task_memory_bytes(self) -> float:
+        return 1e9 * self.task_memory_gb
 
     @property
     def tracking_uri(self) -> str:

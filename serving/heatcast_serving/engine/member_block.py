@@ -27,7 +27,7 @@ def corrections_of(job: ForecastJob) -> StoredMembers:
 def block_forecaster(job: ForecastJob, block: range) -> Forecaster[Array]:
     members = [job.roster.member(number) for number in block]
     neural = NeuralForecaster(job.ensemble, job.store, members, job.predicted, job.config.seed)
-    fields: Forecaster[Array] = Selected(neural, job.record.window)
+    fields: Forecaster[Array] = Selected(neural, job.record)
     if job.corrected:
         fields = Corrected(fields, corrections_of(job))
     return Derived(fields, job.variables, job.predicted, job.record, job.store.step_hours)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,23 +33,31 @@ def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:
     return list(range(every, 24 * config.days + 1, every))
 
 
-def cropped(grid: LatLonGrid, box: Box | None) -> tuple[LatLonGrid, tuple[Array, Array] | None]:
-    """The cells whose centres lie in the box, with their rows and columns in the whole grid."""
+class Window(NamedTuple):
+    """A part of a grid, and where it lies in the whole. None stands for all rows, or for all columns."""
+
+    grid: LatLonGrid
+    rows: range | None = None
+    columns: Array | None = None
+
+
+def cropped(grid: LatLonGrid, box: Box | None) -> Window:
+    """The cells whose centres lie in the box."""
     if box is None:
-        return grid, None
-    latitude, east = np.array(grid.latitude), (np.array(grid.longitude) - box.west) % 360
-    rows, columns = (
-        np.flatnonzero((latitude >= box.south) & (latitude <= box.north)),
-        np.flatnonzero(east <= box.width),
-    )
+        return Window(grid)
+    latitude, longitude = np.array(grid.latitude), np.array(grid.longitude)
+    degrees_east = (longitude - box.west) % 360  # of the box's western edge
+    rows = np.flatnonzero((latitude >= box.south) & (latitude <= box.north))
+    columns = np.flatnonzero(degrees_east <= box.width)
     if not len(rows) or not len(columns):
         raise UserError(f"forecast.region holds no cell centre of the {grid}. Widen it.")
-    longitude = np.array(grid.longitude)[columns]
-    if len(columns) < len(east):
-        columns = columns[np.argsort(east[columns])]
-        longitude = np.array(grid.longitude)[columns]
-        longitude = longitude - 360 * (longitude > longitude[-1])  # across Greenwich, the west is negative
-    return LatLonGrid.at(latitude[rows], longitude), (rows, columns)
+    band = range(int(rows[0]), int(rows[-1]) + 1)
+    if len(columns) == len(longitude):
+        return Window(LatLonGrid.at(latitude[rows], longitude), band)
+    columns = columns[np.argsort(degrees_east[columns])]
+    longitude = longitude[columns]
+    longitude = longitude - 360 * (longitude > longitude[-1])  # across Greenwich, the west is negative
+    return Window(LatLonGrid.at(latitude[rows], longitude), band, columns)
 
 
 @dataclass(frozen=True)
@@ -123,13 +132,12 @@ class ForecastJob:
 
     @cached_property
     def record(self) -> PreparedRecord:
-        return PreparedRecord(
-            self.truth_uri or self.store_uri, cropped(self.store.source_grid, self.config.region)[1]
-        )
+        window = cropped(self.store.source_grid, self.config.region)
+        return PreparedRecord(self.truth_uri or self.store_uri, window.rows, window.columns)
 
     @cached_property
     def grid(self) -> LatLonGrid:
-        return cropped(self.store.source_grid, self.config.region)[0]
+        return cropped(self.store.source_grid, self.config.region).grid
 
     @cached_property
     def thresholds(self) -> dict[str, tuple[Threshold, ...]]:

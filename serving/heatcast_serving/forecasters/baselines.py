@@ -1,7 +1,7 @@
 """The truth and the forecasts that need no model, as forecasters."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from heatcast.arrays import Array
 from heatcast.data.climatology import Climate
 from heatcast.data.store import shared_store
 from heatcast.forecaster import Fields, Forecaster
+from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours
 from heatcast.verify.scorer import REFERENCE_SYSTEM
 
@@ -27,17 +28,30 @@ class Record(Protocol):
 
 @dataclass(frozen=True)
 class PreparedRecord:
+    """A prepared store's targets on the source's grid, or on a part of it. Only that part is read."""
+
     store_uri: str
-    window: tuple[Array, Array] | None = None  # the rows and columns to keep
+    rows: range | None = None
+    columns: Array | None = None  # positions, which wrap around where a region crosses Greenwich
+
+    def within(self, tile: range) -> "PreparedRecord":
+        """The same for one tile, whose rows count from this record's first."""
+        first = self.rows.start if self.rows else 0
+        return replace(self, rows=range(first + tile.start, first + tile.stop))
 
     def cropped(self, fields: Array) -> Array:
-        return fields if self.window is None else fields[..., self.window[0], :][..., self.window[1]]
+        """This record's part of fields (..., latitude, longitude) on the whole grid."""
+        return self._own_columns(fields[..., as_slice(self.rows), :] if self.rows else fields)
+
+    def _own_columns(self, fields: Array) -> Array:
+        return fields if self.columns is None else fields[..., self.columns]
 
     def observed(self, variable: str, times: Array) -> Array:
-        return self.cropped(shared_store(self.store_uri).at(variable, times, "source"))
+        return self._own_columns(shared_store(self.store_uri).at(variable, times, "source", self.rows))
 
     def climate(self, variable: str) -> Climate:
-        return shared_store(self.store_uri).climate(variable, "source").mapped(self.cropped)
+        climate = shared_store(self.store_uri).climate(variable, "source", self.rows)
+        return climate if self.columns is None else climate.mapped(self._own_columns)
 
     def land(self) -> Array | None:
         store = shared_store(self.store_uri)

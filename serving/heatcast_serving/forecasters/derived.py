@@ -11,7 +11,7 @@ from heatcast.data.derived import derivation
 from heatcast.forecaster import Fields, Forecaster
 from heatcast.summary import Summary
 from heatcast.times import hours
-from heatcast_serving.forecasters.baselines import Record
+from heatcast_serving.forecasters.baselines import PreparedRecord, Record
 
 Field = TypeVar("Field", bound=Array | Summary)
 
@@ -19,7 +19,7 @@ Field = TypeVar("Field", bound=Array | Summary)
 @dataclass(frozen=True)
 class Selected:
     inner: Forecaster[Array]
-    window: tuple[Array, Array] | None = None  # rows and columns
+    window: PreparedRecord | None = None  # whose part of the grid is kept
     members: range | None = None
 
     def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
@@ -28,7 +28,7 @@ class Selected:
 
     def _select(self, values: Array) -> Array:
         values = values if self.members is None else values[self.members]
-        return values if self.window is None else values[:, self.window[0]][..., self.window[1]]
+        return values if self.window is None else self.window.cropped(values)
 
 
 @dataclass(frozen=True)

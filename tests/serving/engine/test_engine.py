@@ -194,7 +194,7 @@ def test_a_run_that_was_cut_off_is_not_read_as_whole_and_resumes(job, output, ne
     new_storage()
     monkeypatch.setattr(running_total, "_SAVE_EVERY_SECONDS", 0)
 
-    def failing(function, items, description):
+    def failing(function, items, description, memory_bytes=0):
         for item in items:
             if description == "forecast":
                 calls.append(item)
