@@ -11,6 +11,7 @@ from heatcast.config import Config
 from heatcast.errors import UserError
 from heatcast.runtime import cluster, storage
 from heatcast.runtime.stages import Stage
+from heatcast_training.device import compute_device
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import ray_storage
 from heatcast_training.snapshot import Progress
@@ -85,7 +86,7 @@ class Trial(Config):
 class _TuneSession(Session):
     def __init__(self, uri: str) -> None:
         self._uri, self._epochs = uri, 0
-        self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.device = compute_device()
 
     def observe(self, progress: Progress) -> None:
         from ray import tune

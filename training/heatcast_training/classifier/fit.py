@@ -25,6 +25,7 @@ from heatcast_training.classifier.saved import (
     Slot,
 )
 from heatcast_training.config import TrainingConfig
+from heatcast_training.device import compute_device
 from heatcast_training.spec import Checkpoint
 from heatcast_training.tasks.events import EventTask
 from heatcast_training.trainer import Session, Trainer
@@ -120,7 +121,7 @@ def _fit_slot(job: ClassifierJob, stage: Stage, slot: Slot) -> None:
         weights = SavedClassifier(job.parent.uri).weights(job.parent_slot(slot))
         network.load_state_dict({name: value for name, value in weights.items() if name != LOG_KEPT})
     session = Session()
-    session.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    session.device = compute_device()
     trainer = Trainer(task, network, job.training, seed, session)
     weights = trainer.fit() | {LOG_KEPT: torch.tensor(np.log(task.kept_fraction))}
     storage.write_bytes(f"{stage.uri}/model/networks/{slot}.safetensors", safetensors.torch.save(weights))
