@@ -3,9 +3,13 @@
 import importlib
 import inspect
 import json
+import pkgutil
 import re
+import runpy
 import shutil
+import tomllib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -28,9 +32,40 @@ from heatcast_training.classifier.saved import SavedClassifier
 from heatcast_training.saved import SavedModel
 
 HERE = Path(__file__).parent
+DEPLOYED = [
+    "heatcast_pipelines.flows.experiment.train",
+    "heatcast_pipelines.flows.experiment.finetune",
+    "heatcast_pipelines.flows.experiment.batch_inference",
+    "heatcast_pipelines.flows.hindcast.daily_hindcast",
+]
+SERVED = "heatcast_pipelines.serve_app:build"
+DISPATCHED = "heatcast_pipelines.dispatch"
+
+
+def entry_points():
+    """The paths that a release wrote into Prefect, Kubernetes and the user's PATH. Each is resolved as they do."""
+    from prefect.flows import load_flow_from_entrypoint
+
+    for path in DEPLOYED:
+        yield f"deployment {load_flow_from_entrypoint(path).name} {path}"
+    if callable(pkgutil.resolve_name(SERVED)):
+        yield f"application {SERVED}"
+    with (
+        mock.patch("heatcast_pipelines.running.dispatch.carry_out") as carry_out,
+        mock.patch("sys.argv", [DISPATCHED, "a-folder"]),
+    ):
+        runpy.run_module(DISPATCHED, run_name="__main__")
+    if carry_out.call_args == mock.call("a-folder"):
+        yield f"program python -m {DISPATCHED}"
+    for name, path in tomllib.loads((HERE.parents[1] / "pyproject.toml").read_text())["project"][
+        "scripts"
+    ].items():
+        if callable(pkgutil.resolve_name(path)):
+            yield f"script {name} {path}"
 
 
 def surface():
+    yield from entry_points()
     for module in map(
         importlib.import_module, ("heatcast.data", "heatcast.verify", "heatcast_training.models")
     ):
