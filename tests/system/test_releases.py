@@ -1,0 +1,89 @@
+"""Today's code builds on a home that an earlier release made. Each release is taken from git's history."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+import xarray as xr
+
+from builders import experiment_file, heatcast
+from stack import free_port
+
+RELEASES = ["62a9650"]
+PACKAGE_FOLDERS = ["platform", "training", "serving", "pipelines"]
+
+
+def unpacked(release, folder):
+    """The PYTHONPATH that runs the release."""
+    command = ["git", "-C", Path(__file__).parents[2], "archive", release, *PACKAGE_FOLDERS]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        pytest.skip(f"git's history does not hold the release {release}")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extraction_filter = getattr(tarfile, "data_filter", None)
+        files.extractall(folder)
+    path = os.pathsep.join(str(folder / name) for name in PACKAGE_FOLDERS)
+    locate = [sys.executable, "-c", "import heatcast_pipelines; print(heatcast_pipelines.__file__)"]
+    assert subprocess.check_output(locate, env=os.environ | {"PYTHONPATH": path}, text=True).startswith(
+        str(folder)
+    )
+    return path
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def old(request, source, tmp_path_factory):
+    """A folder with `tiny.yaml`, and the `home` and `out` that the release made of it."""
+    folder = tmp_path_factory.mktemp(request.param)
+    path = unpacked(request.param, folder / "code")
+    experiment = experiment_file(folder, source)
+    heatcast("run", experiment, "--out", folder / "out", HEATCAST_HOME=str(folder / "home"), PYTHONPATH=path)
+    return folder
+
+
+def stages(folder):
+    return sorted((folder / "home/stages").glob("*/*/complete.json"))
+
+
+def test_the_same_run_skips_every_stage(old):
+    before, scores = stages(old), (old / "out/scores.csv").read_bytes()
+    again = heatcast("run", old / "tiny.yaml", "--out", old / "out", HEATCAST_HOME=str(old / "home"))
+    assert ": running" not in again.stderr
+    assert stages(old) == before
+    assert "Registered: tiny/1" in again.stdout
+    assert (old / "out/scores.csv").read_bytes() == scores
+
+
+def test_its_forecast_is_served(old, stack):
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    stack.start("serve", f"heatcast serve --port {port}", f"{url}/health", HEATCAST_HOME=str(old / "home"))
+    stack.wait()
+    oldest = httpx.get(f"{url}/api/forecasts", timeout=120).json()[-1]
+    assert oldest["model"] == "tiny/1"
+
+    exported = xr.load_dataset(old / "out/products.nc")["hot_day"].isel(time=-1)
+    route = f"{url}/api/forecasts/{oldest['id']}"
+    layer = httpx.get(f"{route}/layers/hot_day", timeout=120).json()
+    assert exported[0].max() > 0
+    np.testing.assert_allclose(np.reshape(layer["values"], exported[0].shape), exported[0], atol=0.01)
+    assert httpx.get(f"{route}/scores", params={"metric": "rmse"}, timeout=120).json()
+
+
+def test_its_ensemble_forecasts_from_a_new_start_and_repeats_an_old_one(old, tmp_path):
+    before = xr.open_zarr(old / "out/forecast.zarr", chunks=None)["t2m"]
+    known = before["time"].values[1]
+    new = known + np.timedelta64(2, "D")
+    assert new not in before["time"].values
+    starts = [word for start in (known, new) for word in ("--start", str(start)[:16])]
+    arguments = "forecast", old / "tiny.yaml", "--model", "tiny/1", *starts, "--out", tmp_path
+    heatcast(*arguments, HEATCAST_HOME=str(old / "home"))
+
+    after = xr.open_zarr(tmp_path / "forecast.zarr", chunks=None)["t2m"]
+    np.testing.assert_allclose(after.sel(time=known), before.sel(time=known), atol=0.02)  # 16-bit members
+    assert 200 < after.sel(time=new).values.min() < after.sel(time=new).values.max() < 340
