@@ -33,9 +33,13 @@ class Piece:
     preliminary: bool = False  # ERA5T, which gives way to final data
     rank: int = 0  # among several variables of one file with the same meaning, the lowest is used
 
-    def read(self, index: Mapping[str, Array], levels: "SharedLevels | None" = None) -> Array:
+    def read(
+        self, index: Mapping[str, Array], levels: "SharedLevels | None" = None, rows: range | None = None
+    ) -> Array:
         """Canonical values at the file's own positions: (time, lead, member, latitude, longitude)."""
         selection = {self.axes[role].dim: _slice_if_run(at) for role, at in index.items() if self._dim(role)}
+        own_rows = self.rows if rows is None else self.rows[rows]
+        selection[self.axes["latitude"].dim] = slice(int(own_rows.min()), int(own_rows.max()) + 1)
         try:
             chosen = levels.read(self, selection) if levels else self.raw.isel(selection | self.fixed).load()
         except Exception as error:  # each format's library has its own family of errors
@@ -44,7 +48,8 @@ class Piece:
             ) from error
         dims = [self._dim(role) or f"_{role}" for role in (*OUTER_DIMS, "latitude", "longitude")]
         values = chosen.set_dims(dims).values
-        return self.convert(values[..., _slice_if_run(self.rows), :][..., _slice_if_run(self.columns)])
+        values = values[..., _slice_if_run(own_rows - own_rows.min()), :]
+        return self.convert(values[..., _slice_if_run(self.columns)])
 
     def sample(self) -> Array:
         """The first field with data among a few spread over the record: (latitude, longitude)."""

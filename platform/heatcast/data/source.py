@@ -117,10 +117,15 @@ class Source:
         ]
         return fingerprint(stamps, self._overrides)
 
-    def read(self, names: Sequence[str], index: Mapping[str, Array]) -> dict[str, Array]:
-        """Several variables at the same positions, reading chunks that levels share only once."""
+    def read(
+        self, names: Sequence[str], index: Mapping[str, Array], rows: range | None = None
+    ) -> dict[str, Array]:
+        """Several variables at the same positions, reading chunks that levels share only once.
+
+        `rows` keeps a band of the canonical grid's latitudes. The arrays are float32, and the caller's own.
+        """
         levels = SharedLevels([piece for name in names for piece in self.fields[name].pieces])
-        return {name: self.fields[name].read(index, levels) for name in names}
+        return {name: self.fields[name].read(index, levels, rows) for name in names}
 
     def static(self, name: str) -> Array:
         """A field with no time, on the grid of the others."""

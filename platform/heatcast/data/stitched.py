@@ -46,25 +46,28 @@ class Stitched(BackendArray):
             values = values[..., np.atleast_1d(rows), :][..., np.atleast_1d(columns)]
         return values.reshape([len(index) for index in (*outer, rows, columns) if np.ndim(index)])
 
-    def read(self, index: Mapping[str, Array], levels: SharedLevels | None = None) -> Array:
-        """Whole fields at these positions of each outer dimension."""
+    def read(
+        self, index: Mapping[str, Array], levels: SharedLevels | None = None, rows: range | None = None
+    ) -> Array:
+        """Fields, or these rows of them, at these positions of each outer dimension."""
+        band = (self.shape[-2] if rows is None else len(rows), self.shape[-1])
         sizes = [len(index[dim]) if dim in index else 1 for dim in OUTER_DIMS]
         result: Array | None = None
         origins: list[str] = []
         for number, piece in enumerate(self.pieces):
             for into, taken in self._matches(number, index):
-                values = piece.read(taken, levels).astype(np.float32, copy=False)
+                values = piece.read(taken, levels, rows).astype(np.float32, copy=False)
                 if result is None and list(values.shape[:3]) == sizes:
                     result = np.array(values)
                 else:
                     if result is None:
-                        result = np.full((*sizes, *self.shape[-2:]), np.nan, dtype=np.float32)
+                        result = np.full((*sizes, *band), np.nan, dtype=np.float32)
                     held = result[np.ix_(*into)]
                     if not piece.preliminary:
                         self._check_agreement(held, values, [*origins, piece.origin], index, into[0])
                     result[np.ix_(*into)] = np.where(np.isnan(held), values, held)
                 origins.append(piece.origin)
-        shape = (*(len(index[dim]) for dim in self.coords), *self.shape[-2:])
+        shape = (*(len(index[dim]) for dim in self.coords), *band)
         return np.full(shape, np.nan, dtype=np.float32) if result is None else result.reshape(shape)
 
     def _matches(
