@@ -68,15 +68,8 @@ def hindcast(
     def call() -> "Outcome":
         from heatcast_pipelines.flows.hindcast import daily_hindcast
 
-        return daily_hindcast(
-            experiment,
-            model,
-            date and date.date(),
-            first and first.date(),
-            last and last.date(),
-            sources,
-            overrides,
-        )
+        today, first_day, last_day = (time.date() if time else None for time in (date, first, last))
+        return daily_hindcast(experiment, model, today, first_day, last_day, sources, overrides)
 
     run_flow(call)
 
@@ -92,11 +85,8 @@ def _check_comparison(
     from heatcast_pipelines.planning.comparison import plan_comparison
     from heatcast_pipelines.running.registry import registered_ensemble
 
-    plan_comparison(
-        load(experiment, sources or (), overrides or ())[-1],
-        [registered_ensemble(own) for own in references],
-        period,
-    )
+    settings = load(experiment, sources or (), overrides or ())[-1]
+    plan_comparison(settings, [registered_ensemble(reference) for reference in references], period)
 
 
 @commands.command()
@@ -148,9 +138,8 @@ def promote(
             return
         version = registered_ensemble(challenger or name).version
         if (holder := promotion.champion(name)) is None:
-            print(
-                f"Promoted: {promotion.crown(name, version, None, ['There was no champion.'])} is the first champion."
-            )
+            first = promotion.crown(name, version, None, ["There was no champion."])
+            print(f"Promoted: {first} is the first champion.")
             return
         _check_comparison(experiment, [str(version), str(holder)], period, sources, overrides)
 

@@ -19,6 +19,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 
 _MOST_EXTENDS = 10
 _REPLACED_WHOLE = ("splits", "period", "space")
+_OF_ONE_SOURCE = ("label", "names", "units", "period", "splits")
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,11 +61,19 @@ def _mapping(text: str, origin: str) -> dict[str, Any]:
         raise UserError(
             f"{origin} must hold sections such as `data:` and `model:`, as the packaged experiments do."
         )
+    # A heading with nothing under it reads as None, and means the defaults.
     sections = {name for name, field in Experiment.model_fields.items() if field.default is not None}
     return {key: value for key, value in values.items() if not (value is None and key in sections)}
 
 
+def _name_after(uri: str) -> str:
+    """An experiment's default name: that of its file, as far as a name allows."""
+    stem = re.sub(r"[^A-Za-z0-9_.-]+", "-", PurePosixPath(uri).stem)
+    return stem.strip("-._")[:80] or "experiment"
+
+
 def _read(reference: str, folder: str, depth: int = 0) -> dict[str, Any]:
+    """The values of a packaged experiment or a file, merged over those that it extends."""
     if depth > _MOST_EXTENDS:
         raise UserError(f"`extends` goes round in a circle at {reference}.")
     uri = _beside(reference, folder)
@@ -75,14 +84,9 @@ def _read(reference: str, folder: str, depth: int = 0) -> dict[str, Any]:
             f"'{reference}' is neither a packaged experiment nor a file. {suggestion(reference, packaged_names())}"
         )
     else:
-        folder, stem = (
-            uri.rsplit("/", 1)[0],
-            re.sub(r"[^A-Za-z0-9_.-]+", "-", PurePosixPath(uri).stem).strip("-._"),
-        )
-        values = {
-            "name": stem[:80] or "experiment",
-            **_anchored(_mapping(read_text(uri, yaml_text.MAX_BYTES), uri), folder),
-        }
+        folder = uri.rsplit("/", 1)[0]
+        written = _mapping(read_text(uri, yaml_text.MAX_BYTES), uri)
+        values = {"name": _name_after(uri), **_anchored(written, folder)}
     base = values.pop("extends", None)
     return merged(_read(str(base), folder, depth + 1), values) if base else values
 
@@ -111,17 +115,21 @@ def setting(key: str, value: object) -> str:
     return f"{key}={json.dumps(value, ensure_ascii=False)}"
 
 
+def with_starts(overrides: Sequence[str] | None, starts: Sequence[str] | None) -> list[str]:
+    """The overrides, and one more for the start times if any are given."""
+    more = [setting("forecast.starts", starts)] if starts else []
+    return [*(overrides or ()), *more]
+
+
 def _with_sources(values: dict[str, Any], sources: Sequence[str]) -> dict[str, Any]:
-    """They name the data that is forecast: that of the last fine-tune which brings its own."""
-    finetunes = values.get("finetunes") if isinstance(values.get("finetunes"), list) else []
-    changing = [
-        n
-        for n, own in enumerate(finetunes or [])
-        if isinstance(own, dict) and "sources" in (own.get("data") or {})
-    ]
-    prefix = f"finetunes.{changing[-1]}.data" if changing else "data"
-    values = with_setting(values, f"{prefix}.sources", [storage.absolute(source) for source in sources])
-    return with_setting(values, f"{prefix}.label", None)
+    """Replaces the data that is forecast: that of the last fine-tune which brings its own, or else the first's."""
+    section, finetunes = "data", values.get("finetunes")
+    for number, finetune in enumerate(finetunes if isinstance(finetunes, list) else ()):
+        if isinstance(finetune, dict) and "sources" in (finetune.get("data") or {}):
+            section = f"finetunes.{number}.data"
+    values = with_setting(values, f"{section}.sources", [storage.absolute(source) for source in sources])
+    values = with_setting(values, f"{section}.label", None)
+    return with_setting(values, "hindcast.sources", [])
 
 
 def load_values(
@@ -149,11 +157,8 @@ def rounds_of(values: Mapping[str, Any]) -> list[Experiment]:
     rounds = [validated(Experiment, values)]
     for number, finetune in enumerate(rounds[0].finetunes):
         if "sources" in finetune.data:  # other data has its own periods and spellings
-            own = ("label", "names", "units", "period", "splits")
-            values = {
-                **values,
-                "data": {key: value for key, value in values.get("data", {}).items() if key not in own},
-            }
+            data = values.get("data", {})
+            values = {**values, "data": {key: data[key] for key in data if key not in _OF_ONE_SOURCE}}
         values = merged(values, finetune.model_dump())
         rounds.append(validated(Experiment, values, f"In finetunes.{number}: "))
     return rounds

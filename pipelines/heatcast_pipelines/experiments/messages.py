@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from heatcast.errors import UserError, suggestion
 
@@ -39,31 +40,44 @@ def all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
             yield from all_keys(inner, f"{prefix}{name}.")
 
 
+def _unknown_key(model: type[BaseModel], location: Sequence[str | int]) -> tuple[str, str]:
+    """The key in full, and a message that suggests a similar one, or the same one in another section."""
+    path, section = _walk(model, location[:-1])
+    name = str(location[-1])
+    advice = suggestion(name, section.model_fields)
+    elsewhere = [other for other in all_keys(model) if other.endswith(f".{name}")]
+    if elsewhere and advice.startswith("Choose"):
+        advice = f"Did you mean '{elsewhere[0]}'?"
+    elif path and advice.startswith("Did"):
+        advice = advice.replace("'", f"'{'.'.join(path)}.", 1)
+    key = ".".join([*path, name])
+    return key, f"Unknown key '{key}'. {advice}"
+
+
+def _bad_value(key: str, found: ErrorDetails) -> str:
+    cause = found["msg"].removeprefix("Value error, ").rstrip(".")
+    given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
+    return f"{key or 'The experiment'}: {cause}{given}."
+
+
+def _helpfulness(found: ErrorDetails) -> int:
+    """Lowest first. A value that fits no branch of a union fails in each, and "should be 'auto'" helps least."""
+    return {"extra_forbidden": 0, "literal_error": 2}.get(found["type"], 1)
+
+
 def validated(model: type[Model], values: Mapping[str, Any], origin: str = "") -> Model:
+    """Builds the model, or raises a UserError with one line for each key that is wrong."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
         problems: dict[str, str] = {}
-        # A value that fits no branch of a union fails in each; "should be 'auto'" is the least helpful of those.
-        for found in sorted(
-            error.errors(),
-            key=lambda found: (found["type"] != "extra_forbidden", found["type"] == "literal_error"),
-        ):
+        for found in sorted(error.errors(), key=_helpfulness):
             if found["type"] == "extra_forbidden":
-                (path, section), name = _walk(model, found["loc"][:-1]), str(found["loc"][-1])
-                key, advice = ".".join([*path, name]), suggestion(name, section.model_fields)
-                if (
-                    elsewhere := [other for other in all_keys(model) if other.endswith(f".{name}")]
-                ) and advice.startswith("Choose"):
-                    advice = f"Did you mean '{elsewhere[0]}'?"
-                elif path and advice.startswith("Did"):
-                    advice = advice.replace("'", f"'{'.'.join(path)}.", 1)
-                problems[key] = f"Unknown key '{key}'. {advice}"
+                key, message = _unknown_key(model, found["loc"])
+                problems[key] = message
                 continue
             key = ".".join(_walk(model, found["loc"])[0])
-            shown = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
-            if not any(f"{other}.".startswith(f"{key}.") for other in problems):
-                problems[key] = (
-                    f"{key or 'The experiment'}: {found['msg'].removeprefix('Value error, ').rstrip('.')}{shown}."
-                )
+            is_explained = any(f"{other}.".startswith(f"{key}.") for other in problems)
+            if not is_explained:
+                problems[key] = _bad_value(key, found)
         raise UserError(origin + "\n".join(list(problems.values())[:_MOST_PROBLEMS])) from None

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from heatcast.config import Config
-from heatcast.data.recipe import DataConfig
+from heatcast.data.recipe import DataConfig, Names
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.tracking import CHAMPION
@@ -52,6 +52,8 @@ class PromotionConfig(Config):
 
 class HindcastConfig(Config):
     model: str | None = None  # NAME@champion, unless given
+    # Where a registered ensemble reads its starts and its truth, if not from data.sources.
+    sources: Names = ()
     hour: int = Field(0, ge=0, le=23)  # of each day's start; daily data has its own
     search_days: PositiveInt = 30  # how far back to look for the newest start, and for missed days
     rescore_days: PositiveInt = 200  # final ERA5 comes up to six months after the preliminary data
@@ -87,6 +89,14 @@ class Experiment(Config):
     @property
     def champion(self) -> str:
         return self.hindcast.model or f"{self.name}@{CHAMPION}"
+
+    @property
+    def jobs_at_once(self) -> int:
+        """The most checkpoints to train side by side. On KubeRay each brings up its own workers from one pool."""
+        training, pool = self.training, self.execution.pools.training
+        if self.execution.backend != "kuberay" or not pool.gpus:
+            return training.max_parallel
+        return max(1, min(training.max_parallel, pool.max_workers * pool.gpus // training.workers))
 
     def with_(self, section: str, **values: object) -> "Experiment":
         """With some keys of one section changed, to values that are valid already."""

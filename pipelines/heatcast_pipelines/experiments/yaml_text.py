@@ -43,8 +43,10 @@ _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_"
 
 
 def _check_size(text: str, origin: str) -> None:
-    """On the stream of events, before anything is built. An alias counts as all that it stands for."""
-    sizes, open_collections, total = dict[str | None, int](), list[tuple[str | None, int]](), 0
+    """Refuses YAML that is too deep or too large, before it is built. An alias counts as all that it stands for."""
+    sizes: dict[str | None, int] = {}  # the values under each anchor
+    open_collections: list[tuple[str | None, int]] = []  # each one's anchor, and the total when it opened
+    total = 0
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
             open_collections.append((event.anchor, total))

@@ -31,20 +31,18 @@ def _compared(experiment: Experiment, models: list[registry.Registered], period:
 
 
 def scorecard(paired: pd.DataFrame) -> Iterator[str]:
-    days = paired["lead_hours"].isin([24 * day for day in _CARD_DAYS])
-    rows = paired[paired["metric"].isin(_CARD_METRICS) & (days if days.any() else True)].fillna(
-        {"threshold": ""}
-    )
-    for (variable, region, metric, threshold), own in rows.groupby(
-        ["variable", "region", "metric", "threshold"], sort=False
-    ):
+    """Lines that give the main differences at a few whole days, or at every lead if there is none of those."""
+    rows = paired[paired["metric"].isin(_CARD_METRICS)].fillna({"threshold": ""})
+    on_card_days = rows["lead_hours"].isin([24 * day for day in _CARD_DAYS])
+    if on_card_days.any():
+        rows = rows[on_card_days]
+    curves = rows.groupby(["variable", "region", "metric", "threshold"], sort=False)
+    for (variable, region, metric, threshold), curve in curves:
         yield f"{variable} {metric} {threshold}".rstrip() + f", {region}"
-        for row in own.itertuples():
-            verdict = "better" if row.ci_high < 0 else "worse" if row.ci_low > 0 else ""
-            yield (
-                f"  {row.lead_hours:>4} h {row.value:>+11.4g}  [{row.ci_low:+.4g}, "
-                f"{row.ci_high:+.4g}] {verdict}"
-            ).rstrip()
+        for row in curve.itertuples():
+            verdict = promotion.verdict(row.ci_low, row.ci_high) or ""
+            interval = f"[{row.ci_low:+.4g}, {row.ci_high:+.4g}]"
+            yield f"  {row.lead_hours:>4} h {row.value:>+11.4g}  {interval} {verdict}".rstrip()
 
 
 @flow(name="compare", persist_result=False)
@@ -87,15 +85,10 @@ def promote(
             scores = _compared(settings, [model, registry.registered_ensemble(str(holder))], period)
             tally = scores.tally()
             passed, reasons = promotion.judge(tally, settings.promotion)
-            reasons.insert(
-                0, f"Against {holder}, from {len(tally.starts)} starts in {Period.spanning(tally.starts)}:"
-            )
+            cases = f"{len(tally.starts)} starts in {Period.spanning(tally.starts)}"
+            reasons.insert(0, f"Against {holder}, from {cases}:")
         if not passed:
             promotion.record(model.version, "refused", reasons)
             return Outcome(lines=[*reasons, f"Refused: {holder} stays the champion."], refused=True)
-        return Outcome(
-            lines=[
-                *reasons,
-                f"Promoted: {promotion.crown(settings.name, model.version, holder, reasons)} is the champion.",
-            ]
-        )
+        champion = promotion.crown(settings.name, model.version, holder, reasons)
+        return Outcome(lines=[*reasons, f"Promoted: {champion} is the champion."])

@@ -1,32 +1,41 @@
 """The flows that start from an experiment: the whole of it, or its first stages."""
 
-from typing import Literal
-
 from prefect import flow
 
-from heatcast.runtime import storage
-from heatcast_pipelines.experiments.loading import load, setting
+from heatcast.runtime import storage, tracking
+from heatcast_pipelines.experiments.loading import load, setting, with_starts
 from heatcast_pipelines.flows import classifier
 from heatcast_pipelines.flows.common import in_task, narrated, run_for, say_all
 from heatcast_pipelines.flows.forecasting import Outcome, forecast_and_score, window_store
 from heatcast_pipelines.flows.training import build_ensemble, prepared, train_rounds
 from heatcast_pipelines.planning.inference import plan_inference
-from heatcast_pipelines.planning.plan import plan
+from heatcast_pipelines.planning.plan import Plan, Until, plan
 from heatcast_pipelines.running import registry
 from heatcast_pipelines.running.publish import RESULT_NAMES, check_out, publish
-
-Until = Literal["prepare", "train", "forecast", "report"]
 
 
 def published(outcome: Outcome, out: str | None) -> Outcome:
     if out is None or not outcome.outputs:
         return outcome
     folder = storage.absolute(out)
-    in_task(
-        "publish",
-        lambda: publish(folder, outcome.outputs, RESULT_NAMES if "forecast.zarr" in outcome.outputs else ()),
-    )
+    outdated = RESULT_NAMES if "forecast.zarr" in outcome.outputs else ()
+    in_task("publish", lambda: publish(folder, outcome.outputs, outdated))
     return Outcome({name: f"{folder}/{name}" for name in outcome.outputs}, outcome.lines)
+
+
+def _from_training_on(planned: Plan, run: tracking.Run, until: Until) -> Outcome:
+    final, outcome = planned.experiment, Outcome()
+    if final.is_classifier:
+        entries, version = classifier.train_classifiers(planned, run, with_comparison=until != "train")
+        if until != "train":
+            outcome = classifier.score_classifiers(planned, entries, run)
+    else:
+        store_uri, checkpoints = train_rounds(planned, run)
+        ensemble, version = build_ensemble(final, store_uri, checkpoints, run)
+        if until != "train":
+            outcome = forecast_and_score(final, store_uri, ensemble, version, run, scored=until == "report")
+    outcome.lines.append(f"Registered: {version}")
+    return outcome
 
 
 def _carry_out(
@@ -40,29 +49,10 @@ def _carry_out(
         if out:
             check_out(storage.absolute(out), RESULT_NAMES)
         final, source = planned.experiment, planned.rounds[-1].analysis.source
-        rounds = [own.experiment for own in planned.rounds[:-1]]
-        with run_for(
-            final, "run", final.data.label or source.data_kind, source.fingerprint, rounds, planned.parents
-        ).active() as run:
-            if final.is_classifier:
-                entries, version = classifier.train_classifiers(
-                    planned, run, with_comparison=until != "train"
-                )
-                outcome = (
-                    Outcome() if until == "train" else classifier.score_classifiers(planned, entries, run)
-                )
-            else:
-                store_uri, checkpoints = train_rounds(planned, run)
-                ensemble, version = build_ensemble(final, store_uri, checkpoints, run)
-                outcome = (
-                    Outcome()
-                    if until == "train"
-                    else forecast_and_score(
-                        final, store_uri, ensemble, version, run, scored=until == "report"
-                    )
-                )
-            outcome.lines.append(f"Registered: {version}")
-            return published(outcome, out)
+        data_kind = final.data.label or source.data_kind
+        earlier = [own.experiment for own in planned.rounds[:-1]]
+        with run_for(final, "run", data_kind, source.fingerprint, earlier, planned.parents).active() as run:
+            return published(_from_training_on(planned, run, until), out)
 
 
 @flow(name="train", persist_result=False)
@@ -115,28 +105,15 @@ def batch_inference(
         starts: Dates or times in UTC; by default the experiment's.
     """
     with narrated():
-        settings = load(
-            experiment,
-            sources or (),
-            [*(overrides or ()), *([setting("forecast.starts", starts)] if starts else [])],
-        )[-1]
+        settings = load(experiment, sources or (), with_starts(overrides, starts))[-1]
         planned = plan_inference(settings, registry.registered_ensemble(model or settings.name))
         say_all(planned.notes)
         if out:
             check_out(storage.absolute(out), RESULT_NAMES)
         final, source, version = planned.experiment, planned.analysis.source, str(planned.model.version)
-        data_kind = final.data.label or source.data_kind
+        data_kind, tags = final.data.label or source.data_kind, {"ensemble_version": version}
         with run_for(
-            final,
-            "batch-inference",
-            data_kind,
-            source.fingerprint,
-            version,
-            tags={"ensemble_version": version},
+            final, "batch-inference", data_kind, source.fingerprint, version, tags=tags
         ).active() as run:
-            return published(
-                forecast_and_score(
-                    final, window_store(planned), planned.model.ensemble, version, run, scored=scored
-                ),
-                out,
-            )
+            store_uri, ensemble = window_store(planned), planned.model.ensemble
+            return published(forecast_and_score(final, store_uri, ensemble, version, run, scored=scored), out)

@@ -1,71 +1,82 @@
 """Flows that study a model: a search over its settings, and attribution."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from prefect import flow
 
 from heatcast.config import chosen
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
+from heatcast.runtime import tracking
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.flows.common import narrated, run_for, say_all, step_task
 from heatcast_pipelines.flows.experiment import published
 from heatcast_pipelines.flows.forecasting import Outcome
-from heatcast_pipelines.flows.training import child_run, lineage_tags, prepared, registered, training_jobs
+from heatcast_pipelines.flows.training import child_run, lineage_tags, prepared, registered
 from heatcast_pipelines.planning.inference import open_for
+from heatcast_pipelines.planning.plan import Plan
 from heatcast_pipelines.planning.search import plan_trials
 from heatcast_pipelines.running import registry, steps
+from heatcast_training.job import TrainingJob
+from heatcast_training.search import Trial
 from heatcast_training.spec import Checkpoint
+
+
+def _trial_jobs(plans: Sequence[Plan]) -> list[TrainingJob]:
+    """Trials with the same data settings share a prepared store."""
+    stores: dict[str, str] = {}
+    jobs = []
+    for plan in plans:
+        (own,) = plan.rounds
+        recipe = own.experiment.data.model_dump_json()
+        if recipe not in stores:
+            stores[recipe] = prepared(own)
+        jobs.append(own.training_jobs(stores[recipe], plan.parents)[0])
+    return jobs
+
+
+def _ending(trial: Trial) -> str:
+    epochs = len(trial.progress.epochs) if trial.progress else 0
+    return trial.error or f"{'finished' if trial.finished else 'stopped early'} after epoch {epochs}"
+
+
+def _record(
+    job: TrainingJob, trial: Trial, drawn: dict[str, Any], title: str, run: tracking.Run
+) -> tracking.Run:
+    with child_run(job, title, run).active() as child:
+        child.log_curves(trial.progress.curves() if trial.progress else {})
+        child.tag({"outcome": _ending(trial)} | {f"drawn.{key}": str(value) for key, value in drawn.items()})
+    return child
 
 
 @flow(name="search", persist_result=False)
 def search(experiment: str, sources: list[str] | None = None, overrides: list[str] | None = None) -> Outcome:
     """Each trial is a child run in MLflow. The best of those that were not stopped early is registered."""
     with narrated():
-        drawn, plans = zip(*plan_trials(experiment, sources or (), overrides or ()), strict=True)
+        draws, plans = zip(*plan_trials(experiment, sources or (), overrides or ()), strict=True)
         first, source = plans[0].experiment, plans[0].rounds[0].analysis.source
-        say_all(plans[0].notes[:-1])
-        stores = {
-            recipe: prepared(own)
-            for recipe, own in {
-                plan.experiment.data.model_dump_json(): plan.rounds[0] for plan in plans
-            }.items()
-        }
-        jobs = [
-            training_jobs(plan.experiment, stores[plan.experiment.data.model_dump_json()], plan.parents)[0]
-            for plan in plans
-        ]
-        with run_for(
-            first, "search", first.data.label or source.data_kind, source.fingerprint, first.search
-        ).active() as run:
-            trials, runs, lines = step_task(first, steps.search, jobs, first.search), [], []
-            for number, (job, trial, settings) in enumerate(zip(jobs, trials, drawn, strict=True), 1):
-                epochs = len(trial.progress.epochs) if trial.progress else 0
-                ending = trial.error or (
-                    f"finished after epoch {epochs}"
-                    if trial.finished
-                    else f"stopped early after epoch {epochs}"
-                )
-                with child_run(job, f"trial {number}", run).active() as child:
-                    child.log_curves(trial.progress.curves() if trial.progress else {})
-                    child.tag(
-                        {"outcome": ending, **{f"drawn.{key}": str(value) for key, value in settings.items()}}
-                    )
-                runs.append(child)
+        say_all(plans[0].notes[:-1])  # the last is about a forecast
+        jobs, data_kind = _trial_jobs(plans), first.data.label or source.data_kind
+        with run_for(first, "search", data_kind, source.fingerprint, first.search).active() as run:
+            trials = step_task(first, steps.search, jobs, first.search)
+            children, lines = [], []
+            for number, (job, trial, drawn) in enumerate(zip(jobs, trials, draws, strict=True), 1):
+                children.append(_record(job, trial, drawn, f"trial {number}", run))
+                settings = " ".join(f"{key}={value}" for key, value in drawn.items())
                 lines.append(
-                    f"trial {number}: validation loss {trial.best_loss:.5g}, {ending}; "
-                    f"{' '.join(f'{key}={value}' for key, value in settings.items())}"
+                    f"trial {number}: validation loss {trial.best_loss:.5g}, {_ending(trial)}; {settings}"
                 )
-            if not (finished := [number for number, trial in enumerate(trials) if trial.finished]):
+
+            finished = [index for index, trial in enumerate(trials) if trial.finished]
+            if not finished:
                 raise UserError("No trial finished. Narrow search.space.\n" + "\n".join(lines))
-            best = min(finished, key=lambda number: trials[number].best_loss)
+            best = min(finished, key=lambda index: trials[index].best_loss)
             stage, tags = jobs[best].stage(), lineage_tags(jobs[best].store_uri, jobs[best].parent)
-            checkpoint = registered(
-                Checkpoint(key=stage.key, uri=f"{stage.uri}/model"),
-                f"{first.name}-checkpoint",
-                runs[best],
-                tags,
-            )
-            run.tag({"best_trial": str(best + 1), "best_version": str(checkpoint.version)})
-            return Outcome(lines=[*lines, f"Registered: {checkpoint.version}, from trial {best + 1}"])
+            checkpoint = Checkpoint(key=stage.key, uri=f"{stage.uri}/model")
+            version = registered(checkpoint, f"{first.name}-checkpoint", children[best], tags).version
+            run.tag({"best_trial": str(best + 1), "best_version": str(version)})
+            return Outcome(lines=[*lines, f"Registered: {version}, from trial {best + 1}"])
 
 
 @flow(name="explain", persist_result=False)
@@ -85,19 +96,10 @@ def explain(
         found = registry.registered_ensemble(model or settings.name)
         recipe, analysis = open_for(settings, found)
         test = chosen(recipe.splits).test
-        recipe = recipe.model_copy(
-            update={"period": Period(first=min(p.first for p in test), last=max(p.last for p in test))}
-        )
+        tested = Period(first=min(period.first for period in test), last=max(period.last for period in test))
+        recipe = recipe.model_copy(update={"period": tested})
         store_uri = step_task(settings, steps.prepare, recipe, analysis.fingerprint, f"{found.uri}/climate")
-        folder = step_task(
-            settings,
-            steps.explain,
-            found.ensemble.checkpoints[0].uri,
-            store_uri,
-            variable,
-            [24 * day for day in lead_days],
-            cases,
-        )
-        return published(
-            Outcome({name: f"{folder}/{name}" for name in ("attributions.csv", "attributions.png")}), out
-        )
+        model_uri, lead_hours = found.ensemble.checkpoints[0].uri, [24 * day for day in lead_days]
+        folder = step_task(settings, steps.explain, model_uri, store_uri, variable, lead_hours, cases)
+        outputs = {name: f"{folder}/{name}" for name in ("attributions.csv", "attributions.png")}
+        return published(Outcome(outputs), out)

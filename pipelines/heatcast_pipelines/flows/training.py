@@ -17,7 +17,6 @@ from heatcast_pipelines.running.dispatch import run_step
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import progress_so_far
-from heatcast_training.snapshot import Progress
 from heatcast_training.spec import Checkpoint
 
 _CURVE_SECONDS = 10.0
@@ -29,11 +28,9 @@ def prepared(own: Round) -> str:
 
 def checkpoint_name(plan: Plan, number: int) -> str:
     """Rounds before the last are registered too, under names of their own."""
-    return (
-        plan.experiment.name
-        + ("" if number == len(plan.rounds) - 1 else f"-round{number + 1}")
-        + "-checkpoint"
-    )
+    is_last = number == len(plan.rounds) - 1
+    suffix = "" if is_last else f"-round{number + 1}"
+    return f"{plan.experiment.name}{suffix}-checkpoint"
 
 
 def lineage_tags(store_uri: str, parent: Checkpoint | None) -> dict[str, str]:
@@ -58,7 +55,7 @@ def _log_while_training(stage: Stage, run: tracking.Run, ended: threading.Event)
 
 def _train_one(
     experiment: Experiment, job: TrainingJob, title: str, run: tracking.Run, slots: threading.Semaphore
-) -> tuple[Checkpoint, Progress]:
+) -> Checkpoint:
     with slots, run.active():
         ended = threading.Event()
         logging = threading.Thread(target=_log_while_training, args=(job.stage(), run, ended), daemon=True)
@@ -74,7 +71,7 @@ def _train_one(
     progress.say(
         f"{title}: best validation loss {best:.4g}, at epoch {finished.best_epoch} of {len(finished.epochs)}"
     )
-    return checkpoint, finished
+    return checkpoint
 
 
 def registered(checkpoint: Checkpoint, name: str, run: tracking.Run, tags: dict[str, str]) -> Checkpoint:
@@ -82,57 +79,42 @@ def registered(checkpoint: Checkpoint, name: str, run: tracking.Run, tags: dict[
     return checkpoint.model_copy(update={"version": str(version)})
 
 
-def training_jobs(experiment: Experiment, store_uri: str, parents: Sequence[Checkpoint]) -> list[TrainingJob]:
+def _train_round(
+    own: Round, store_uri: str, parents: Sequence[Checkpoint], name: str, run: tracking.Run
+) -> list[Checkpoint]:
+    """Trains a round's checkpoints side by side, and registers them in order."""
+    slots = threading.Semaphore(own.experiment.jobs_at_once)
+    started = []
+    for number, job in enumerate(own.training_jobs(store_uri, parents), 1):
+        title = f"{'fine-tune' if parents else 'train'} checkpoint {number}"
+        child = child_run(job, title, run)
+        task = as_task("train", partial(_train_one, own.experiment, job, title, child, slots))
+        started.append((job, child, task.submit()))
     return [
-        TrainingJob(
-            store_uri=store_uri,
-            model=experiment.model,
-            training=experiment.training,
-            seed=experiment.seed + number,
-            parent=parents[number % len(parents)] if parents else None,
-        )
-        for number in range(experiment.training.checkpoints)
+        registered(future.result(), name, child, lineage_tags(store_uri, job.parent))
+        for job, child, future in started
     ]
 
 
 def train_rounds(plan: Plan, run: tracking.Run) -> tuple[str, Sequence[Checkpoint]]:
-    """The last round's store and checkpoints. Those of one round train side by side."""
+    """Prepares and trains each round, and returns the last one's store and checkpoints."""
     checkpoints, store_uri = plan.parents, ""
     for number, own in enumerate(plan.rounds):
-        store_uri, experiment = prepared(own), own.experiment
-        jobs, slots = (
-            training_jobs(experiment, store_uri, checkpoints),
-            threading.Semaphore(experiment.training.max_parallel),
-        )
-        titles = [
-            f"{'fine-tune' if checkpoints else 'train'} checkpoint {index + 1}" for index in range(len(jobs))
-        ]
-        runs = [child_run(job, title, run) for job, title in zip(jobs, titles, strict=True)]
-        futures = [
-            as_task("train", partial(_train_one, experiment, *each, slots)).submit()
-            for each in zip(jobs, titles, runs, strict=True)
-        ]
-        checkpoints = [
-            registered(
-                future.result()[0], checkpoint_name(plan, number), child, lineage_tags(store_uri, job.parent)
-            )
-            for future, job, child in zip(futures, jobs, runs, strict=True)
-        ]
+        store_uri = prepared(own)
+        checkpoints = _train_round(own, store_uri, checkpoints, checkpoint_name(plan, number), run)
     return store_uri, checkpoints
 
 
 def build_ensemble(
     experiment: Experiment, store_uri: str, checkpoints: Sequence[Checkpoint], run: tracking.Run
 ) -> tuple[Ensemble, str]:
-    """Calibrated and registered, with its version."""
+    """Calibrates and registers the ensemble, and returns it with its version."""
     uri = step_task(
         experiment, steps.calibrate, store_uri, checkpoints, experiment.forecast, experiment.calibration
     )
-    tags = lineage_tags(store_uri, None) | {
-        "checkpoints": " ".join(str(checkpoint.version) for checkpoint in checkpoints)
-    }
-    version = in_task(
-        "register", lambda: run.register(experiment.name, uri, Stage.at(uri.rsplit("/", 1)[0]).key, tags)
-    )
+    versions = " ".join(str(checkpoint.version) for checkpoint in checkpoints)
+    tags = lineage_tags(store_uri, None) | {"checkpoints": versions}
+    key = Stage.at(uri.rsplit("/", 1)[0]).key
+    version = in_task("register", lambda: run.register(experiment.name, uri, key, tags))
     run.tag({"ensemble_version": str(version)})
     return Ensemble.load(uri), str(version)

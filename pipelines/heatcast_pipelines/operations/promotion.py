@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heatcast.arrays import Array
 from heatcast.errors import UserError, suggestion
 from heatcast.runtime import tracking
 from heatcast.runtime.locks import exclusive_everywhere
@@ -19,6 +20,13 @@ from heatcast_pipelines.experiments.schema import Criterion, PromotionConfig
 _FORMER_TAG = "heatcast.former_champions"
 
 
+def verdict(low: float, high: float) -> str | None:
+    """What the interval of a difference says, where lower is better. None if it spans zero."""
+    if high < 0:
+        return "better"
+    return "worse" if low > 0 else None
+
+
 class Finding(NamedTuple):
     criterion: Criterion
     reference: float  # the second system's score
@@ -28,39 +36,41 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         own = self.criterion
-        verdict = "better" if self.high < 0 else "worse" if self.low > 0 else "no clear difference"
         name = " ".join(part for part in (own.variable, own.metric, own.threshold, own.region) if part)
-        return f"{name}: {self.difference:+.4g} [{self.low:+.4g}, {self.high:+.4g}] on {self.reference:.4g}, {verdict}"
+        difference = f"{self.difference:+.4g} [{self.low:+.4g}, {self.high:+.4g}]"
+        return f"{name}: {difference} on {self.reference:.4g}, {verdict(self.low, self.high) or 'no clear difference'}"
+
+
+def _position(name: str, scored: Sequence[str]) -> int:
+    if name not in scored:
+        raise UserError(
+            f"The promotion settings name '{name}', which was not scored. {suggestion(name, scored)}"
+        )
+    return scored.index(name)
+
+
+def _mean_over_leads(tally: Tally, system: str, criterion: Criterion) -> Array:
+    """A system's score: (resample,), where the first is that of the starts as they are."""
+    _position(criterion.variable, list(tally.thresholds))
+    at = [_position(criterion.region, list(tally.regions))]
+    if criterion.threshold:
+        labels = [threshold.label for threshold in tally.thresholds[criterion.variable]]
+        at.append(_position(criterion.threshold, labels))
+    # (resample, lead, region), with a last axis for the threshold if the metric has one.
+    values = resampled_metrics(tally.sums[system, criterion.variable]).get(criterion.metric)
+    if values is None or values.ndim != 2 + len(at):
+        raise UserError(
+            f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, "
+            "the others take none, and a fair score needs two members."
+        )
+    return np.asarray(values[:, :, *at].mean(axis=1))
 
 
 def finding(tally: Tally, criterion: Criterion) -> Finding:
     """The paired difference of `first` from `second`, averaged over the leads."""
-    labels = [threshold.label for threshold in tally.thresholds.get(criterion.variable, ())]
-    wanted = [
-        (criterion.variable, list(tally.thresholds)),
-        (criterion.region, tally.regions),
-        *([(criterion.threshold, labels)] if criterion.threshold else []),
-    ]
-    for name, choices in wanted:
-        if name not in choices:
-            raise UserError(
-                f"The promotion settings name '{name}', which was not scored. {suggestion(name, choices)}"
-            )
-    means = []
-    for system in ("first", "second"):
-        values = resampled_metrics(tally.sums[system, criterion.variable]).get(criterion.metric)
-        if values is None or (values.ndim == 4) != bool(criterion.threshold):
-            raise UserError(
-                f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, "
-                "the others take none, and a fair score needs two members."
-            )
-        values = values[:, :, list(tally.regions).index(criterion.region)]
-        means.append(
-            (values[..., labels.index(criterion.threshold)] if criterion.threshold else values).mean(axis=1)
-        )
-    return Finding(
-        criterion, float(means[1][0]), *map(float, interval(means[0] - means[1], len(tally.starts)))
-    )
+    first, second = (_mean_over_leads(tally, system, criterion) for system in ("first", "second"))
+    difference, low, high = map(float, interval(first - second, len(tally.starts)))
+    return Finding(criterion, float(second[0]), difference, low, high)
 
 
 def judge(tally: Tally, config: PromotionConfig) -> tuple[bool, list[str]]:
@@ -68,7 +78,9 @@ def judge(tally: Tally, config: PromotionConfig) -> tuple[bool, list[str]]:
     main, guards = finding(tally, config.score), [finding(tally, guard) for guard in config.guards]
     passed = main.high < 0 and all(guard.low <= 0 for guard in guards)
     reasons = [f"score {main}", *(f"guard {guard}" for guard in guards)]
-    return passed, reasons + ([] if np.isfinite(main.high) else ["There are too few starts for an interval."])
+    if not np.isfinite(main.high):
+        reasons.append("There are too few starts for an interval.")
+    return passed, reasons
 
 
 def champion(name: str) -> tracking.Version | None:
@@ -92,16 +104,15 @@ def record(version: tracking.Version, decision: str, reasons: Sequence[str]) -> 
 def crown(
     name: str, challenger: tracking.Version, judged_against: tracking.Version | None, reasons: Sequence[str]
 ) -> tracking.Version:
-    """The alias points at one ensemble version, so all its checkpoints and its calibration move at once."""
+    """Makes the challenger the champion. The alias names one ensemble, so all its parts move at once."""
     with exclusive_everywhere(f"champion-{name}", "promote"):
         if str(champion(name)) != str(judged_against):
             raise UserError(f"The champion of {name} changed during the comparison. Run the command again.")
         version = challenger if challenger.name == name else challenger.copied_to(name)
         record(version, "promoted", reasons)
         if judged_against:
-            tracking.client().set_registered_model_tag(
-                name, _FORMER_TAG, json.dumps([*_former(name), judged_against.version][-100:])
-            )
+            former = [*_former(name), judged_against.version]
+            tracking.client().set_registered_model_tag(name, _FORMER_TAG, json.dumps(former[-100:]))
         tracking.client().set_registered_model_alias(name, CHAMPION, str(version.version))
         return version
 

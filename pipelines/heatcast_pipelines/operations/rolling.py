@@ -1,5 +1,6 @@
 """Rolling skill over the latest scored days, and whether it has dropped."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import NamedTuple
@@ -12,22 +13,23 @@ from heatcast.verify.scorer import REFERENCE_SYSTEM
 from heatcast.verify.tally import Tally
 
 DaySums = Mapping[str, Mapping[int, tuple[float, float, float, float]]]
+_WEIGHT, _SQUARED_ERROR, _CRPS, _REFERENCE_CRPS = range(4)
 
 
 def day_sums(tally: Tally) -> dict[str, dict[int, tuple[float, float, float, float]]]:
-    """Of one start, at the whole days whose truth is in."""
+    """One start's weight, squared error, CRPS and reference CRPS, at each whole day whose truth is in."""
     result = {}
     for variable in tally.thresholds:
-        if ("ensemble", variable) in tally.sums:
-            own, reference = tally.sums["ensemble", variable], tally.sums[REFERENCE_SYSTEM, variable]
-            rows = np.stack([own["weight"], own["squared_error"], own["crps"], reference["crps"]], axis=-1)[
-                0, :, 0
-            ]
-            result[variable] = {
-                lead: tuple(row)
-                for lead, row in zip(tally.lead_hours, rows.tolist(), strict=True)
-                if row[0] and lead % 24 == 0
-            }
+        if ("ensemble", variable) not in tally.sums:
+            continue
+        own, reference = tally.sums["ensemble", variable], tally.sums[REFERENCE_SYSTEM, variable]
+        columns = own["weight"], own["squared_error"], own["crps"], reference["crps"]  # (start, lead, region)
+        rows = np.column_stack([column[0, :, 0] for column in columns])
+        result[variable] = {
+            lead: tuple(row)
+            for lead, row in zip(tally.lead_hours, rows.tolist(), strict=True)
+            if row[_WEIGHT] and lead % 24 == 0
+        }
     return result
 
 
@@ -48,21 +50,23 @@ class Rolling(NamedTuple):
 
 
 def _skill(rows: Array) -> Estimate:
-    return estimates(lambda counts: {"skill": 1 - (counts @ rows[:, 2]) / (counts @ rows[:, 3])}, len(rows))[
-        "skill"
-    ]
+    """`rows` has one day's sums each."""
+
+    def resampled(counts: Array) -> dict[str, Array]:
+        return {"skill": 1 - (counts @ rows[:, _CRPS]) / (counts @ rows[:, _REFERENCE_CRPS])}
+
+    return estimates(resampled, len(rows))["skill"]
 
 
 def rolling_skill(scored: Mapping[date, DaySums], window_days: int) -> Iterator[Rolling]:
-    curves = {
-        (variable, lead) for sums in scored.values() for variable, by_lead in sums.items() for lead in by_lead
-    }
-    for variable, lead in sorted(curves):
-        rows = np.array(
-            [sums[variable][lead] for _, sums in sorted(scored.items()) if lead in sums.get(variable, {})]
-        )
-        earlier, recent = rows[:-window_days], rows[-window_days:]
-        rmse = float(np.sqrt(recent[:, 1].sum() / recent[:, 0].sum()))
-        yield Rolling(
-            variable, lead, len(recent), rmse, _skill(recent), _skill(earlier) if len(earlier) else None
-        )
+    """For each variable and lead, the skill of the latest days beside that of all the days before them."""
+    rows_by_curve = defaultdict(list)
+    for day in sorted(scored):
+        for variable, by_lead in scored[day].items():
+            for lead, row in by_lead.items():
+                rows_by_curve[variable, lead].append(row)
+    for (variable, lead), rows in sorted(rows_by_curve.items()):
+        earlier, recent = np.array(rows[:-window_days]), np.array(rows[-window_days:])
+        rmse = float(np.sqrt(recent[:, _SQUARED_ERROR].sum() / recent[:, _WEIGHT].sum()))
+        before = _skill(earlier) if len(earlier) else None
+        yield Rolling(variable, lead, len(recent), rmse, _skill(recent), before)

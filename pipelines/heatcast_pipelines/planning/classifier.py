@@ -32,15 +32,11 @@ def classifier_spec(experiment: Experiment, analysis: Analysis) -> ClassifierSpe
     )
 
 
-def plan_round(
-    experiment: Experiment, analysis: Analysis, parent: ClassifierSpec | None, notes: list[str]
-) -> Experiment:
-    data, settings, event = experiment.data, experiment.classifier, experiment.event
-    if not analysis.is_daily:
-        raise UserError("The classifier works on daily means. Set data.daily_mean to true.")
-    planned_data.require_global(analysis)
-    wanted = data.model_copy(update={"variables": planned_data.ordered_union(["t2m"], settings.variables)})
-    variables = planned_data.present_variables(wanted, analysis, notes)
+def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[str]) -> Experiment:
+    """With the variables that the source holds, and with its periods chosen."""
+    data, settings = experiment.data, experiment.classifier
+    wanted = planned_data.ordered_union(["t2m"], settings.variables)
+    variables = planned_data.present_variables(data.model_copy(update={"variables": wanted}), analysis, notes)
     if "t2m" not in variables:
         raise UserError(
             "The variable t2m, which defines a heatwave, is not in the source. It holds: "
@@ -50,36 +46,52 @@ def plan_round(
         experiment = experiment.with_("classifier", protocol="temperature")
     splits = data.splits
     if splits == "auto":
-        days = event.duration_days + max(settings.delays_days)
+        days = experiment.event.duration_days + max(settings.delays_days)
         splits = automatic_splits(
             analysis.times, days, test_seasons=data.test_years, validation_seasons=data.validation_years
         )
     planned_data.check_splits(splits, analysis)
     static = planned_data.present_static(data, analysis)
-    experiment = experiment.with_(
+    return experiment.with_(
         "data", variables=variables, static=static, targets=(), grid="source", splits=splits
     )
-    spec = classifier_spec(experiment, analysis)
-    network = spec.network()
-    frozen_names(network, experiment.training.freeze)
-    event.weights(analysis.grid, analysis.source.static("lsm") if "lsm" in static else None)
-    if parent:
-        check_parent(parent, spec)
-    everywhere, no_anomalies = np.ones(len(analysis.times), dtype=bool), np.zeros((len(analysis.times), 1))
+
+
+def _check_folds(spec: ClassifierSpec, analysis: Analysis) -> None:
+    """Each period of each fold must have room for a sample. That depends on the dates alone."""
+    all_usable = np.ones(len(analysis.times), dtype=bool)
+    no_anomalies = np.zeros((len(analysis.times), 1))  # (time, region)
     for fold in spec.folds:
+        labelling = Labelling(analysis.times, all_usable, no_anomalies, fold, spec.event)
         for split in ("train", "validation", "test"):
-            if not len(
-                Labelling(analysis.times, everywhere, no_anomalies, fold, event).samples(
-                    split, 0, max(settings.delays_days)
-                )
-            ):
+            if not len(labelling.samples(split, 0, max(spec.settings.delays_days))):
                 raise UserError(
                     f"The {split} period ({describe(fold.periods(split))}) is too short for an event and "
                     "its delay in event.months."
                 )
+
+
+def plan_round(
+    experiment: Experiment, analysis: Analysis, parent: ClassifierSpec | None, notes: list[str]
+) -> Experiment:
+    """Returns the experiment with every automatic setting chosen, or refuses it."""
+    if not analysis.is_daily:
+        raise UserError("The classifier works on daily means. Set data.daily_mean to true.")
+    planned_data.require_global(analysis)
+    experiment = _fitted_to_source(experiment, analysis, notes)
+    spec, event = classifier_spec(experiment, analysis), experiment.event
+    network = spec.network()
+
+    # These two are called for the mistakes that they raise.
+    frozen_names(network, experiment.training.freeze)
+    event.weights(analysis.grid, analysis.source.static("lsm") if "lsm" in experiment.data.static else None)
+    if parent:
+        check_parent(parent, spec)
+    _check_folds(spec, analysis)
+
+    parameters = sum(parameter.numel() for parameter in network.parameters())
     notes.append(
         f"Classifier: events above {event.label} of {event.duration_days} days, protocol '{spec.settings.protocol}', "
-        f"{len(spec.slots())} networks of {sum(p.numel() for p in network.parameters()):,} parameters in "
-        f"{len(spec.folds)} folds"
+        f"{len(spec.slots())} networks of {parameters:,} parameters in {len(spec.folds)} folds"
     )
     return experiment

@@ -4,33 +4,33 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from heatcast.arrays import Array
 from heatcast.config import chosen
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.times import spread_evenly
 from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.inference import InferencePlan, open_for, plan_inference
+from heatcast_pipelines.planning.data import calendar_for
+from heatcast_pipelines.planning.inference import InferencePlan, Opened, open_for, plan_inference
 from heatcast_pipelines.running.registry import Registered
-from heatcast_serving.engine.starts import Calendar, starts_in
+from heatcast_serving.engine.starts import starts_in
 from heatcast_training.saved import SavedModel
 
 
 def _learnt_from(model: Registered) -> Iterator[Period]:
-    """Dates in other data that it was pre-trained on, such as a climate model's years, are only labels."""
+    """The periods that an ensemble was fitted on.
+
+    Dates in other data that it was pre-trained on, such as a climate model's years, are only labels.
+    """
     trained = model.ensemble.trained_on
-    origins = [
-        origin
-        for checkpoint in model.ensemble.checkpoints
-        for origin in SavedModel(checkpoint.uri).spec.lineage
-    ]
-    for splits in (
-        chosen(trained.recipe.splits),
-        *(origin.splits for origin in origins if origin.data_kind == trained.data_kind),
-    ):
-        yield from (
-            period for split in ("train", "validation", "climatology") for period in splits.periods(split)
-        )
+    all_splits = [chosen(trained.recipe.splits)]
+    for checkpoint in model.ensemble.checkpoints:
+        lineage = SavedModel(checkpoint.uri).spec.lineage
+        all_splits += [origin.splits for origin in lineage if origin.data_kind == trained.data_kind]
+    for splits in all_splits:
+        for split in ("train", "validation", "climatology"):
+            yield from splits.periods(split)
 
 
 def _shared_test(models: Sequence[Registered]) -> tuple[Period, ...]:
@@ -48,22 +48,36 @@ def _shared_test(models: Sequence[Registered]) -> tuple[Period, ...]:
     return shared
 
 
+def _unseen_periods(models: Sequence[Registered], period: str | None) -> tuple[Period, ...]:
+    if period:
+        ends = [end.strip() for end in period.split(",")]
+        periods: tuple[Period, ...] = (validated(Period, {"first": ends[0], "last": ends[-1]}, "--period: "),)
+    else:
+        periods = _shared_test(models)
+    for model in models:
+        for seen in _learnt_from(model):
+            if any(seen.overlaps(own) for own in periods):
+                raise UserError(
+                    f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. "
+                    "Choose another --period."
+                )
+    return periods
+
+
+def _possible_starts(
+    experiment: Experiment, model: Registered, opened: Opened, periods: tuple[Period, ...]
+) -> Array:
+    recipe, analysis = opened
+    splits = chosen(recipe.splits).model_copy(update={"test": periods})
+    config = experiment.forecast.model_copy(update={"perturbation": model.ensemble.perturbation})
+    return starts_in("test", len(analysis.times), calendar_for(analysis, splits), model.layout, config)
+
+
 def plan_comparison(
     experiment: Experiment, models: Sequence[Registered], period: str | None
 ) -> list[InferencePlan]:
-    """`period` is FIRST,LAST, or one year, month or day."""
-    ends = [end.strip() for end in (period or "").split(",")]
-    periods = (
-        (validated(Period, {"first": ends[0], "last": ends[-1]}, "--period: "),)
-        if period
-        else _shared_test(models)
-    )
-    for model in models:
-        for seen in (seen for seen in _learnt_from(model) if any(seen.overlaps(own) for own in periods)):
-            raise UserError(
-                f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. "
-                "Choose another --period."
-            )
+    """Returns a plan for each ensemble. `period` is FIRST,LAST, or one year, month or day."""
+    periods = _unseen_periods(models, period)
     if not experiment.data.sources:  # both must start from the same data
         recipe = models[0].ensemble.trained_on.recipe
         experiment = experiment.with_(
@@ -74,27 +88,14 @@ def plan_comparison(
         .with_("scores", diagnostics=())
         .with_("model_climate", enabled=False)
     )
-    opened, possible = [open_for(experiment, model) for model in models], []
-    for model, (recipe, analysis) in zip(models, opened, strict=True):
-        splits = chosen(recipe.splits).model_copy(update={"test": periods})
-        calendar = Calendar(
-            analysis.times, np.ones(len(analysis.times), dtype=bool), splits, analysis.step_hours
-        )
-        config = experiment.forecast.model_copy(update={"perturbation": model.ensemble.perturbation})
-        possible.append(
-            starts_in(
-                "test",
-                len(analysis.times),
-                calendar,
-                SavedModel(model.ensemble.checkpoints[0].uri).spec,
-                config,
-            )
-        )
-    common, wanted = np.intersect1d(possible[0], possible[1]), experiment.forecast.starts
-    starts = (
-        spread_evenly(common, wanted)
-        if isinstance(wanted, int)
-        else np.intersect1d(common, np.array(wanted, dtype=common.dtype))
+    opened = [open_for(experiment, model) for model in models]
+    first, second = (
+        _possible_starts(experiment, model, own, periods) for model, own in zip(models, opened, strict=True)
     )
+    common, wanted = np.intersect1d(first, second), experiment.forecast.starts
+    if isinstance(wanted, int):
+        starts = spread_evenly(common, wanted)
+    else:
+        starts = np.intersect1d(common, np.array(wanted, dtype=common.dtype))
     experiment = experiment.with_("forecast", starts=tuple(starts.astype("datetime64[s]").tolist()))
     return [plan_inference(experiment, model, own) for model, own in zip(models, opened, strict=True)]

@@ -1,5 +1,6 @@
 """Fits an experiment's `data` section to its source."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,21 +11,30 @@ from heatcast.data.recipe import DataConfig
 from heatcast.data.splits import Period, Splits, describe, within
 from heatcast.errors import UserError, suggestion
 from heatcast.times import spread_evenly
+from heatcast_pipelines.planning.chunks import read_bytes, sharing_chunks
+from heatcast_serving.engine.starts import Calendar
 
-_FIRST_LOOK, _SECOND_LOOK = 4, 64
+_FIRST_LOOK, _SECOND_LOOK = 4, 64  # times at which a variable is tried
+_LOOKING_BYTES = 5e8  # to read for one look at one variable, give or take a few chunks
 
 
 def open_data(recipe: DataConfig) -> tuple[DataConfig, Analysis]:
-    """With the simulated planet as the source, if the recipe has it and no other."""
-    sources = recipe.sources or ((simulated_source(recipe.planet),) if recipe.planet else ())
+    """Opens the recipe's sources, or its simulated planet if it has none. The recipe comes back with its step."""
+    sources = recipe.sources
+    if not sources and recipe.planet:
+        sources = (simulated_source(recipe.planet),)
     recipe = recipe.model_copy(update={"sources": sources, "planet": None})
     analysis = open_analysis(recipe)
     if not len(analysis.times):
+        where = f" within data.period ({recipe.period})" if recipe.period else ""
         held = f" It holds {Period.spanning(analysis.source_times)}." if len(analysis.source_times) else ""
-        raise UserError(
-            f"The source has no times{f' within data.period ({recipe.period})' if recipe.period else ''}.{held}"
-        )
+        raise UserError(f"The source has no times{where}.{held}")
     return recipe.model_copy(update={"step_hours": analysis.step_hours}), analysis
+
+
+def calendar_for(analysis: Analysis, splits: Splits) -> Calendar:
+    """No store exists yet, so every time counts as usable."""
+    return Calendar(analysis.times, np.ones(len(analysis.times), dtype=bool), splits, analysis.step_hours)
 
 
 def require_global(analysis: Analysis) -> None:
@@ -35,69 +45,77 @@ def require_global(analysis: Analysis) -> None:
         )
 
 
-def emptiness(analysis: Analysis, name: str) -> str | None:
-    """Why a variable is of no use, judged from times spread over the record; None if one of them is whole."""
-    any_value = False
-    for count in (_FIRST_LOOK, _SECOND_LOOK):
-        for times in spread_evenly(analysis.times, count)[:, None]:
-            finite = np.isfinite(analysis.read([name], times)[name])
+def _faults(analysis: Analysis, names: Sequence[str]) -> dict[str, str]:
+    """Why each of these variables is of no use, judged from times spread over the record. One whole time clears it."""
+    times = analysis.times
+    if analysis.times_per_step > 1 and read_bytes(analysis, names, times[:1]) > _LOOKING_BYTES:
+        analysis = Analysis(analysis.source, DataConfig())  # a day's first time stands for its mean
+    affordable = int(_LOOKING_BYTES // max(1, read_bytes(analysis, names, times[:1])))
+    second_look = min(_SECOND_LOOK, max(2 * _FIRST_LOOK, affordable))
+
+    suspects, with_values = list(names), set[str]()
+    for time in (*spread_evenly(times, _FIRST_LOOK), *spread_evenly(times, second_look)):
+        for name, field in analysis.read(suspects, np.array([time])).items():
+            finite = np.isfinite(field)
             if finite.all():
-                return None
-            any_value |= bool(finite.any())
-    return (
-        "has NaN or impossible values at every time"
-        if any_value
+                suspects.remove(name)
+            elif finite.any():
+                with_values.add(name)
+        if not suspects:
+            break
+    return {
+        name: "has NaN or impossible values at every time"
+        if name in with_values
         else "is all NaN, or outside its physical range (check its units)"
-    )
+        for name in suspects
+    }
 
 
 def present_variables(
     recipe: DataConfig, analysis: Analysis, notes: list[str], *, check_values: bool = True
 ) -> tuple[str, ...]:
-    held, kept, reasons = analysis.variables, [], {}
-    for name in dict.fromkeys(recipe.variables):
-        reason = (
-            "is not in the source"
-            if name not in held
-            else emptiness(analysis, name)
-            if check_values
-            else None
+    """The recipe's variables that the source has values for. The others are an error, unless `skip_absent`."""
+    wanted, held = ordered_union(recipe.variables), analysis.variables
+    listing = ", ".join(held[:40])
+    absent = [name for name in wanted if name not in held]
+    if absent and not recipe.skip_absent:
+        raise UserError(
+            f"The variable {absent[0]} is not in the source. {suggestion(absent[0], held)} The source holds: {listing}."
         )
-        if reason and not recipe.skip_absent:
-            advice = (
-                suggestion(name, held)
-                if name not in held
-                else "Download it again, or leave it out of data.variables."
-            )
+
+    faults: dict[str, str] = {}
+    listed = [name for name in wanted if name in held]
+    for names in sharing_chunks(analysis, listed) if check_values else ():
+        faults |= _faults(analysis, names)
+        if faults and not recipe.skip_absent:
+            name, fault = next(iter(faults.items()))
             raise UserError(
-                f"The variable {name} {reason}. {advice} The source holds: {', '.join(held[:40])}."
+                f"The variable {name} {fault}. Download it again, or leave it out of data.variables. "
+                f"The source holds: {listing}."
             )
-        if reason:
-            reasons[name] = reason
-        else:
-            kept.append(name)
-    empty = [f"{name} {reason}" for name, reason in reasons.items() if name in held]
-    if not kept or ("t2m" in reasons and "t2m" in held):
+
+    kept = tuple(name for name in listed if name not in faults)
+    empty = [f"{name} {fault}" for name, fault in faults.items()]
+    if not kept or "t2m" in faults:
         cause = "; ".join(empty) or f"it has none of the variables {', '.join(recipe.variables[:12])}"
         raise UserError(
-            f"The source cannot be used: {cause}. It lists: {', '.join(held[:40]) or 'nothing that changes in time'}. "
+            f"The source cannot be used: {cause}. It lists: {listing or 'nothing that changes in time'}. "
             "Give another --source, or choose variables with --set 'data.variables=[NAME]'."
         )
     notes += [f"Left out: {text}." for text in empty]
-    return tuple(kept)
+    return kept
 
 
 def present_static(recipe: DataConfig, analysis: Analysis) -> tuple[str, ...]:
+    source = analysis.source
     whole = [
-        name
-        for name in recipe.static
-        if name in analysis.source.statics and np.isfinite(analysis.source.static(name)).all()
+        name for name in recipe.static if name in source.statics and np.isfinite(source.static(name)).all()
     ]
-    if (lacking := [name for name in recipe.static if name not in whole]) and not recipe.skip_absent:
+    lacking = [name for name in recipe.static if name not in whole]
+    if lacking and not recipe.skip_absent:
         raise UserError(
             f"The static field {lacking[0]} is not in the source, or does not cover its grid. "
-            "Add its file with another "
-            "--source, or leave it out of data.static."
+            "Add its file with another --source, or leave it out of data.static."
         )
     return tuple(whole)
 
@@ -112,11 +130,14 @@ def check_splits(splits: Splits, analysis: Analysis) -> None:
 
 
 def face_size_for(analysis: Analysis, levels: int, ample_cells: float) -> int:
-    """As fine as the source, up to the paper's 48; a third finer where the training budget has room for that."""
-    columns, multiple = analysis.grid.shape[1], max(4, 2 ** (levels - 1))
-    matching, finer = (
-        min(48, max(8, multiple * int(np.ceil(columns / per_face / multiple)))) for per_face in (4, 3)
-    )
+    """A cube as fine as the source, up to the paper's 48; a third finer if the training budget has room."""
+    multiple = max(4, 2 ** (levels - 1))  # each level of the network halves a face
+
+    def rounded(cells_a_side: float) -> int:
+        return min(48, max(8, multiple * math.ceil(cells_a_side / multiple)))
+
+    columns = analysis.grid.shape[1]
+    matching, finer = rounded(columns / 4), rounded(columns / 3)  # four faces go round the equator
     return finer if 6 * finer**2 <= ample_cells else matching
 
 

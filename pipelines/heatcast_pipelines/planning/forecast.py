@@ -12,6 +12,7 @@ from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
+from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.counting import HEAT_VARIABLES
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.spec import Layout
@@ -31,6 +32,34 @@ def output_bytes(config: ForecastConfig, members: int, starts: int, grid: LatLon
     return 4 * fields * starts * len(lead_hours_of(config, step_hours)) * len(config.variables) * cells
 
 
+def _fitted_to_direct_model(experiment: Experiment, layout: Layout) -> ForecastConfig:
+    config, diagnostics = experiment.forecast, experiment.scores.diagnostics
+    if config.perturbation.method == "bred":  # breeding needs a model that predicts its own inputs
+        noise = config.perturbation.model_copy(update={"method": "noise"})
+        config = config.model_copy(update={"perturbation": noise})
+    # A lagged member starts earlier, so it uses up some of the model's leads.
+    lags = config.vectors - 1 if config.perturbation.method == "lagged" else 0
+    if "lagged" in diagnostics:
+        lags = max(lags, LAGGED_MEMBERS - 1)
+    reach_days = (layout.output_hours[-1] - lags * layout.step_hours) // 24
+    if config.days > reach_days or "free_run" in diagnostics:
+        raise UserError(
+            f"This model forecasts {reach_days} days ahead at most, so it has no free run. "
+            "Lower forecast.days, or raise model.output_times."
+        )
+    return config
+
+
+def _check_warnings(products: ProductsConfig) -> None:
+    known = {*products.probabilities(HEAT_VARIABLES), *(rule.product for rule in ProductsConfig().warnings)}
+    for rule in products.warnings:
+        if rule.product not in known or rule.level >= len(products.level_names):
+            raise UserError(
+                f"products.warnings: level {rule.level} needs a name in level_names, "
+                f"and '{rule.product}' must be a product. {suggestion(rule.product, known)}"
+            )
+
+
 def plan_forecast(
     experiment: Experiment,
     layout: Layout,
@@ -39,47 +68,27 @@ def plan_forecast(
     grid: LatLonGrid,
     notes: list[str],
 ) -> Experiment:
-    config = experiment.forecast
-    if layout.model.task == "direct":
-        if config.perturbation.method == "bred":  # breeding needs a model that predicts its own inputs
-            config = config.model_copy(
-                update={"perturbation": config.perturbation.model_copy(update={"method": "noise"})}
-            )
-        lags = config.vectors - 1 if config.perturbation.method == "lagged" else 0
-        lags = max(lags, LAGGED_MEMBERS - 1 if "lagged" in experiment.scores.diagnostics else 0)
-        reach = (layout.output_hours[-1] - lags * layout.step_hours) // 24
-        if config.days > reach or "free_run" in experiment.scores.diagnostics:
-            raise UserError(
-                f"This model forecasts {reach} days ahead at most, so it has no free run. "
-                "Lower forecast.days, or raise model.output_times."
-            )
+    """Checks the starts, the size, the regions and the warning rules, and adds the forecast's line to the notes."""
+    config = (
+        _fitted_to_direct_model(experiment, layout) if layout.model.task == "direct" else experiment.forecast
+    )
     starts = forecast_starts(calendar, layout, config, history_for(experiment.scores, layout))
-    members = checkpoints * Roster(1, config.vectors, config.perturbation.method).per_checkpoint
+    members = len(Roster(checkpoints, config.vectors, config.perturbation.method))
     size = output_bytes(config, members, len(starts), grid, layout.step_hours)
     if size > 1e9 * config.max_output_gb or members > MAX_MEMBERS:
         raise UserError(
             f"The forecast would have {members:,} members and fill {size / 1e9:,.1f} GB. "
-            f"The limits are {MAX_MEMBERS:,} and "
-            f"forecast.max_output_gb ({config.max_output_gb:g}). Set forecast.output to summary, or ask for less."
+            f"The limits are {MAX_MEMBERS:,} and forecast.max_output_gb ({config.max_output_gb:g}). "
+            "Set forecast.output to summary, or ask for less."
         )
     window = cropped(grid, config.region).grid
-    RegionWeights(experiment.scores.regions, window)
+    RegionWeights(experiment.scores.regions, window)  # refuses a region that is unreadable or empty
     if experiment.products.enabled:
-        products = experiment.products
-        RegionWeights(products.regions, window)
-        known = [
-            *products.probabilities(HEAT_VARIABLES),
-            *(rule.product for rule in type(products)().warnings),
-        ]
-        for rule in products.warnings:
-            if rule.product not in known or rule.level >= len(products.level_names):
-                raise UserError(
-                    f"products.warnings: level {rule.level} needs a name in level_names, "
-                    f"and '{rule.product}' must be a product. {suggestion(rule.product, set(known))}"
-                )
+        RegionWeights(experiment.products.regions, window)
+        _check_warnings(experiment.products)
     notes.append(
         f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "
-        f"from {len(starts)} starts, "
-        f"{label(starts[0])} to {label(starts[-1])}; stores {config.output} of {', '.join(config.variables)}"
+        f"from {len(starts)} starts, {label(starts[0])} to {label(starts[-1])}; "
+        f"stores {config.output} of {', '.join(config.variables)}"
     )
     return experiment.model_copy(update={"forecast": config})

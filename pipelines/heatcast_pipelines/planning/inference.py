@@ -1,6 +1,7 @@
 """Plans a forecast by a registered ensemble, from a stretch of any source that has its variables."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,14 +13,16 @@ from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.times import DAY, hours
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.data import open_data, present_static, present_variables
+from heatcast_pipelines.planning.data import calendar_for, open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
 from heatcast_serving.products.counting import LEAD_UP_DAYS, daily_climates
 from heatcast_serving.scoring.stage import history_for
-from heatcast_training.saved import SavedModel
+from heatcast_training.spec import Layout
+
+Opened: TypeAlias = tuple[DataConfig, Analysis]
 
 
 @dataclass(frozen=True)
@@ -30,67 +33,85 @@ class InferencePlan:
     notes: list[str]
 
 
-def open_for(experiment: Experiment, model: Registered) -> tuple[DataConfig, Analysis]:
-    """The experiment's source, or else the ensemble's own, read by the recipe that the ensemble was trained with."""
-    trained, own = model.ensemble.trained_on, experiment.data
-    changes = (
-        {"sources": own.sources, "names": own.names, "units": own.units, "label": own.label}
-        if own.sources
-        else {}
+def _with_source(recipe: DataConfig, experiment: Experiment) -> DataConfig:
+    own = experiment.data
+    sources = experiment.hindcast.sources or own.sources
+    if not sources:
+        return recipe
+    return recipe.model_copy(
+        update={"sources": sources, "names": own.names, "units": own.units, "label": own.label}
     )
-    recipe = trained.recipe.model_copy(update={**changes, "period": None, "skip_absent": False})
+
+
+def _kind(is_daily: bool) -> str:
+    return "daily" if is_daily else "instantaneous"
+
+
+def open_for(experiment: Experiment, model: Registered) -> Opened:
+    """Opens the experiment's source, or else the ensemble's own, by the recipe that the ensemble was trained with."""
+    trained = model.ensemble.trained_on
+    recipe = _with_source(trained.recipe, experiment).model_copy(
+        update={"period": None, "skip_absent": False}
+    )
     check_reachable(experiment, *recipe.sources)
     recipe, analysis = open_data(recipe)
     if not analysis.grid.matches(trained.source_grid) or analysis.is_daily != trained.is_daily:
-        kinds = ["daily" if daily else "instantaneous" for daily in (trained.is_daily, analysis.is_daily)]
         raise UserError(
-            f"{model.version} was trained on {kinds[0]} values on a {trained.source_grid}, "
-            f"but the source has {kinds[1]} values "
-            f"on a {analysis.grid}. Give a source like the first, or fine-tune the model on this one."
+            f"{model.version} was trained on {_kind(trained.is_daily)} values on a {trained.source_grid}, "
+            f"but the source has {_kind(analysis.is_daily)} values on a {analysis.grid}. "
+            "Give a source like the first, or fine-tune the model on this one."
         )
     present_variables(recipe, analysis, [], check_values=False)
-    return recipe.model_copy(
-        update={"static": present_static(recipe.model_copy(update={"skip_absent": True}), analysis)}
-    ), analysis
+    static = present_static(recipe.model_copy(update={"skip_absent": True}), analysis)
+    return recipe.model_copy(update={"static": static}), analysis
 
 
-def plan_inference(
-    experiment: Experiment, model: Registered, opened: tuple[DataConfig, Analysis] | None = None
-) -> InferencePlan:
-    ensemble, (recipe, analysis) = model.ensemble, opened or open_for(experiment, model)
-    layout, targets = SavedModel(ensemble.checkpoints[0].uri).spec, chosen(recipe.targets)
+def _variables(experiment: Experiment, model: Registered, targets: tuple[str, ...]) -> tuple[str, ...]:
+    outputs = model.ensemble.outputs
     variables = targets if experiment.forecast.variables == "auto" else experiment.forecast.variables
     for name in variables:
-        if not ingredients(name, ensemble.outputs) or (
-            "_daily_" in name and name.split("_daily_")[0] not in targets
-        ):
-            raise UserError(
-                f"{model.version} cannot forecast {name}. It predicts {', '.join(ensemble.outputs)}."
-            )
-    products = experiment.products
-    has_products = (
-        products.enabled and "t2m" in variables and set(daily_climates(targets)) <= set(recipe.daily)
-    )
-    has_products = has_products and experiment.forecast.every_hours in ("auto", analysis.step_hours)
-    if has_products and not {*products.percentiles, products.heatwave_percentile} <= set(recipe.percentiles):
+        base, is_daily, _ = name.partition("_daily_")
+        if not ingredients(name, outputs) or (is_daily and base not in targets):
+            raise UserError(f"{model.version} cannot forecast {name}. It predicts {', '.join(outputs)}.")
+    return variables
+
+
+def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig) -> bool:
+    """Heat products need t2m at every step, and the climates that were fitted for them."""
+    products, forecast = experiment.products, experiment.forecast
+    has_climates = set(daily_climates(chosen(recipe.targets))) <= set(recipe.daily)
+    has_every_step = forecast.every_hours in ("auto", recipe.step_hours)
+    if not (products.enabled and "t2m" in forecast.variables and has_climates and has_every_step):
+        return False
+    if not {*products.percentiles, products.heatwave_percentile} <= set(recipe.percentiles):
         raise UserError(
             f"{model.version} holds only the percentiles {recipe.percentiles}. Choose from those in `products`."
         )
-    experiment = experiment.with_("forecast", variables=variables, perturbation=ensemble.perturbation).with_(
-        "products", enabled=has_products
-    )
-    notes = [f"Data: {recipe.label or analysis.source.data_kind}; model: {model.version}"]
-    calendar = Calendar(
-        analysis.times, np.ones(len(analysis.times), dtype=bool), chosen(recipe.splits), analysis.step_hours
-    )
-    experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)
+    return True
+
+
+def _needed_period(experiment: Experiment, layout: Layout, calendar: Calendar) -> Period:
+    """From the earliest time that a start looks back to, up to the last lead."""
     history = max(history_for(experiment.scores, layout), history_hours(layout, experiment.forecast))
     starts = forecast_starts(calendar, layout, experiment.forecast, history)
-    first = starts[0] - hours(max(history, 24 * (LEAD_UP_DAYS if has_products else 1)))
+    lead_up_days = LEAD_UP_DAYS if experiment.products.enabled else 1
+    first = starts[0] - hours(max(history, 24 * lead_up_days))
     if experiment.model_climate.enabled:  # its reforecasts start in earlier years
-        first = analysis.times[0]
-    last = starts[-1] + DAY * (
-        365 if "free_run" in experiment.scores.diagnostics else experiment.forecast.days
-    )
-    recipe = recipe.model_copy(update={"period": Period.spanning(np.array([first, last]))})
+        first = calendar.times[0]
+    days = 365 if "free_run" in experiment.scores.diagnostics else experiment.forecast.days
+    return Period.spanning(np.array([first, starts[-1] + days * DAY]))
+
+
+def plan_inference(experiment: Experiment, model: Registered, opened: Opened | None = None) -> InferencePlan:
+    """Fits the experiment to the ensemble. `opened` saves opening the source again."""
+    recipe, analysis = opened or open_for(experiment, model)
+    ensemble, layout = model.ensemble, model.layout
+    variables = _variables(experiment, model, chosen(recipe.targets))
+    experiment = experiment.with_("forecast", variables=variables, perturbation=ensemble.perturbation)
+    experiment = experiment.with_("products", enabled=_has_products(experiment, model, recipe))
+
+    notes = [f"Data: {recipe.label or analysis.source.data_kind}; model: {model.version}"]
+    calendar = calendar_for(analysis, chosen(recipe.splits))
+    experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)
+    recipe = recipe.model_copy(update={"period": _needed_period(experiment, layout, calendar)})
     return InferencePlan(experiment.model_copy(update={"data": recipe}), analysis, model, notes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from heatcast.data.analysis import Analysis
 from heatcast.errors import UserError
@@ -13,15 +14,44 @@ from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.running import registry
 from heatcast_serving.engine.starts import starts_in
+from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.classifier.saved import ClassifierSpec, SavedClassifier
+from heatcast_training.job import TrainingJob
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint, Layout
+
+Until = Literal["prepare", "train", "forecast", "report"]  # the last stage of a run
 
 
 @dataclass(frozen=True)
 class Round:
     experiment: Experiment
     analysis: Analysis
+
+    def training_jobs(self, store_uri: str, parents: Sequence[Checkpoint]) -> list[TrainingJob]:
+        """One for each checkpoint. They take the parents in turn."""
+        experiment = self.experiment
+        return [
+            TrainingJob(
+                store_uri=store_uri,
+                model=experiment.model,
+                training=experiment.training,
+                seed=experiment.seed + number,
+                parent=parents[number % len(parents)] if parents else None,
+            )
+            for number in range(experiment.training.checkpoints)
+        ]
+
+    def classifier_job(self, store_uri: str, parent: Checkpoint | None) -> ClassifierJob:
+        experiment = self.experiment
+        spec = classifier.classifier_spec(experiment, self.analysis)
+        return ClassifierJob(
+            store_uri=store_uri,
+            spec=spec.model_copy(update={"parent_version": parent and parent.version}),
+            training=experiment.training,
+            seed=experiment.seed,
+            parent=parent,
+        )
 
 
 @dataclass
@@ -34,9 +64,14 @@ class Plan:
     def experiment(self) -> Experiment:
         return self.rounds[-1].experiment
 
+    def classifier_without_transfer(self, own: Round, store_uri: str) -> ClassifierJob:
+        """A fine-tune's classifier from scratch, on the first round's schedule."""
+        first_schedule = self.rounds[0].experiment.training
+        return own.classifier_job(store_uri, None).model_copy(update={"training": first_schedule})
+
 
 def check_reachable(experiment: Experiment, *more: str | None) -> None:
-    """A cluster cannot read this machine's files."""
+    """Refuses local files and local storage if the work runs on a cluster, which cannot read them."""
     if experiment.execution.backend == "local":
         return
     if not storage.is_remote(Settings().storage_root):
@@ -44,12 +79,10 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
             f"The {experiment.execution.backend} back end needs storage that the cluster can reach. "
             "Set HEATCAST_STORAGE to a gs:// prefix."
         )
-    regions = (
-        *experiment.scores.regions,
-        *experiment.products.regions,
-        *experiment.event.regions,
-        *(experiment.products.event.regions if experiment.products.event else ()),
-    )
+    products = experiment.products
+    regions = [*experiment.scores.regions, *products.regions, *experiment.event.regions]
+    if products.event:
+        regions += products.event.regions
     for uri in (*experiment.data.sources, *(region.geojson for region in regions), *more):
         if uri and not storage.is_remote(uri):
             raise UserError(
@@ -59,37 +92,48 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
 
 
 def plan(rounds: Sequence[Experiment]) -> Plan:
-    """With a registered parent, an experiment that has fine-tunes skips its own first round."""
+    """Resolves each round against its data and the round before it.
+
+    With a registered parent, an experiment that has fine-tunes skips its own first round.
+    """
     for experiment in rounds:
         check_reachable(experiment)
-    registry.with_classifier(rounds[-1])
+    registry.with_classifier(rounds[-1])  # refuses a classifier that is not registered
     result, parent = Plan(), None
     if reference := rounds[0].parent:
-        result.parents, rounds = registry.checkpoints_of(reference), rounds[1:] or rounds
+        result.parents = registry.checkpoints_of(reference)
+        rounds = rounds[1:] or rounds
         parent = _spec_of(result.parents[0], rounds[0])
     for number, experiment in enumerate(rounds, 1):
-        if isinstance(parent, Layout) and experiment.data.step_hours == "auto":
-            experiment = experiment.with_("data", step_hours=parent.step_hours)
-        recipe, analysis = open_data(experiment.data)
-        experiment, notes = experiment.model_copy(update={"data": recipe}), list[str]()
-        notes.append(f"Data: {recipe.label or analysis.source.data_kind}, on a {analysis.grid}")
-        if experiment.is_classifier:
-            assert not isinstance(parent, Layout)
-            experiment = classifier.plan_round(experiment, analysis, parent, notes)
-            parent = classifier.classifier_spec(experiment, analysis)
-        else:
-            assert not isinstance(parent, ClassifierSpec)
-            experiment = fields.plan_round(experiment, analysis, parent, notes)
-            parent = fields.layout_of(experiment, analysis)
-            if number == len(rounds):
-                calendar = fields.calendar_of(experiment, analysis)
-                experiment = plan_forecast(
-                    experiment, parent, experiment.training.checkpoints, calendar, analysis.grid, notes
-                )
-                starts_in("validation", 1, calendar, parent, experiment.forecast)
+        notes: list[str] = []
+        planned, parent = _plan_round(experiment, parent, notes, is_last=number == len(rounds))
         result.notes += [note for note in notes if note not in result.notes]
-        result.rounds.append(Round(experiment, analysis))
+        result.rounds.append(planned)
     return result
+
+
+def _plan_round(
+    experiment: Experiment, parent: Layout | ClassifierSpec | None, notes: list[str], *, is_last: bool
+) -> tuple[Round, Layout | ClassifierSpec]:
+    """The round, and what it leaves as the next one's parent."""
+    if isinstance(parent, Layout) and experiment.data.step_hours == "auto":
+        experiment = experiment.with_("data", step_hours=parent.step_hours)
+    recipe, analysis = open_data(experiment.data)
+    experiment = experiment.model_copy(update={"data": recipe})
+    notes.append(f"Data: {recipe.label or analysis.source.data_kind}, on a {analysis.grid}")
+    if experiment.is_classifier:
+        assert not isinstance(parent, Layout)
+        experiment = classifier.plan_round(experiment, analysis, parent, notes)
+        return Round(experiment, analysis), classifier.classifier_spec(experiment, analysis)
+
+    assert not isinstance(parent, ClassifierSpec)
+    experiment = fields.plan_round(experiment, analysis, parent, notes)
+    layout = fields.layout_of(experiment, analysis)
+    if is_last:
+        calendar, checkpoints = fields.calendar_of(experiment, analysis), experiment.training.checkpoints
+        experiment = plan_forecast(experiment, layout, checkpoints, calendar, analysis.grid, notes)
+        starts_in("validation", 1, calendar, layout, experiment.forecast)  # calibration needs at least one
+    return Round(experiment, analysis), layout
 
 
 def _spec_of(parent: Checkpoint, experiment: Experiment) -> Layout | ClassifierSpec:

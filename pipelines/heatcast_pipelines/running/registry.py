@@ -7,7 +7,8 @@ from heatcast.runtime import storage, tracking
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.classifier.saved import SavedClassifier
-from heatcast_training.spec import Checkpoint
+from heatcast_training.saved import SavedModel
+from heatcast_training.spec import Checkpoint, ModelSpec
 
 
 @dataclass(frozen=True)
@@ -16,13 +17,18 @@ class Registered:
     uri: str
     ensemble: Ensemble
 
+    @property
+    def layout(self) -> ModelSpec:
+        """The channels, grid and step that all its checkpoints share."""
+        return SavedModel(self.ensemble.checkpoints[0].uri).spec
+
 
 def _checkpoint(version: tracking.Version) -> Checkpoint:
     return Checkpoint(key=version.key, uri=version.fetch(), version=str(version))
 
 
 def registered_ensemble(reference: str) -> Registered:
-    """Its checkpoints come from the registry too, so the storage that trained them may be gone."""
+    """Fetches an ensemble and its checkpoints from the registry, so the storage that trained them may be gone."""
     version = tracking.resolve(reference)
     uri = version.fetch()
     if not storage.exists(f"{uri}/ensemble.json"):
@@ -35,7 +41,7 @@ def registered_ensemble(reference: str) -> Registered:
 
 
 def checkpoints_of(reference: str) -> tuple[Checkpoint, ...]:
-    """Those of an ensemble, or the one that the reference names."""
+    """The checkpoints of an ensemble, or the one that the reference names."""
     version = tracking.resolve(reference)
     if storage.exists(f"{version.fetch()}/ensemble.json"):
         return registered_ensemble(str(version)).ensemble.checkpoints
@@ -43,7 +49,7 @@ def checkpoints_of(reference: str) -> tuple[Checkpoint, ...]:
 
 
 def with_classifier(experiment: Experiment) -> tuple[Experiment, str | None]:
-    """With the URI of the classifier that the products name, whose event they then share."""
+    """The experiment with the event of the classifier that its products name, and that classifier's URI."""
     if not (experiment.products.enabled and experiment.products.classifier):
         return experiment, None
     uri = checkpoints_of(experiment.products.classifier)[0].uri

@@ -101,7 +101,7 @@ def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
     if with_ray:
         cluster.connect().remote(num_cpus=0)(_compile_kernels).remote()
     meanwhile()
-    tracking.client()
+    tracking.client()  # opens its database, which is slow the first time
     starting.result()
 
 

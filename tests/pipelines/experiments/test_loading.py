@@ -5,7 +5,7 @@ from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.packaged import packaged_names
-from heatcast_pipelines.planning.fields import _channels
+from heatcast_pipelines.planning.channels import fitted_channels
 from heatcast_training.classifier.saved import ClassifierSpec
 from heatcast_training.networks import check_network
 from heatcast_training.spec import Layout
@@ -110,7 +110,7 @@ def test_the_full_experiments_fit_together_on_shapes_alone(name, inputs, outputs
     experiment = load(name)[-1]
     data = experiment.data
     model, grid = (
-        _channels(experiment.model, data.variables, data.variables, None),
+        fitted_channels(experiment.model, data.variables, data.variables, None),
         data.model_grid(LatLonGrid.regular(721, 1440, poles=True)),
     )
     layout = Layout(
@@ -133,3 +133,9 @@ def test_the_full_classifier_fits_together_on_shapes_alone():
     )
     with torch.device("meta"):
         assert spec.network()(torch.empty(1000, 4, 64, 64)).shape == (1000,)
+
+
+def test_a_source_on_the_command_line_replaces_the_hindcasts_too(tmp_path):
+    (path := tmp_path / "live.yaml").write_text("data: {sources: past.nc}\nhindcast: {sources: recent.nc}\n")
+    assert load(str(path))[-1].hindcast.sources == (str(tmp_path / "recent.nc"),)
+    assert load(str(path), ["/other.nc"])[-1].hindcast.sources == ()
