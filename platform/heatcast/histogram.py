@@ -13,7 +13,8 @@ from heatcast.arrays import Array
 def _layout(lowest: float, highest: float, bins: int) -> tuple[float, float]:
     """The narrowest power-of-two bins that hold the range: their width, and the number of the first."""
     finest = max(math.frexp(max(abs(lowest), abs(highest), 1e-30))[1] - 24, -100)
-    width = 2.0 ** max(math.frexp(max(highest - lowest, 1e-38) / bins)[1] - 1, finest)
+    exponent = math.frexp(max(highest - lowest, 1e-38) / bins)[1] - 1
+    width = math.ldexp(1.0, max(exponent, finest))
     while np.floor(highest / width) - np.floor(lowest / width) >= bins:
         width *= 2
     return width, np.floor(lowest / width)
@@ -32,6 +33,7 @@ def _pour(counts: Array, lowest: float, highest: float, into: Array, width: floa
 def _widen(
     counts: Array, lowest: Array, highest: Array, cell: int, low: float, high: float
 ) -> tuple[float, float]:
+    """Make one cell's bins reach `low` and `high`, and give their layout."""
     old_low, old_high = np.float64(lowest[cell]), np.float64(highest[cell])
     lowest[cell], highest[cell] = min(old_low, low), max(old_high, high)
     width, first = _layout(np.float64(lowest[cell]), np.float64(highest[cell]), counts.shape[1])
@@ -51,9 +53,10 @@ def _add(counts: Array, lowest: Array, highest: Array, values: Array) -> None:
                 low, high = min(low, value), max(high, value)
         if low <= high:
             width, first = _widen(counts, lowest, highest, cell, low, high)
+            per_unit = 1 / width  # exact, for a power of two
             for value in values[:, cell]:
                 if np.isfinite(value):
-                    counts[cell, int(np.floor(value / width) - first)] += 1
+                    counts[cell, int(np.floor(value * per_unit) - first)] += 1
 
 
 @numba.njit(cache=True, nogil=True)

@@ -1,5 +1,6 @@
 """First-order conservative remapping between grids, as cached sparse matrices."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import TypeAlias
@@ -15,6 +16,8 @@ from heatcast.sphere.latlon import LatLonGrid
 Grid: TypeAlias = LatLonGrid | CubedSphere
 
 _STRIPS_ACROSS_CELL = 16
+_MERIDIANS_AT_ONCE = 256
+_LARGE_FIELD_CELLS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -23,20 +26,31 @@ class Remap:
 
     source: Grid
     target: Grid
-    matrix: sparse.csr_array | None  # None: the grids are the same
+    matrix: sparse.csr_array | None  # (target cell, source cell), or None if the grids are the same
+    sharpening: sparse.csr_array | None = None  # (source cell, source cell), applied before the matrix
 
     def __call__(self, fields: Array) -> Array:
         if self.matrix is None:
             return fields
         leading = fields.shape[: fields.ndim - len(self.source.shape)]
-        remapped = (self.matrix @ fields.reshape(-1, self.matrix.shape[1]).T).T
-        dtype = np.result_type(fields.dtype, np.float32)
-        return np.ascontiguousarray(remapped, dtype=dtype).reshape(*leading, *self.target.shape)
+        flat = fields.reshape(-1, self.matrix.shape[1])  # (field, source cell)
+        if self.sharpening is not None:
+            flat = (self.sharpening @ flat.T).T
+        remapped = np.empty((len(flat), self.matrix.shape[0]), np.result_type(fields.dtype, np.float32))
+        if max(self.matrix.shape) > _LARGE_FIELD_CELLS:  # spares transposed copies of all the fields
+            for number, field in enumerate(flat):
+                remapped[number] = self.matrix @ field
+        else:
+            remapped[:] = (self.matrix @ flat.T).T
+        return remapped.reshape(*leading, *self.target.shape)
 
     @cached_property
     def single(self) -> "Remap":
         """In single precision, which takes half the time on single-precision fields."""
-        return self if self.matrix is None else replace(self, matrix=self.matrix.astype(np.float32))
+        if self.matrix is None:
+            return self
+        sharpening = None if self.sharpening is None else self.sharpening.astype(np.float32)
+        return replace(self, matrix=self.matrix.astype(np.float32), sharpening=sharpening)
 
 
 @lru_cache(maxsize=16)
@@ -58,11 +72,18 @@ def remapper(source: Grid, target: Grid) -> Remap:
         return Remap(source, target, None)
     else:
         raise ValueError("Remap between two cubed spheres through a latitude-longitude grid.")
-    covered = overlap.sum(axis=1)
+    return Remap(source, target, _row_means(overlap))
+
+
+def _row_means(overlap: sparse.sparray) -> sparse.csr_array:
+    """Weights that sum to 1 in each row. A row that overlaps nothing gets a weight of NaN."""
+    means = sparse.csr_array(overlap, copy=True)
+    covered = means.sum(axis=1)
+    means.data /= np.repeat(covered, np.diff(means.indptr))
     outside = np.flatnonzero(covered <= 0)
-    means = sparse.diags_array(1 / np.where(covered > 0, covered, 1)) @ overlap
-    missing = sparse.coo_array((np.full(len(outside), np.nan), (outside, 0 * outside)), shape=means.shape)
-    return Remap(source, target, sparse.csr_array(means + missing))
+    if len(outside):
+        means += sparse.csr_array((np.full(len(outside), np.nan), (outside, 0 * outside)), shape=means.shape)
+    return means
 
 
 @lru_cache(maxsize=16)
@@ -71,11 +92,14 @@ def sharp_remapper(source: Grid, target: Grid) -> Remap:
 
     One step of iterative deconvolution: add the remapped difference between the field and what the first
     estimate gives when it is remapped back. That difference has a zero integral and vanishes on constants.
+    The step is kept as a matrix of its own on the source's grid, which is small when that grid is the coarser.
     """
     forth, back = remapper(source, target).matrix, remapper(target, source).matrix
     if forth is None:
         return Remap(source, target, None)
-    return Remap(source, target, sparse.csr_array(2 * forth - forth @ (back @ forth)))
+    round_trip = back @ forth
+    sharpening = 2 * sparse.eye_array(round_trip.shape[0], format="csr") - round_trip
+    return Remap(source, target, forth, sharpening)
 
 
 def _interval_overlap(first: Array, second: Array) -> Array:
@@ -109,22 +133,47 @@ def _cube_overlap(grid: LatLonGrid, cube: CubedSphere) -> sparse.csr_array:
     """
     if not grid.is_global:
         raise ValueError(f"The cubed sphere needs a global grid, not a {grid}.")
-    latitude_edges, longitude_edges = grid.latitude_edges(), grid.longitude_edges()
-    longitudes, widths = _meridians(longitude_edges, cube)
-    overlap = sparse.csr_array((int(np.prod(grid.shape)), int(np.prod(cube.shape))))
-    for part in np.array_split(np.arange(len(longitudes)), 16):
-        longitude = longitudes[part, None]
-        cuts = np.sort(np.hstack([cube.crossings(longitude), np.tile(latitude_edges, (len(part), 1))]))
-        areas = np.diff(np.sin(np.radians(cuts))) * widths[part, None]
-        latitude = (cuts[:, 1:] + cuts[:, :-1]) / 2
-        row, column = np.searchsorted(latitude_edges, latitude), np.searchsorted(longitude_edges, longitude)
-        real = areas > 1e-17
-        cells = (
-            ((row - 1) * grid.shape[1] + column - 1)[real],
-            cube.locate(unit_vectors(latitude, longitude))[real],
-        )
-        overlap += sparse.csr_array((areas[real], cells), shape=overlap.shape)
+    longitudes, widths = _meridians(grid.longitude_edges(), cube)
+    columns = np.searchsorted(grid.longitude_edges(), longitudes) - 1
+    cells, cube_cells, areas = [], [], []
+    for first in range(0, len(longitudes), _MERIDIANS_AT_ONCE):
+        part = slice(first, first + _MERIDIANS_AT_ONCE)
+        row, cube_cell, height = _along_meridians(longitudes[part], grid.latitude_edges(), cube)
+        area = height * widths[part, None]
+        real = area > 1e-17
+        # Neighbouring meridians meet the same pairs of cells, which are summed here. Columns come first,
+        # so that these meridians' cells are a short run of numbers.
+        first_column = columns[first]
+        by_column = (columns[part, None] - first_column) * grid.shape[0] + row
+        summed = sparse.csr_array((area[real], (by_column[real], cube_cell[real]))).tocoo()
+        column, row = np.divmod(summed.row, grid.shape[0])
+        cells.append((row * grid.shape[1] + first_column + column).astype(np.int32))
+        cube_cells.append(summed.col.astype(np.int32))
+        areas.append(summed.data)
+    overlap = sparse.csr_array(
+        (np.concatenate(areas), (np.concatenate(cells), np.concatenate(cube_cells))),
+        shape=(math.prod(grid.shape), math.prod(cube.shape)),
+    )
     return _balance(overlap, cube.areas().ravel())
+
+
+def _along_meridians(longitudes: Array, row_edges: Array, cube: CubedSphere) -> tuple[Array, Array, Array]:
+    """Cut meridians at the edges of both grids' cells.
+
+    For each (meridian, piece) it gives the row, the cube's cell, and the height in the sine of latitude.
+    """
+    longitude = longitudes[:, None]
+    crossings = np.sort(cube.crossings(longitude))
+    # The cube's cell changes only at a crossing, so it is looked up once between each two.
+    bounds = np.pad(crossings, ((0, 0), (1, 1)), constant_values=(-90, 90))
+    cube_cells = cube.locate(unit_vectors((bounds[:, 1:] + bounds[:, :-1]) / 2, longitude))
+    row_sines = np.tile(np.sin(np.radians(row_edges)), (len(longitudes), 1))
+    cuts = np.hstack([row_sines, np.sin(np.radians(crossings))])
+    order = np.argsort(cuts, kind="stable")
+    crossings_below = np.cumsum(order[:, :-1] >= len(row_edges), axis=1)
+    rows = np.arange(crossings_below.shape[1]) - crossings_below
+    heights = np.diff(np.take_along_axis(cuts, order, axis=1))
+    return rows, np.take_along_axis(cube_cells, crossings_below, axis=1), heights
 
 
 def _balance(overlap: sparse.csr_array, column_areas: Array) -> sparse.csr_array:
@@ -133,7 +182,7 @@ def _balance(overlap: sparse.csr_array, column_areas: Array) -> sparse.csr_array
     Entry (i, j) is scaled by 1 + b[j] - mean of b over row i. That is linear in b, and b solves a graph
     Laplacian. The tiny diagonal term makes it regular; the repeats remove the error that this causes.
     """
-    row_means = sparse.diags_array(1 / overlap.sum(axis=1)) @ overlap
+    row_means = _row_means(overlap)
     sums = overlap.sum(axis=0)
     solver = splu(sparse.csc_array(sparse.diags_array(sums * (1 + 1e-9)) - overlap.T @ row_means))
     entries = overlap.tocoo()
