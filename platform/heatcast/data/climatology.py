@@ -1,21 +1,28 @@
 """The climate of one variable on one grid: seasonal mean and spread by time of day, and heat thresholds."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.lazy_fields import WHOLE_GRID_CACHE_BYTES, LazyFields, tile_cache_bytes
 from heatcast.histogram import CellHistogram
-from heatcast.tensors import load_arrays, save_arrays
+from heatcast.tensors import ArrayFile, Streamed, load_arrays, save_arrays, save_streamed
 from heatcast.times import hour_of_day, month_of, year_fraction, year_of
 
 Reader = Callable[[Array], Iterator[tuple[Array, Array]]]  # times -> blocks of (times, values)
+Fields: TypeAlias = Array | LazyFields
 
 QUANTILE_LEVELS = (np.arange(40) + 0.5) / 40
+JOINED_FIELDS = 8  # that `join_tiles` reads at once
 _YEAR_BINS = 365
 _WEATHER_MEMORY_DAYS = 5.0
 _YEARS_FOR_EMPIRICAL_THRESHOLDS = 10
+_MONTH_BINS, _POOLED_BINS = 128, 256
+_WITHOUT_GRID = ("hours", "covered_days", "percentiles")
 
 
 def _basis(fraction: Array, harmonics: int) -> Array:
@@ -36,111 +43,202 @@ def _nearest_on_circle(values: Array, allowed: Array, period: float) -> Array:
 
 @dataclass(frozen=True)
 class Climate:
+    """Its gridded arrays are in memory, or else, after `open`, are read as its methods need them."""
+
     hours: Array  # the times of day in the record
     covered_days: Array  # of the 365 parts of the year; elsewhere the nearest one's climate holds
-    mean_terms: Array  # (hour, term, *grid)
-    variance_terms: Array  # (hour, term, *grid)
-    typical_variance: Array  # over all seasons: (hour, *grid)
+    mean_terms: Fields  # (hour, term, *grid)
+    variance_terms: Fields  # (hour, term, *grid)
+    typical_variance: Fields  # over all seasons: (hour, *grid)
     percentiles: Array | None = None
-    thresholds: Array | None = None  # (percentile, month, hour, *grid)
-    anomaly_percentiles: Array | None = None  # of the standardised anomaly: (percentile, *grid)
-    anomaly_quantiles: Array | None = None  # at QUANTILE_LEVELS, widened for the error of the mean
+    thresholds: Fields | None = None  # (percentile, month, hour, *grid)
+    anomaly_percentiles: Fields | None = None  # of the standardised anomaly: (percentile, *grid)
+    anomaly_quantiles: Fields | None = None  # at QUANTILE_LEVELS, widened for the error of the mean
 
     def save(self, uri: str) -> None:
-        arrays = {
-            name: np.ascontiguousarray(value) for name, value in vars(self).items() if value is not None
-        }
-        save_arrays(uri, arrays)
+        held = {name: values for name, values in vars(self).items() if values is not None}
+        save_arrays(uri, {name: np.asarray(values) for name, values in held.items()})
 
     @classmethod
     def load(cls, uri: str) -> "Climate":
+        """Read all of it into memory."""
         return cls(**load_arrays(uri))
+
+    @classmethod
+    def open(cls, uri: str) -> "Climate":
+        """Read no field yet."""
+        file = ArrayFile.open(uri)
+        arrays: dict[str, Any] = {}
+        for name in file.entries:
+            if name in _WITHOUT_GRID:
+                arrays[name] = file.read(name)
+            else:
+                arrays[name] = LazyFields(file, name, _grid_ndim(file), None, WHOLE_GRID_CACHE_BYTES)
+        return cls(**arrays)
+
+    def _gridded(self) -> dict[str, Any]:
+        held = {name: values for name, values in vars(self).items() if values is not None}
+        return {name: values for name, values in held.items() if name not in _WITHOUT_GRID}
+
+    def tile(self, rows: range) -> "Climate":
+        """These rows of a climate that `open` gave. No others will be read."""
+        cache_bytes = tile_cache_bytes()
+        arrays = {
+            name: replace(own, rows=rows, cache_bytes=cache_bytes) for name, own in self._gridded().items()
+        }
+        return replace(self, **arrays)
 
     def mapped(self, change: Callable[[Array], Array]) -> "Climate":
         """With each gridded array cropped or remapped."""
-        gridded = {name: value for name, value in vars(self).items() if value is not None and value.ndim > 2}
-        return replace(self, **{name: change(value) for name, value in gridded.items()})
+        arrays: dict[str, Any] = {
+            name: own.mapped(change) if isinstance(own, LazyFields) else change(own)
+            for name, own in self._gridded().items()
+        }
+        return replace(self, **arrays)
 
     def _nearest_season(self, fraction: Array) -> tuple[Array, Array]:
         """The nearest fraction of the year that the record covered, and how many days away that is."""
         day = fraction * _YEAR_BINS
         nearest = self.covered_days[_nearest_on_circle(day - 0.5, self.covered_days, _YEAR_BINS)] + 0.5
-        return nearest / _YEAR_BINS, np.abs((day - nearest + _YEAR_BINS / 2) % _YEAR_BINS - _YEAR_BINS / 2)
+        days_away = np.abs((day - nearest + _YEAR_BINS / 2) % _YEAR_BINS - _YEAR_BINS / 2)
+        return nearest / _YEAR_BINS, days_away
 
     def days_outside(self, times: Array) -> Array:
         """How far each time's season is from any that the record covered."""
         return self._nearest_season(year_fraction(times))[1]
 
-    def _hour_index(self, times: Array) -> Array:
-        return _nearest_on_circle(hour_of_day(times), self.hours, 24)
+    def _hour_index(self, times: Array) -> list[int]:
+        return list(_nearest_on_circle(hour_of_day(times), self.hours, 24).tolist())
 
-    def _evaluate(self, terms: Array, times: Array) -> Array:
-        nearest, days = self._nearest_season(fraction := year_fraction(times))
-        basis = _basis(np.where(days > 2, nearest, fraction), terms.shape[1] // 2).astype(np.float32)
+    def _evaluate(self, terms: Fields, times: Array) -> Array:
+        """(time, *grid): the sum of the annual harmonics."""
+        hour_index = self._hour_index(times)
+        by_hour = {hour: terms[hour] for hour in set(hour_index) or {0}}  # each is (term, *grid)
+        term_count, *grid_shape = next(iter(by_hour.values())).shape
+        fraction = year_fraction(times)
+        nearest, days_away = self._nearest_season(fraction)
+        basis = _basis(np.where(days_away > 2, nearest, fraction), term_count // 2).astype(np.float32)
         # One time at a time, so that its value does not depend on which other times come with it.
-        result = np.empty((len(times), *terms.shape[2:]), dtype=np.float32)
-        for number, hour in enumerate(self._hour_index(times)):
-            result[number] = np.einsum("k,k...->...", basis[number], terms[hour])
+        result = np.empty((len(times), *grid_shape), dtype=np.float32)
+        for number, hour in enumerate(hour_index):
+            np.einsum("k,k...->...", basis[number], by_hour[hour], out=result[number], casting="same_kind")
         return result
 
     def mean(self, times: Array) -> Array:
         return self._evaluate(self.mean_terms, times)
 
     def std(self, times: Array) -> Array:
-        floor = 0.1 * self.typical_variance[self._hour_index(times)]
-        return np.asarray(np.sqrt(np.maximum(self._evaluate(self.variance_terms, times), floor)))
+        variance = self._evaluate(self.variance_terms, times)
+        hour_index = self._hour_index(times)
+        floors = {hour: 0.1 * self.typical_variance[hour] for hour in set(hour_index)}
+        for field, hour in zip(variance, hour_index, strict=True):
+            np.maximum(field, floors[hour], out=field)
+        return np.asarray(np.sqrt(variance, out=variance))
 
     def typical_std(self) -> Array:
-        return np.asarray(np.sqrt(self.typical_variance.mean(axis=0)))
+        return np.asarray(np.sqrt(np.asarray(self.typical_variance).mean(axis=0)))
 
     def _percentile_index(self, percentile: float) -> int:
         assert self.percentiles is not None
         return list(self.percentiles).index(percentile)
 
     def threshold(self, times: Array, percentile: float) -> Array:
-        """The percentile of the values for each cell, month and time of day."""
+        """The percentile of the values for each cell, month and time of day: (time, *grid)."""
         assert self.thresholds is not None
-        by_month = self.thresholds[self._percentile_index(percentile)]
-        return np.asarray(by_month[month_of(times) - 1, self._hour_index(times)])
+        level = self._percentile_index(percentile)
+        wanted = list(zip((month_of(times) - 1).tolist(), self._hour_index(times), strict=True))
+        fields = {(month, hour): self.thresholds[level, month, hour] for month, hour in set(wanted)}
+        return np.stack([fields[key] for key in wanted]) if wanted else self.mean(times)
 
     def anomaly_threshold(self, percentile: float) -> Array:
         assert self.anomaly_percentiles is not None
-        return np.asarray(self.anomaly_percentiles[self._percentile_index(percentile)])
+        return np.array(self.anomaly_percentiles[self._percentile_index(percentile)])
 
     def distribution(self, times: Array) -> Array:
         """The probabilistic climatology, as equally likely values: (time, quantile, *grid)."""
         assert self.anomaly_quantiles is not None
-        return np.asarray(self.mean(times)[:, None] + self.std(times)[:, None] * self.anomaly_quantiles)
+        values: Array = self.std(times)[:, None] * np.asarray(self.anomaly_quantiles)
+        values += self.mean(times)[:, None]
+        return values
+
+
+def _grid_ndim(file: ArrayFile) -> int:
+    return len(file.entries["typical_variance"].shape) - 1
+
+
+def join_tiles(tile_uris: Sequence[str], uri: str) -> None:
+    """Write saved tiles, in the order of their rows, as one climate. It holds a few fields at a time."""
+    tiles = [ArrayFile.open(tile_uri) for tile_uri in tile_uris]
+    ndim = _grid_ndim(tiles[0])
+    tile_shapes = [tile.entries["typical_variance"].shape[1:] for tile in tiles]
+    grid_shape = (sum(shape[0] for shape in tile_shapes), *tile_shapes[0][1:])
+    sizes = [math.prod(shape) for shape in tile_shapes]
+
+    def pieces(name: str, field_count: int) -> Iterator[Array]:
+        for first in range(0, field_count, JOINED_FIELDS):
+            numbers = range(first, min(first + JOINED_FIELDS, field_count))
+            parts = [
+                tile.read_runs(name, [first * size], len(numbers) * size).reshape(len(numbers), size)
+                for tile, size in zip(tiles, sizes, strict=True)
+            ]
+            for position in range(len(numbers)):
+                yield from (part[position] for part in parts)
+
+    arrays = {}
+    for name, (shape, dtype, _) in tiles[0].entries.items():
+        if name in _WITHOUT_GRID:
+            arrays[name] = Streamed(shape, dtype, [tiles[0].read(name)])
+        else:
+            leading = shape[:-ndim]
+            arrays[name] = Streamed((*leading, *grid_shape), dtype, pieces(name, math.prod(leading)))
+    save_streamed(uri, arrays)
 
 
 def _fit_terms(blocks: Iterator[tuple[Array, Array]], hours: Array, penalty: Array) -> tuple[Array, Array]:
-    """Penalised least squares for each time of day. Also returns the plain mean for each."""
+    """Penalised least squares for each time of day: terms (hour, term, *grid), and plain means (hour, *grid)."""
     gram = np.zeros((len(hours), *penalty.shape))
-    moments: Array | None = None
+    moments: Array | None = None  # (hour, term, *grid)
     for times, values in blocks:
         if moments is None:
             moments = np.zeros((len(hours), len(penalty), *values.shape[1:]))
         basis = _basis(year_fraction(times), len(penalty) // 2)
         for index, hour in enumerate(hours):
             at = hour_of_day(times) == hour
-            gram[index] += basis[at].T @ basis[at]
-            moments[index] += np.tensordot(basis[at].T, values[at], axes=1)
+            if at.any():
+                gram[index] += basis[at].T @ basis[at]
+                moments[index] += np.tensordot(basis[at].T, values if at.all() else values[at], axes=1)
     assert moments is not None
-    terms = np.linalg.solve(gram + penalty, moments.reshape(*moments.shape[:2], -1)).reshape(moments.shape)
+    terms = np.empty(moments.shape, dtype=np.float32)
+    for index in range(len(hours)):
+        terms[index] = np.tensordot(np.linalg.inv(gram[index] + penalty), moments[index], axes=1)
     means = np.einsum("h...,h->h...", moments[:, 0], 1 / gram[:, 0, 0])
-    return terms.astype(np.float32), means.astype(np.float32)
+    return terms, means.astype(np.float32)
 
 
-def fit_climate(read: Reader, times: Array, harmonics: int) -> Climate:
-    """Annual harmonics of the mean and of the variance, in two passes over the values at `times`."""
+def fit_harmonics(read: Reader, times: Array, harmonics: int) -> Climate:
+    """Annual harmonics of the mean and of the variance, in two passes over the values at `times`.
+
+    Each cell is fitted by itself, so this may be a tile. `with_variance_floor` completes it.
+    """
     hours = np.unique(hour_of_day(times))
     covered = np.unique((year_fraction(times) * _YEAR_BINS).astype(np.int64))
     mean_terms, _ = _fit_terms(read(times), hours, _mean_penalty(harmonics))
     climate = Climate(hours, covered, mean_terms, np.empty(0), np.empty(0))
     squares = ((at, (values - climate.mean(at)) ** 2) for at, values in read(times))
     variance_terms, variance = _fit_terms(squares, hours, _penalty(harmonics, 20.0, 20.0))
-    variance = np.maximum(variance, max(1e-3 * float(variance.mean()), 1e-30))  # some cells never vary
     return replace(climate, variance_terms=variance_terms, typical_variance=variance)
+
+
+def with_variance_floor(climate: Climate, mean_variance: float) -> Climate:
+    """Give cells that never vary a thousandth of the mean variance of the whole grid."""
+    floor = max(1e-3 * mean_variance, 1e-30)
+    return replace(climate, typical_variance=np.maximum(climate.typical_variance, floor))
+
+
+def fit_climate(read: Reader, times: Array, harmonics: int) -> Climate:
+    """The mean and the spread of a whole grid."""
+    climate = fit_harmonics(read, times, harmonics)
+    return with_variance_floor(climate, float(np.mean(climate.typical_variance)))
 
 
 def _mean_penalty(harmonics: int) -> Array:
@@ -156,41 +254,63 @@ def _out_of_sample_widening(times: Array, harmonics: int) -> float:
     return float(np.sqrt((1 + share) / (1 - share)))
 
 
+def _month_centre_and_spread(climate: Climate, month: int, hour: int) -> tuple[Array, Array]:
+    """The mean and the standard deviation of a month's values at one time of day, by the harmonics."""
+    days = np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + hour
+    means = climate.mean(days)
+    return means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(climate.std(days) ** 2, axis=0))
+
+
 def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[float, ...]) -> Climate:
     """Thresholds and the anomaly distribution, in one more pass.
 
     A month's own percentile needs many years. With fewer it is blended with an estimate from the smooth mean
     and spread and the standardised anomalies of all months.
     """
-    shape = climate.mean_terms.shape[2:]
-    levels = np.array(percentiles) / 100
-    pooled = CellHistogram.empty(shape, 256)
-    centres, spreads = np.zeros((2, 12, len(climate.hours), *shape), dtype=np.float32)
-    empirical = np.zeros((len(levels), *centres.shape), dtype=np.float32)
-    trust = np.zeros((12, len(climate.hours), *[1] * len(shape)), dtype=np.float32)
-    for month, index in np.ndindex(centres.shape[:2]):
-        days = (
-            np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + climate.hours[index]
-        )
-        means = climate.mean(days)
-        centres[month, index] = means.mean(axis=0)
-        spreads[month, index] = np.sqrt(means.var(axis=0) + np.mean(climate.std(days) ** 2, axis=0))
-        own = times[(month_of(times) == month + 1) & (hour_of_day(times) == climate.hours[index])]
+    term_count, *grid_shape = climate.mean_terms[0].shape
+    shape, levels = tuple(grid_shape), np.array(percentiles) / 100
+    pooled = CellHistogram.empty(shape, _POOLED_BINS)
+    thresholds = np.zeros((len(levels), 12, len(climate.hours), *shape), dtype=np.float32)
+    trust = np.zeros((12, len(climate.hours)), dtype=np.float32)  # in a month's own percentiles
+    months, hours = month_of(times) - 1, hour_of_day(times)
+    for month, index in np.ndindex(trust.shape):
+        own = times[(months == month) & (hours == climate.hours[index])]
         if len(own):
-            histogram = CellHistogram.empty(shape)
+            histogram = CellHistogram.empty(shape, _MONTH_BINS)
             for at, values in read(own):
                 histogram.add(values)
                 pooled.add((values - climate.mean(at)) / climate.std(at))
-            empirical[:, month, index] = histogram.quantiles(levels)
             years = min(len(np.unique(year_of(own))), len(own) / 28)
             trust[month, index] = min(1.0, years / _YEARS_FOR_EMPIRICAL_THRESHOLDS)
-    widening = _out_of_sample_widening(times, climate.mean_terms.shape[1] // 2)
-    standardised = pooled.quantiles(levels) * widening
-    modelled = centres + spreads * standardised[:, None, None]
+            thresholds[:, month, index] = trust[month, index] * histogram.quantiles(levels)
+
+    widening = _out_of_sample_widening(times, term_count // 2)
+    quantiles = pooled.quantiles(np.concatenate([levels, QUANTILE_LEVELS]))
+    quantiles *= widening
+    standardised, distribution = quantiles[: len(levels)], quantiles[len(levels) :]
+    for month, index in np.ndindex(trust.shape):
+        centre, spread = _month_centre_and_spread(climate, month, climate.hours[index])
+        thresholds[:, month, index] += (1 - trust[month, index]) * (centre + spread * standardised)
     return replace(
         climate,
         percentiles=np.array(percentiles),
-        thresholds=(trust * empirical + (1 - trust) * modelled).astype(np.float32),
-        anomaly_percentiles=standardised.astype(np.float32),
-        anomaly_quantiles=(pooled.quantiles(QUANTILE_LEVELS) * widening).astype(np.float32),
+        thresholds=thresholds,
+        anomaly_percentiles=standardised,
+        anomaly_quantiles=distribution,
     )
+
+
+def stored_fields(times_of_day: int, harmonics: int, percentiles: int | None) -> int:
+    """How many fields a climate holds. `percentiles` is None for one without tails."""
+    smooth = times_of_day * (2 * (2 * harmonics + 1) + 1)
+    if percentiles is None:
+        return smooth
+    return smooth + percentiles * (12 * times_of_day + 1) + len(QUANTILE_LEVELS)
+
+
+def fitting_bytes_per_cell(times_of_day: int, harmonics: int, percentiles: int | None) -> int:
+    """The most that fitting and saving a climate holds, beside the block of values in hand."""
+    stored = 4 * stored_fields(times_of_day, harmonics, percentiles)
+    sums = 8 * (times_of_day + 2) * (2 * harmonics + 1)
+    histograms = 0 if percentiles is None else 4 * (_POOLED_BINS + 2 * _MONTH_BINS)
+    return stored + max(sums, histograms, 2 * stored)  # saving makes two copies
