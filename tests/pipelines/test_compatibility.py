@@ -139,6 +139,6 @@ def test_what_format_1_stored_opens_whole(stored):
 )
 def test_a_newer_format_is_refused_with_advice(stored, file, read):
     path = stored / file
-    path.write_text(re.sub(r'(heatcast_format|"format)": ?1', r'\1": 2', path.read_text()))
+    path.write_text(re.sub(r'(heatcast_format|"format)": ?1', r'\1": 99', path.read_text()))
     with pytest.raises(UserError, match="Upgrade heatcast"):
         read(str(path.parent))

@@ -100,7 +100,7 @@ def test_two_runs_on_one_output(source, tmp_path, unbroken):
 @pytest.mark.parametrize(
     ("damaged", "redone"),
     [
-        ("prepared/*/store.zarr/model/t2m/c/0/0/0/0", "checkpoint"),
+        ("prepared/*/store.zarr/model/fields/c/0/0/0/0/0", "checkpoint"),
         ("prepared/*/climate/source/t2m.safetensors", "scores"),
         ("checkpoint/*/model/weights.safetensors", "forecast"),
         ("forecast/*/forecast.zarr/t2m/0.0.0.0.0", "scores"),

@@ -1,6 +1,7 @@
 """A source seen as a record of analyses: at the wanted step, with daily means and derived variables."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,10 +14,21 @@ from heatcast.data.derived import derivation, ingredients
 from heatcast.data.recipe import DataConfig
 from heatcast.data.source import Source
 from heatcast.errors import UserError
+from heatcast.runtime.settings import Settings
 from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
 
 _POINTWISE_DERIVED = ("tau300_700", "heat_index", "wet_bulb", "si10", "ivt")
-_READ_BYTES = 1 << 27
+
+
+def read_limit_bytes() -> int:
+    """How much of a source is decoded at once, unless a single time takes more."""
+    return int(Settings().task_memory_bytes / 7)
+
+
+def family(name: str) -> str:
+    """The variable without its level. A source often keeps all the levels of one in the same chunks."""
+    variable, level = variables.lookup(name)
+    return variable.name if variable and level else name
 
 
 def usual_step(times: Array) -> np.timedelta64 | None:
@@ -96,26 +108,74 @@ class Analysis:
         held = self.source.fields
         return [*held, *(name for name in _POINTWISE_DERIVED if name not in held and derivation(name, held))]
 
+    def chunk_fields(self, names: Sequence[str]) -> int:
+        """The most fields that one time of a chunk holds, among the sources of these variables: 37 for ARCO."""
+        most = 1
+        for raw in self._ingredients(names):
+            piece = self.source.fields[raw].pieces[0]
+            chunks = piece.raw.encoding.get("preferred_chunks", {})
+            most = max(most, math.prod(chunks.get(dim, 1) for dim in piece.fixed))
+        return most
+
     def read(self, names: Sequence[str], times: Array) -> dict[str, Array]:
         """(time, latitude, longitude) for each name; NaN at times that the source lacks."""
-        raw = sorted({part for name in names for part in ingredients(name, self.source.fields)})
-        at = positions(self.source_times, times[:, None] + self._offsets)
-        result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
+        fields = dict(self.stream(names, times))
+        return {name: fields[name] for name in names}
+
+    def stream(self, names: Sequence[str], times: Array) -> Iterator[tuple[str, Array]]:
+        """The items of `read`, in any order, holding only those that come from the same chunks."""
+        for group in self._sharing_chunks(names):
+            fields = self._read_group(group, times)
+            while fields:
+                yield fields.popitem()
+
+    def _ingredients(self, names: Sequence[str]) -> list[str]:
+        return sorted({part for name in names for part in ingredients(name, self.source.fields)})
+
+    def _sharing_chunks(self, names: Sequence[str]) -> list[list[str]]:
+        """The names in groups, no two of which need the same family of the source."""
+        groups: dict[frozenset[str], list[str]] = {}
+        for name in dict.fromkeys(names):
+            families = frozenset(map(family, self._ingredients([name])))
+            sharing = [other for other in groups if other & families]
+            members = [member for other in sharing for member in groups.pop(other)]
+            groups[families.union(*sharing)] = [*members, name]
+        return list(groups.values())
+
+    def _read_group(self, names: list[str], times: Array) -> dict[str, Array]:
+        at = positions(self.source_times, times[:, None] + self._offsets)  # (time, source time within it)
         held = np.flatnonzero((at >= 0).all(axis=1))
-        per_read = max(
-            1, _READ_BYTES // (4 * len(self._offsets) * max(len(raw), 1) * int(np.prod(self.grid.shape)))
-        )
-        for start in range(0, len(held), per_read):
-            part = held[start : start + per_read]
-            fields = self.source.read(raw, {"time": at[part].ravel()} | self._lone_member())
-            fields = {name: _screened(name, values) for name, values in fields.items()}
-            for name in names:
-                rule = None if name in fields else derivation(name, self.source.fields)
-                values = rule.function(*(fields[needed] for needed in rule.inputs)) if rule else fields[name]
-                result[name][part] = values.reshape(len(part), -1, *self.grid.shape).mean(
-                    axis=1, dtype=np.float64
-                )
+        decoded_fields = max(len(self._ingredients(names)), self.chunk_fields(names))
+        per_read = max(1, read_limit_bytes() // (4 * decoded_fields * math.prod(self.grid.shape)))
+        times_per_read = max(1, per_read // self.times_per_step)
+        result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
+        for start in range(0, len(held), times_per_read):
+            part = held[start : start + times_per_read]
+            for name, means in self._means(names, at[part], per_read).items():
+                result[name][part] = means
         return result
+
+    def _means(self, names: list[str], at: Array, per_read: int) -> dict[str, Array]:
+        """(time, *grid): the mean over each row of the source's positions, reading so many columns at once."""
+        if self.times_per_step == 1:
+            return self._instants(names, at.ravel())
+        means = {name: np.zeros((len(at), *self.grid.shape)) for name in names}
+        for first in range(0, self.times_per_step, per_read):
+            for name, values in self._instants(names, at[:, first : first + per_read].ravel()).items():
+                means[name] += values.reshape(len(at), -1, *self.grid.shape).sum(axis=1, dtype=np.float64)
+        for values in means.values():
+            values /= self.times_per_step
+        return means
+
+    def _instants(self, names: list[str], at: Array) -> dict[str, Array]:
+        """(position, *grid) for each name, as the source holds it or as it is derived."""
+        fields = self.source.read(self._ingredients(names), {"time": at} | self._lone_member())
+        for name in fields:
+            fields[name] = _screened(name, fields[name])
+        for name in names:
+            if name not in fields and (rule := derivation(name, self.source.fields)):
+                fields[name] = rule.function(*(fields[needed] for needed in rule.inputs))
+        return {name: fields[name] for name in names}
 
     def _lone_member(self) -> dict[str, Array]:
         return {MEMBER: np.zeros(1, dtype=int)} if MEMBER in self.source.coords else {}

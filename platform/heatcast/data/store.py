@@ -1,6 +1,7 @@
 """Reads a prepared store. docs/formats.md describes what is in it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
@@ -10,22 +11,37 @@ import zarr
 from heatcast.arrays import Array
 from heatcast.config import Config, check_format, chosen, fingerprint
 from heatcast.data.climatology import Climate
-from heatcast.data.derived import derivation
+from heatcast.data.derived import Derivation, derivation
 from heatcast.data.recipe import DataConfig
 from heatcast.data.samples import window_index
+from heatcast.data.shards import ARRAY_NAME, Shards
 from heatcast.data.splits import Splits, within
 from heatcast.errors import UserError
 from heatcast.runtime import storage
+from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours, positions
 
-PREPARED_FORMAT = 1
+PREPARED_FORMAT = 2  # format 1 has an array for each variable, in chunks of whole fields
 Side = Literal["model", "source"]
 
-_BLOCK_BYTES = 1 << 25
+_MOST_BLOCK_STEPS = 512
+
+
+def block_bytes() -> int:
+    """The most that one of `PreparedStore.blocks` takes, in double precision."""
+    return int(min(1 << 25, Settings().task_memory_bytes / 16))
+
+
+def climate_owner(name: str, recipe: DataConfig) -> str:
+    """The variable whose climate this one has: with one step a day, a daily statistic is its variable."""
+    rule = derivation(name, recipe.variables) if name in recipe.daily else None
+    if rule and recipe.step_hours == 24 and rule.inputs[0] in chosen(recipe.targets):
+        return rule.inputs[0]
+    return name
 
 
 class Moments(Config):
@@ -69,6 +85,7 @@ class PreparedStore:
         self.verifiable = (*self.targets, *spec.recipe.daily)  # known on the source's grid, with a climate
         self.climate_folder = spec.climate_uri or f"{uri.rsplit('/', 1)[0]}/climate"
         self._arrays: dict[str, zarr.Array[Any]] = {}
+        self._shards: dict[Side, Shards] = {}
         self._climates: dict[str, Climate] = {}
 
     def _side(self, side: Side) -> Side:
@@ -81,6 +98,13 @@ class PreparedStore:
             assert isinstance(array, zarr.Array)
             self._arrays[path] = array
         return self._arrays[path]
+
+    def shards(self, side: Side = "model") -> Shards:
+        """Where the fields are, from format 2 on."""
+        side = self._side(side)
+        if side not in self._shards:
+            self._shards[side] = Shards.of(f"{self.uri}/{side}/{ARRAY_NAME}", self._array(ARRAY_NAME, side))
+        return self._shards[side]
 
     @cached_property
     def times(self) -> Array:
@@ -101,7 +125,9 @@ class PreparedStore:
 
     @property
     def chunk_steps(self) -> int:
-        return int(self._array(self.recipe.variables[0]).chunks[0])
+        """How many times a chunk on the model's grid holds."""
+        name = self.recipe.variables[0] if self.spec.format == 1 else ARRAY_NAME
+        return int(self._array(name).chunks[0])
 
     def in_split(self, split: str) -> Array:
         return np.asarray(self.usable & within(self.splits.periods(split), self.times))
@@ -112,61 +138,83 @@ class PreparedStore:
 
     def read(self, name: str, index: Array | slice, side: Side = "model", rows: range | None = None) -> Array:
         """(time, *grid) at positions on the time axis. `rows` picks a tile of a latitude-longitude grid."""
+        return self.read_together([name], index, side, rows)[:, 0]
+
+    def read_together(
+        self, names: Sequence[str], index: Array | slice, side: Side = "model", rows: range | None = None
+    ) -> Array:
+        """(time, name, *grid). Reading most of the variables takes one request for each chunk of times."""
+        at = np.arange(len(self.times))[index]
         try:
-            values = np.asarray(
-                self._array(name, side).oindex[index, as_slice(rows) if rows else slice(None)]
-            )
-        except (RuntimeError, ValueError) as error:
-            raise damaged(self.uri, f"{name}: {error}") from error
-        if np.isnan(values.reshape(len(values), -1)[:, 0])[self.usable[index]].any():
-            raise damaged(self.uri, f"a chunk of {name} is missing")
-        return values
+            if self.spec.format == 1:
+                return self._read_format_1(names, at, side, rows)
+            return self.shards(side).read(names, at, rows)
+        except (FileNotFoundError, RuntimeError, ValueError) as error:
+            raise damaged(self.uri, f"{', '.join(names[:3])}: {error}") from error
+
+    def _read_format_1(self, names: Sequence[str], at: Array, side: Side, rows: range | None) -> Array:
+        shape = self._tile_shape(side, rows)
+        fields = np.empty((len(at), len(names), *shape), dtype=np.float32)
+        for slot, name in enumerate(names):
+            fields[:, slot] = self._array(name, side).oindex[at, as_slice(rows or range(shape[0]))]
+        first_cells = fields.reshape(len(at), len(names), math.prod(shape))[:, :, 0]
+        if np.isnan(first_cells[self.usable[at]]).any():
+            raise FileNotFoundError("a chunk is missing")
+        return fields
 
     def at(self, name: str, times: Array, side: Side = "model", rows: range | None = None) -> Array:
         """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""
-        if (
-            name not in self.recipe.variables
-            and (rule := derivation(name, self.recipe.variables))
-            and rule.is_daily
-        ):
-            wanted, inverse = np.unique(
-                times - hours(np.arange(0, 24, self.step_hours))[:, None], return_inverse=True
-            )
+        if rule := self._daily_rule(name):
+            day_steps = times - hours(np.arange(0, 24, self.step_hours))[:, None]  # (step of the day, time)
+            wanted, inverse = np.unique(day_steps, return_inverse=True)
             return np.asarray(rule.function(self.at(rule.inputs[0], wanted, side, rows)[inverse]))
         index = positions(self.times, times)
-        if (index >= 0).all():
+        held = index >= 0
+        if held.all():
             return self.read(name, index, side, rows)
-        shape = self._grid(side).shape
-        fields = np.full((len(times), len(rows) if rows else shape[0], *shape[1:]), np.nan, dtype=np.float32)
-        if (index >= 0).any():
-            fields[index >= 0] = self.read(name, index[index >= 0], side, rows)
+        fields = np.full((len(times), *self._tile_shape(side, rows)), np.nan, dtype=np.float32)
+        if held.any():
+            fields[held] = self.read(name, index[held], side, rows)
         return fields
 
-    def _grid(self, side: Side) -> Grid:
+    def _daily_rule(self, name: str) -> Derivation | None:
+        rule = None if name in self.recipe.variables else derivation(name, self.recipe.variables)
+        return rule if rule and rule.is_daily else None
+
+    def grid_of(self, side: Side) -> Grid:
         return self.grid if side == "model" else self.source_grid
 
-    def blocks(self, name: str, times: Array, side: Side = "model") -> Iterator[tuple[Array, Array]]:
-        """The values at many times, a bounded number at once."""
-        steps = max(1, _BLOCK_BYTES // (8 * int(np.prod(self._grid(side).shape))))
-        for start in range(0, len(times), min(steps, 512)):
-            block = times[start : start + min(steps, 512)]
-            yield block, self.at(name, block, side)
+    def _tile_shape(self, side: Side, rows: range | None) -> tuple[int, ...]:
+        shape = self.grid_of(side).shape
+        return (len(rows), *shape[1:]) if rows else shape
 
-    def static(self, name: str, side: Side = "model") -> Array:
-        return np.asarray(self._array(name, side)[:])
+    def blocks(
+        self, name: str, times: Array, side: Side = "model", rows: range | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """The values at many times, a bounded number at once, as (times, values)."""
+        fields_per_time = 24 // self.step_hours if self._daily_rule(name) else 1
+        bytes_per_time = 8 * fields_per_time * math.prod(self._tile_shape(side, rows))
+        steps = min(max(1, block_bytes() // bytes_per_time), _MOST_BLOCK_STEPS)
+        for start in range(0, len(times), steps):
+            block = times[start : start + steps]
+            yield block, self.at(name, block, side, rows)
+
+    def static(self, name: str, side: Side = "model", rows: range | None = None) -> Array:
+        return np.asarray(self._array(name, side)[as_slice(rows) if rows else slice(None)])
 
     def climate_uri(self, name: str, side: Side = "model") -> str:
-        return f"{self.climate_folder}/{self._side(side)}/{name}.safetensors"
+        return f"{self.climate_folder}/{self._side(side)}/{climate_owner(name, self.recipe)}.safetensors"
 
     def climate(self, name: str, side: Side = "model", rows: range | None = None) -> Climate:
+        """The climate of a tile or of the whole grid. Its fields are read as they are used."""
         uri = self.climate_uri(name, side)
         if uri not in self._climates:
-            self._climates[uri] = Climate.load(uri)
+            self._climates[uri] = Climate.open(uri)
         whole = self._climates[uri]
-        return whole.mapped(lambda fields: fields[..., as_slice(rows), :]) if rows else whole
+        return whole.tile(rows) if rows else whole
 
 
 @lru_cache(maxsize=4)
 def shared_store(uri: str) -> PreparedStore:
-    """For workers, which open a store and its climate once for all their items. A complete store never changes."""
+    """For workers, which open a store once for all their items. A complete store never changes."""
     return PreparedStore(uri)
