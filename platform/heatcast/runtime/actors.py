@@ -11,6 +11,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from heatcast import progress
 from heatcast.config import Auto, Config
+from heatcast.parallel import Mapper
 from heatcast.runtime import cluster
 from heatcast.runtime.settings import Settings
 
@@ -55,8 +56,9 @@ class _Actor:
 class ActorPool:
     """Actors keep what they load between items and between calls. The work of one that dies is done again."""
 
-    def __init__(self, config: ActorsConfig | None = None) -> None:
-        self.config = config or ActorsConfig()
+    def __init__(self, config: ActorsConfig | None = None, device_bytes: int = 0) -> None:
+        """`device_bytes` is what an actor keeps on its GPU, or in its own memory if it has none."""
+        self.config, self._device_bytes = config or ActorsConfig(), device_bytes
         self._actors: list[_Actor] = []
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._backlog = 0
@@ -82,17 +84,24 @@ class ActorPool:
         fitting = min(cpus / config.cpus, gpus / share if share else cpus / config.cpus)
         return max(1, config.min, int(fitting)) if config.max == "auto" else config.max, share
 
+    def cpu_mapper(self) -> Mapper:
+        """Ray tasks, if the actors hold GPUs and leave cores free. Otherwise tasks would wait for ever for a core."""
+        most, gpus = self._limits()
+        spare_cpus = cluster.capacity()[0] - most * self.config.cpus
+        return cluster.ray_map if gpus and spare_cpus >= most else self
+
     def _grow(self, wanted: int, gpus: float, memory_bytes: int) -> None:
         options = {"num_cpus": self.config.cpus, "num_gpus": gpus, "memory": memory_bytes}
         while len(self._actors) < wanted:
             handle = cluster.connect().remote(**options, max_concurrency=_ITEMS_PER_ACTOR)(_Worker).remote()
             self._actors.append(_Actor(handle, memory_bytes, handle.ready.remote()))
 
-    def _reserve(self, item_bytes: int, description: str) -> int:
+    def _reserve(self, item_bytes: int, gpus: float, description: str) -> int:
         """The memory of each actor, for items of this size. Actors that were given less make way."""
         # Never less than the budget, so that the same actors serve all work that keeps to it.
         item_bytes = max(item_bytes, int(Settings().task_memory_bytes))
-        memory_bytes = cluster.reserved_memory(_ITEMS_PER_ACTOR * item_bytes, description)
+        held_bytes = _ITEMS_PER_ACTOR * item_bytes + (0 if gpus else self._device_bytes)
+        memory_bytes = cluster.reserved_memory(held_bytes, description)
         with self._lock:
             for actor in [actor for actor in self._actors if actor.memory_bytes < memory_bytes]:
                 self._remove(actor)
@@ -126,7 +135,7 @@ class ActorPool:
             return
         ray = cluster.connect()
         (most, gpus), shared = self._limits(), ray.put(function)
-        actor_bytes = self._reserve(memory_bytes, description)
+        actor_bytes = self._reserve(memory_bytes, gpus, description)
         waiting, finished, failures = deque(range(len(items))), dict[int, Any](), Counter[int]()
         try:
             with progress.bar(description, len(items)) as update:
