@@ -14,7 +14,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.calibration.stage import calibrate
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.spec import Checkpoint
@@ -65,7 +65,7 @@ def training_job(experiment: Experiment, store_uri: str, seed: int = 0) -> Train
     return TrainingJob(store_uri=store_uri, model=experiment.model, training=experiment.training, seed=seed)
 
 
-def forecast_job(experiment: Experiment, store_uri: str) -> ForecastJob:
+def forecast_job(experiment: Experiment, store_uri: str) -> ForecastRequest:
     """Trains and calibrates in this process."""
     checkpoints = []
     for seed in range(experiment.training.checkpoints):
@@ -74,4 +74,4 @@ def forecast_job(experiment: Experiment, store_uri: str) -> ForecastJob:
         stage.run(lambda job=job, stage=stage: job.carry_out(stage), quiet=True)
         checkpoints.append(Checkpoint(key=stage.key, uri=f"{stage.uri}/model"))
     ensemble = Ensemble.load(calibrate(store_uri, checkpoints, experiment.forecast, experiment.calibration))
-    return Inference.of(experiment, store_uri, ensemble).job
+    return Inference.of(experiment, store_uri, ensemble).request

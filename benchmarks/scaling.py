@@ -18,7 +18,8 @@ from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.running.session import session
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.location import stage_of
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.stage import forecast, make_corrections
 
 # Face size, vectors and workers. Work is shared out by checkpoint, and the paper case has only one.
@@ -36,7 +37,7 @@ HUGE = [
 ]
 
 
-def job_for(kind: str, face_size: int, vectors: int) -> ForecastJob:
+def job_for(kind: str, face_size: int, vectors: int) -> ForecastRequest:
     if kind == "huge":
         own = plan(load("demo", (), [*HUGE, f"data.face_size={face_size}"])).rounds[0]
         experiment, store_uri = own.experiment, prepare(own.experiment.data, own.analysis)
@@ -55,7 +56,7 @@ def _start_up(_: int) -> None:
 
 def run(kind: str, face_size: int, vectors: int, workers: int) -> None:
     job = job_for(kind, face_size, vectors)
-    storage.remove(job.stage().uri)
+    storage.remove(stage_of(job).uri)
     with session(), ActorPool(ActorsConfig(min=workers, max=workers)) as pool:
         list(pool(_start_up, range(4 * workers), "start"))
         began = time.monotonic()

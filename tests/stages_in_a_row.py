@@ -38,14 +38,14 @@ def run(values, environment, out, reached, full_at=None):
             calibrate(store_uri, [checkpoint], experiment.forecast, experiment.calibration)
         )
         begin("forecast")
-        made = forecast(Inference.of(experiment, store_uri, ensemble).job)
+        made = forecast(Inference.of(experiment, store_uri, ensemble).request)
         begin("score")
         scores = score(made, experiment.scores)
         begin("products")
         outputs = {
             "forecast.zarr": made.uri,
             "scores.csv": f"{scores.uri}/scores.csv",
-            "products.zarr": products(made.job),
+            "products.zarr": products(made, experiment.products),
         }
         begin("publish")
         publish(out, outputs)

@@ -22,8 +22,10 @@ from heatcast.arrays import Array
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.times import hours
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.location import forecast_uri, stage_of
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.stage import forecast
+from heatcast_serving.forecasters.bounds import Survivors
 from heatcast_serving.forecasters.decoding import Decoder
 from heatcast_serving.forecasters.loaded_model import loaded_model
 from heatcast_serving.forecasters.network import NeuralForecaster
@@ -33,7 +35,7 @@ from heatcast_serving.forecasters.perturbations import Perturber
 class _Prognostic(Persistence):
     """Its coordinates are those of persistence, and its steps are heatcast's."""
 
-    def __init__(self, job: ForecastJob) -> None:
+    def __init__(self, job: ForecastRequest) -> None:
         super().__init__(
             job.variables, {"lat": np.array(job.grid.latitude), "lon": np.array(job.grid.longitude)}
         )
@@ -42,7 +44,9 @@ class _Prognostic(Persistence):
     def create_iterator(self, x: xr.DataArray) -> Iterator[xr.DataArray]:
         job = self.job
         members = [job.roster.member(number) for number in x["ensemble"].values]
-        rollout = NeuralForecaster(job.ensemble, job.store, members, job.variables).rollout(
+        model = loaded_model(job.ensemble.checkpoints[0].uri)
+        survivors = Survivors(len(members), model.device)
+        rollout = NeuralForecaster(model, job.ensemble, job.store, members, job.variables, survivors).rollout(
             job.starts[0], job.lead_hours
         )
         for lead, fields in zip(job.lead_hours, rollout, strict=True):
@@ -50,7 +54,7 @@ class _Prognostic(Persistence):
             yield x.copy(deep=False, data=values.reshape(x.shape)).assign_coords(lead_time=hours([lead]))
 
 
-def _earth2studio(job: ForecastJob) -> str:
+def _earth2studio(job: ForecastRequest) -> str:
     def source(time: Any, variable: Any) -> xr.DataArray:
         values = np.stack([job.store.at(name, job.starts, "source") for name in variable], axis=1)
         axes = {"lat": np.array(job.grid.latitude), "lon": np.array(job.grid.longitude)}
@@ -64,7 +68,7 @@ def _earth2studio(job: ForecastJob) -> str:
     return folder
 
 
-def _bare(job: ForecastJob) -> torch.Tensor:
+def _bare(job: ForecastRequest) -> torch.Tensor:
     """Breeds and steps. Nothing is decoded, checked or written."""
     model, (start,) = loaded_model(job.ensemble.checkpoints[0].uri), job.starts
     members = [job.roster.member(number) for number in range(len(job.roster))]
@@ -72,8 +76,8 @@ def _bare(job: ForecastJob) -> torch.Tensor:
     return deque(islice(model.steps(states, np.full(len(members), start)), len(job.lead_hours)), maxlen=1)[0]
 
 
-def _ours(job: ForecastJob) -> str:
-    storage.remove(job.stage().uri)
+def _ours(job: ForecastRequest) -> str:
+    storage.remove(stage_of(job).uri)
     return forecast(job, quiet=True).uri
 
 
@@ -84,10 +88,10 @@ def races() -> Iterator[Race]:
     def last_temperatures(result: str | torch.Tensor) -> Array:
         if isinstance(result, str):
             stored = zarr.open_group(result, mode="r")["t2m"]
-            return stored[0, -1] if result == job.uri else stored[:, 0, -1]
-        encoding = loaded_model(job.ensemble.checkpoints[0].uri).encoding
-        decode = Decoder(encoding, job.store, ["t2m"], job.starts[0], job.ensemble.detail_memory)
-        return decode(result.cpu().numpy(), job.lead_hours[-1])["t2m"]
+            return stored[0, -1] if result == forecast_uri(job) else stored[:, 0, -1]
+        model = loaded_model(job.ensemble.checkpoints[0].uri)
+        decode = Decoder(model, job.store, ["t2m"], job.starts[0], job.ensemble.detail_memory)
+        return decode(result, job.lead_hours[-1])["t2m"].cpu().numpy()
 
     entrants = {
         OURS: lambda: _ours(job),

@@ -49,14 +49,18 @@ class ForecastConfig(Config):
     output: Literal["members", "summary"] = "members"
     quantiles: tuple[Annotated[float, Field(ge=0, le=1)], ...] = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
     thresholds: dict[str, Values] = Field(default_factory=dict)  # absolute, beside data.percentiles
-    bins: int = Field(128, ge=16, le=4096)
+    bins: int = Field(128, ge=16, le=4096)  # has no effect, since quantiles are exact
+    precision: Literal["float32", "bfloat16"] = "float32"  # of the network's arithmetic
     batch_size: PositiveInt = 16
     max_output_gb: PositiveFloat = 2000.0
     actors: ActorsConfig = ActorsConfig()
 
     def what_is_made(self) -> dict[str, Any]:
         """Without the settings that only say how the work is run."""
-        return self.model_dump(mode="json", exclude={"actors", "max_output_gb"})
+        made = self.model_dump(mode="json", exclude={"actors", "max_output_gb"})
+        if self.precision == "float32":  # releases without this setting keyed the same forecast without it
+            del made["precision"]
+        return made
 
 
 class CalibrationConfig(Config):

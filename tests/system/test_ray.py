@@ -15,8 +15,9 @@ import xarray as xr
 from builders import HEATCAST, eventually, experiment_file, job_for, survivors, trained
 from heatcast.runtime import storage
 from heatcast.runtime.actors import ActorPool, ActorsConfig
-from heatcast.runtime.stages import Journal
 from heatcast_pipelines.running.steps import Inference
+from heatcast_serving.engine.location import stage_of
+from heatcast_serving.engine.scratch import scratch_folder
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.ray_train import progress_so_far, train
@@ -50,24 +51,25 @@ def test_the_pool_grows_to_its_maximum_and_shrinks_again(local_ray, tmp_path):
 
 @pytest.mark.parametrize("output", ["members", "summary"])
 def test_members_do_not_depend_on_the_actors_or_on_one_being_killed(local_ray, tiny, new_storage, output):
-    job = Inference.of(*tiny).job
+    job = Inference.of(*tiny).request
     job = replace(
         job,
         config=job.config.model_copy(update={"output": output, "vectors": 16, "batch_size": 4, "seed": 7}),
     )
     with ActorPool(ActorsConfig(max=1)) as pool:
         expected = open_forecast(forecast(job, pool).uri).load()
-    storage.remove(job.stage().uri)
-    journal = Journal(f"{job.stage().uri}/items")
+    storage.remove(stage_of(job).uri)
+    scratch = Path(scratch_folder(stage_of(job).key))
     with ActorPool(ActorsConfig(min=2, max=2)) as pool, ThreadPoolExecutor() as threads:
         running = threads.submit(forecast, job, pool)
-        eventually(lambda: len(journal.finished()) > 1)
+        eventually(lambda: len(list(scratch.rglob("*.json"))) > 1)
         victims = descendants("ray::_Worker")
         assert not running.done()
         for victim in victims:
             victim.kill()
         assert victims
         xr.testing.assert_identical(open_forecast(running.result().uri).load(), expected)
+    assert not scratch.exists()
 
 
 @pytest.fixture

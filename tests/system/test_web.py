@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import time
-from dataclasses import replace
 
 import httpx
 import pytest
@@ -80,14 +79,12 @@ def test_the_page_shows_the_stores_numbers(server, browser, tiny):
     settled()
     assert "heatcast demo" in find("#empty").text
 
-    job = Inference.of(*tiny).job
-    job = replace(
-        job, products=job.products.model_copy(update={"regions": (Region(name=REGION, box={"south": 0}),)})
-    )
+    job = Inference.of(*tiny).request
+    config = tiny[0].products.model_copy(update={"regions": (Region(name=REGION, box={"south": 0}),)})
     scores = score(forecast(job), ScoresConfig(diagnostics=()))
-    stored = open_forecast(catalogue.add("tiny", "tiny/1", products(job), scores.uri).products_uri).isel(
-        time=-1
-    )
+    stored = open_forecast(
+        catalogue.add("tiny", "tiny/1", products(forecast(job), config), scores.uri).products_uri
+    ).isel(time=-1)
     eventually(lambda: find("#content").is_displayed(), 60)
     settled()
     Select(find("#layer")).select_by_value("heat_index_median")

@@ -33,5 +33,7 @@ def test_the_example_in_the_docs_trains_fine_tunes_and_forecasts(source, tmp_pat
     child = SavedModel(trained(job_for(experiment, store_uri, parent=ensemble.checkpoints[0])).uri)
     assert (type(child.network()).__name__, len(child.spec.lineage)) == (target.split(":")[1], 2)
     assert (
-        open_forecast(forecast(Inference.of(experiment, store_uri, ensemble).job).uri)["t2m"].notnull().all()
+        open_forecast(forecast(Inference.of(experiment, store_uri, ensemble).request).uri)["t2m"]
+        .notnull()
+        .all()
     )

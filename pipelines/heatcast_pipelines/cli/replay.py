@@ -12,4 +12,4 @@ def replayed(plan: InferencePlan, member: int) -> str:
     store_uri = prepare(
         experiment.data, open_analysis(experiment.data), climate_uri=f"{plan.model.uri}/climate"
     )
-    return replay(Inference.of(experiment, store_uri, plan.model.ensemble).job, member)
+    return replay(Inference.of(experiment, store_uri, plan.model.ensemble).request, member)

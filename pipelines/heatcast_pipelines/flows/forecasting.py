@@ -113,7 +113,7 @@ def forecast_and_score(
     scored: bool = True,
 ) -> Outcome:
     inference, classifier_uri = inference_of(experiment, store_uri, ensemble)
-    made, data_kind = step_task(experiment, steps.forecast, inference), inference.job.store.spec.data_kind
+    made, data_kind = step_task(experiment, steps.forecast, inference), inference.request.store.spec.data_kind
     outcome, scores_uri = Outcome({"forecast.zarr": made.uri}), None
     if made.extremes_uri:
         outcome.outputs["extremes.zarr"] = made.extremes_uri

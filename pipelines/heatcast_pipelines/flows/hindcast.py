@@ -96,7 +96,7 @@ class _Hindcast:
     def settle(self, day: dt.date) -> Day:
         """Score it if its truth has changed, and publish whatever is new. It stays with the model that made it."""
         record = self.ledger.read(day)
-        job = record.inference.job
+        job = record.inference.request
         truth = [name for name in job.variables if name in job.store.targets] or list(job.store.targets)
         digest = self.holdings.truth_digest(truth, job.starts[0] + hours(job.lead_hours))
         is_news = (
@@ -115,7 +115,7 @@ class _Hindcast:
         return record
 
     def _scored(self, record: Day, day: dt.date) -> Day:
-        store, current = record.inference.job.store, self.opened[0]
+        store, current = record.inference.request.store, self.opened[0]
         assert store.recipe.period is not None
         period = Period(
             first=store.recipe.period.first,

@@ -1,5 +1,6 @@
 """The stages as a back end runs them: functions of config and URIs, whose arguments and results are JSON."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,14 +18,18 @@ from heatcast.runtime.cluster import ray_map
 from heatcast.verify.results import Scores
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.calibration import stage as calibration
-from heatcast_serving.calibration.model_climate import extremes
+from heatcast_serving.calibration.extremes import extremes
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
 from heatcast_serving.engine import stage as engine
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.location import Byproduct, Forecast
+from heatcast_serving.engine.memory import block_memory, block_memory_of
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.starts import Calendar, forecast_starts
+from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products import stage as product_stage
 from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.products.export import exported
 from heatcast_serving.scoring import stage as scoring
 from heatcast_serving.scoring.classifier import Entry, score_classifiers
 from heatcast_training import ray_train
@@ -65,25 +70,21 @@ class Inference(Config):
         return cls(store_uri=store_uri, ensemble=ensemble, **sections)
 
     @cached_property
-    def job(self) -> ForecastJob:
-        spec, calendar = (
-            SavedModel(self.ensemble.checkpoints[0].uri).spec,
-            Calendar.of(shared_store(self.store_uri)),
-        )
-        starts = forecast_starts(calendar, spec, self.forecast, scoring.history_for(self.scores, spec))
-        return ForecastJob(
-            self.store_uri,
-            self.ensemble,
-            self.forecast,
-            starts,
-            products=self.products if self.products.enabled else None,
-            truth_uri=self.truth_uri,
-        )
+    def request(self) -> ForecastRequest:
+        layout = SavedModel(self.ensemble.checkpoints[0].uri).spec
+        calendar = Calendar.of(shared_store(self.store_uri))
+        starts = forecast_starts(calendar, layout, self.forecast, scoring.history_for(self.scores, layout))
+        return ForecastRequest(self.store_uri, self.ensemble, self.forecast, starts)
+
+    @property
+    def byproduct(self) -> Byproduct | None:
+        """A summary keeps no members, so it counts what the products need as it goes."""
+        return product_stage.HeatCounts(self.products) if self.products.enabled else None
 
     @property
     def has_truth(self) -> bool:
         store = shared_store(self.truth_uri or self.store_uri)
-        valid = self.job.starts[:, None] + np.array(self.job.lead_hours, dtype="timedelta64[h]")
+        valid = self.request.starts[:, None] + np.array(self.request.lead_hours, dtype="timedelta64[h]")
         return bool(np.isin(valid, store.times[store.usable]).any())
 
 
@@ -92,8 +93,8 @@ class Made(Config):
     non_finite: dict[str, int]
     extremes_uri: str | None = None
 
-    def of(self, inference: Inference) -> engine.Forecast:
-        return engine.Forecast(inference.job, self.uri, self.non_finite)
+    def of(self, inference: Inference) -> Forecast:
+        return Forecast(inference.request, self.uri, self.non_finite, inference.truth_uri)
 
 
 @_on("cpu")
@@ -131,16 +132,20 @@ def score_classifier(name: str, entries: Sequence[Entry]) -> str:
 def calibrate(
     store_uri: str, checkpoints: Sequence[Checkpoint], settings: ForecastConfig, config: CalibrationConfig
 ) -> str:
-    with ActorPool(settings.actors) as pool:
+    store, validation = shared_store(store_uri), calibration.validation_settings(settings, config)
+    block = Roster(1, validation.vectors, settings.perturbation.method).block_size(settings.batch_size)
+    layout, cells = SavedModel(checkpoints[0].uri).spec, math.prod(store.source_grid.shape)
+    memory = block_memory(layout, settings.perturbation, block, len(store.targets), cells)
+    with ActorPool(settings.actors, memory.device_bytes) as pool:
         return calibration.calibrate(store_uri, checkpoints, settings, config, pool)
 
 
 @_on("inference")
 def forecast(inference: Inference) -> Made:
-    with ActorPool(inference.forecast.actors) as pool:
-        made = engine.forecast(inference.job, pool)
+    with ActorPool(inference.forecast.actors, block_memory_of(inference.request).device_bytes) as pool:
+        made = engine.forecast(inference.request, pool, byproduct=inference.byproduct)
         if inference.has_truth:
-            scoring.make_companions(inference.job, inference.scores, pool)
+            scoring.make_companions(inference.request, inference.scores, pool)
         extremes_uri = (
             extremes(made, inference.model_climate, pool) if inference.model_climate.enabled else None
         )
@@ -154,7 +159,14 @@ def score(inference: Inference, made: Made) -> str:
 
 @_on("cpu")
 def products(inference: Inference, made: Made, classifier_uri: str | None) -> str:
-    return product_stage.products(inference.job, ray_map, made.extremes_uri, classifier_uri)
+    return product_stage.products(
+        made.of(inference), inference.products, ray_map, made.extremes_uri, classifier_uri
+    )
+
+
+@_on("cpu")
+def export(products_uri: str, latest_starts: int) -> dict[str, str]:
+    return exported(products_uri, latest_starts)
 
 
 @_on("cpu")

@@ -53,8 +53,11 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
     if not experiment.products.enabled:
         raise UserError(f"{model.version} was built without heat products, which need t2m.")
     store_uri = prepare(experiment.data, open_analysis(experiment.data), mapper, f"{model.uri}/climate")
-    job = Inference.of(experiment, store_uri, model.ensemble).job
-    engine.forecast(job, mapper)
+    inference = Inference.of(experiment, store_uri, model.ensemble)
+    made = engine.forecast(inference.request, mapper, byproduct=inference.byproduct)
     return catalogue.add(
-        model.version.name, str(model.version), products(job, mapper, None, classifier_uri), None
+        model.version.name,
+        str(model.version),
+        products(made, experiment.products, mapper, None, classifier_uri),
+        None,
     ).id

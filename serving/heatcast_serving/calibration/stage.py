@@ -1,36 +1,38 @@
 """The calibrate stage: checkpoints become an ensemble. All that is fitted here sees no test data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
 from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.data.store import shared_store
-from heatcast.errors import UserError
-from heatcast.parallel import Mapper, serial_map
+from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
-from heatcast.times import hours
+from heatcast_serving.calibration.errors import errors_48h
+from heatcast_serving.calibration.moments import knots_of
+from heatcast_serving.calibration.trials import trial_moments
 from heatcast_serving.config import CalibrationConfig, ForecastConfig
-from heatcast_serving.engine.request import ForecastJob
-from heatcast_serving.engine.stage import centre_of, forecast
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.engine.scratch import scratch_folder
 from heatcast_serving.engine.starts import Calendar, starts_in
-from heatcast_serving.ensemble.correction import MOMENTS, case_moments, fit_correction, knot_shares, knots_of
+from heatcast_serving.ensemble.correction import fit_correction
 from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.ensemble.saved import ENSEMBLE_FORMAT, Ensemble
-from heatcast_serving.forecasters.baselines import Observed
 from heatcast_serving.forecasters.decoding import detail_memory
-from heatcast_serving.forecasters.loaded_model import loaded_model
-from heatcast_serving.store.forecast_store import StoredMembers
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint
 
-_ERROR_LEAD_HOURS = 48
 
-Knots = dict[str, tuple[float, ...]]
+def calibration_stage(
+    store_uri: str, checkpoints: Sequence[Checkpoint], settings: ForecastConfig, config: CalibrationConfig
+) -> Stage:
+    relevant = settings.model_dump(include={"days", "vectors", "perturbation", "seed"})
+    # Only where they are set, so that an ensemble without them keeps the key that it has always had.
+    relevant |= settings.model_dump(include={"region", "precision"}, exclude_defaults=True)
+    return Stage.keyed("ensemble", ENSEMBLE_FORMAT, store_uri, checkpoints, relevant, config)
 
 
 def calibrate(
@@ -40,130 +42,97 @@ def calibrate(
     config: CalibrationConfig,
     mapper: Mapper = serial_map,
 ) -> str:
-    """The URI of the saved ensemble."""
-    relevant = settings.model_dump(include={"days", "vectors", "perturbation", "seed"})
-    stage = Stage.keyed("ensemble", ENSEMBLE_FORMAT, store_uri, checkpoints, relevant, config)
-    uri = f"{stage.uri}/ensemble"
+    """Fit an ensemble on the validation period, and return the URI where it is saved."""
+    stage = calibration_stage(store_uri, checkpoints, settings, config)
+    uri, scratch = f"{stage.uri}/ensemble", scratch_folder(stage.key)
 
     def build() -> None:
-        _fit(store_uri, checkpoints, settings, config, mapper).save(uri)
-        storage.copy(shared_store(store_uri).climate_folder, f"{uri}/climate")
+        store, layout = shared_store(store_uri), SavedModel(checkpoints[0].uri).spec
+        starts = starts_in("validation", config.starts, Calendar.of(store), layout, settings)
+        ensemble = _uncorrected(store_uri, checkpoints, starts, settings, mapper)
+        if config.enabled:
+            ensemble = _corrected(ensemble, starts, settings, config, scratch, mapper)
+        ensemble.save(uri)
+        storage.copy(store.climate_folder, f"{uri}/climate")
 
     stage.run(build, "calibrate")
+    storage.remove(scratch)
     return uri
 
 
-def _fit(
-    store_uri: str,
-    checkpoints: Sequence[Checkpoint],
-    settings: ForecastConfig,
-    config: CalibrationConfig,
-    mapper: Mapper,
+def _uncorrected(
+    store_uri: str, checkpoints: Sequence[Checkpoint], starts: Array, settings: ForecastConfig, mapper: Mapper
 ) -> Ensemble:
-    store, spec = shared_store(store_uri), SavedModel(checkpoints[0].uri).spec
-    starts = starts_in("validation", config.starts, Calendar.of(store), spec, settings)
-    outputs = tuple(dict.fromkeys(channel.variable for channel in spec.outputs))
-    targets = tuple(name for name in store.targets if name in outputs)
-    measure = partial(_squared_errors, store_uri, starts, min(_ERROR_LEAD_HOURS, 24 * settings.days))
-    errors = np.sqrt(np.mean(list(mapper(measure, checkpoints, "48-hour errors")), axis=0))
-    if not np.isfinite(errors).all():
-        raise UserError(
-            "A checkpoint's forecasts are not finite after 48 hours. Train longer, or at a lower rate."
-        )
-    ensemble = Ensemble(
+    """With what perturbing and decoding need."""
+    store, layout = shared_store(store_uri), SavedModel(checkpoints[0].uri).spec
+    outputs = tuple(dict.fromkeys(channel.variable for channel in layout.outputs))
+    targets = [name for name in store.targets if name in outputs]
+    errors = errors_48h(store_uri, checkpoints, starts, settings, mapper)
+    memories = for_cpu_work(mapper)(partial(_detail_memory, store_uri), targets, "fine detail")
+    return Ensemble(
         checkpoints=tuple(checkpoints),
         trained_on=store.spec,
         store_uri=store_uri,
         outputs=outputs,
         perturbation=settings.perturbation,
-        errors_48h=dict(zip(map(str, spec.inputs), errors.tolist(), strict=True)),
-        detail_memory={name: detail_memory(store, name) for name in targets},
+        errors_48h=dict(zip(map(str, layout.inputs), errors.tolist(), strict=True)),
+        detail_memory=dict(zip(targets, memories, strict=True)),
     )
-    return _corrected(ensemble, targets, starts, settings, config, mapper) if config.enabled else ensemble
+
+
+def _detail_memory(store_uri: str, variable: str) -> float:
+    return detail_memory(shared_store(store_uri), variable)
+
+
+def validation_settings(settings: ForecastConfig, config: CalibrationConfig) -> ForecastConfig:
+    """The validation forecasts are run like the real ones, but at every step and with fewer members."""
+    is_lagged = (
+        settings.perturbation.method == "lagged"
+    )  # fewer lags would be another ensemble, not a smaller one
+    vectors = settings.vectors if is_lagged else min(settings.vectors, config.vectors)
+    return settings.model_copy(update={"vectors": vectors, "every_hours": "auto"})
+
+
+def amplitudes_to_try(settings: ForecastConfig, config: CalibrationConfig) -> tuple[float, ...]:
+    has_amplitude = settings.perturbation.method in ("bred", "noise")
+    return config.amplitudes if has_amplitude and config.amplitudes else (settings.perturbation.amplitude,)
 
 
 def _corrected(
     ensemble: Ensemble,
-    targets: tuple[str, ...],
     starts: Array,
     settings: ForecastConfig,
     config: CalibrationConfig,
+    scratch: str,
     mapper: Mapper,
 ) -> Ensemble:
     """With the amplitude whose raw CRPS is best, and the corrections that go with it."""
-    store, perturbation = shared_store(ensemble.store_uri), settings.perturbation
-    vectors = settings.vectors if perturbation.method == "lagged" else min(settings.vectors, config.vectors)
-    plain = ForecastConfig(days=settings.days, vectors=vectors, variables=targets, seed=settings.seed)
-    sized = perturbation.method in ("bred", "noise")
-    amplitudes = config.amplitudes if sized and config.amplitudes else (perturbation.amplitude,)
-    candidates = [ensemble.perturbed(amplitude=amplitude) for amplitude in amplitudes]
-    trials = [ForecastJob(store.uri, candidate, plain, starts) for candidate in candidates]
-    knots = {
-        name: knots_of(store.climate(name, "source").std(starts), store.source_grid.areas())
-        for name in targets
-    }
-    moments = [_validation_moments(job, knots, mapper) for job in trials]
-    scores = np.array(
-        [[np.nanmean(own[name]["crps"].sum(axis=2), axis=0) for name in targets] for own in moments]
-    )
-    best = int(np.argmin(np.nan_to_num(scores / np.nanmin(scores, axis=0), nan=np.inf).mean(axis=(1, 2))))
+    targets = tuple(name for name in shared_store(ensemble.store_uri).targets if name in ensemble.outputs)
+    validation = validation_settings(settings, config).model_copy(update={"variables": targets})
+    trials = [
+        ForecastRequest(ensemble.store_uri, ensemble.perturbed(amplitude=amplitude), validation, starts)
+        for amplitude in amplitudes_to_try(settings, config)
+    ]
+    knots = knots_of(trials[0], for_cpu_work(mapper))
+    moments = trial_moments(trials, knots, scratch, mapper)
+    best = _lowest_crps(moments)
+    chosen = trials[best].ensemble
     if len(trials) > 1:
-        progress.say(f"calibrate: an amplitude of {amplitudes[best]:g} has the best validation CRPS")
-    size, leads = (
-        len(Roster(len(ensemble.checkpoints), settings.vectors, perturbation.method)),
-        trials[best].lead_hours,
-    )
+        progress.say(
+            f"calibrate: an amplitude of {chosen.perturbation.amplitude:g} has the best validation CRPS"
+        )
+    members = len(Roster(len(ensemble.checkpoints), settings.vectors, settings.perturbation.method))
     corrections = {
-        name: fit_correction(moments[best][name], leads, knots[name], size, config.corrects)
-        for name in targets
+        name: fit_correction(sums, trials[best].lead_hours, knots[name], members, config.corrects)
+        for name, sums in moments[best].items()
     }
-    return candidates[best].model_copy(update={"corrections": corrections})
+    return chosen.model_copy(update={"corrections": corrections})
 
 
-def _squared_errors(store_uri: str, starts: Array, lead_hours: int, checkpoint: Checkpoint) -> Array:
-    """For each input channel. One that the model does not predict gets its typical change over a step."""
-    store, model = shared_store(store_uri), loaded_model(checkpoint.uri)
-    spec, areas = model.spec, (store.grid.areas() / store.grid.areas().sum()).ravel()
-    totals = np.zeros(len(spec.outputs))
-    for clocks in starts[:, None]:
-        steps = model.steps(model.analyses(store, clocks), clocks)
-        predicted = next(islice(steps, lead_hours // spec.step_hours - 1, None))[0].cpu().numpy()
-        truth = model.encoding.encode(
-            spec.outputs, store, np.searchsorted(store.times, clocks + hours(lead_hours))
-        )[0]
-        totals += np.square(predicted - truth).reshape(len(totals), -1) @ areas
-    measured = dict(zip(spec.outputs, totals / len(starts), strict=True))
-    changes = model.encoding.typical_change(spec.inputs) ** 2
-    return np.array(
-        [measured.get(channel, change) for channel, change in zip(spec.inputs, changes, strict=True)]
+def _lowest_crps(moments: Sequence[Mapping[str, Array]]) -> int:
+    """The number of the best trial. Each variable and lead counts alike, relative to the best trial's CRPS there."""
+    crps = np.array(  # (trial, variable, lead)
+        [[np.nanmean(sums["crps"].sum(axis=2), axis=0) for sums in trial.values()] for trial in moments]
     )
-
-
-def _validation_moments(job: ForecastJob, knots: Knots, mapper: Mapper) -> dict[str, Array]:
-    """(start, lead, knot) for each variable."""
-    forecast(job.controls(), mapper, "validation control runs", quiet=True)
-    forecast(
-        job, mapper, f"validation ensemble, amplitude {job.ensemble.perturbation.amplitude:g}", quiet=True
-    )
-    by_start = list(mapper(partial(_start_moments, job, knots), list(job.starts), "calibration"))
-    return {name: np.stack([moments[name] for moments in by_start]) for name in knots}
-
-
-def _start_moments(job: ForecastJob, knots: Knots, start: np.datetime64) -> dict[str, Array]:
-    names, leads, areas = job.variables, job.lead_hours, job.grid.areas()
-    systems = (
-        StoredMembers(job.uri, names),
-        StoredMembers(job.controls().uri, names),
-        Observed(job.record, names),
-    )
-    result = {name: np.full((len(leads), len(knots[name])), np.nan, dtype=MOMENTS) for name in names}
-    rollouts = [system.rollout(start, leads) for system in systems]
-    for at, (members, controls, truth) in enumerate(zip(*rollouts, strict=True)):
-        for name in names:
-            climate, times = job.record.climate(name), start + hours([leads[at]])
-            finite = members[name][np.isfinite(members[name][:, 0, 0])]
-            if len(finite):
-                weights = areas * knot_shares(knots[name], climate.std(times)[0])
-                fields = centre_of(controls[name]), truth[name][0], climate.mean(times)[0]
-                result[name][at] = case_moments(finite, *fields, weights)
-    return result
+    relative = np.nan_to_num(crps / np.nanmin(crps, axis=0), nan=np.inf)
+    return int(np.argmin(relative.mean(axis=(1, 2))))

@@ -1,47 +1,113 @@
-"""One block of members as they are stored: calibrated, with their derived variables, and checked."""
+"""Runs one block of members from one start. This is the work item of every forecast."""
 
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from itertools import islice
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from torch import Tensor
 
-from heatcast.arrays import Array
-from heatcast.forecaster import Fields, Forecaster
-from heatcast.runtime.stages import Stage
+from heatcast.forecaster import Forecaster
+from heatcast.parallel import Mapper
+from heatcast.runtime.stages import Journal
 from heatcast.times import label
-from heatcast_serving.engine.request import ForecastJob
-from heatcast_serving.engine.running_total import Failures
-from heatcast_serving.forecasters.derived import Corrected, Derived, Selected
+from heatcast_serving.engine.location import Failures, stored_corrections
+from heatcast_serving.engine.memory import block_memory_of
+from heatcast_serving.engine.packing import HostPacked, Packed, Rounded, packed
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.forecasters.bounds import Bounded, Survivors
+from heatcast_serving.forecasters.derived import Corrected, Cropped, Derived
+from heatcast_serving.forecasters.loaded_model import loaded_model
 from heatcast_serving.forecasters.network import NeuralForecaster
-from heatcast_serving.store.forecast_store import StoredMembers
 
+HostFields: TypeAlias = Mapping[str, HostPacked]
+Write: TypeAlias = Callable[[int, Sequence[HostFields]], None]  # the first lead's position, and some leads
+
+_PENDING_WRITES = 2
+_DROPPED = "-dropped"  # ends the journal entry of a block that lost members, so that no other need be read
 # An actor takes two items at once. One holds this and computes, while the other reads or writes.
 computing = threading.Lock()
 
 
-def corrections_of(job: ForecastJob) -> StoredMembers:
-    stage = Stage.keyed("corrections", job.controls().stage().key, job.ensemble.corrections)
-    return StoredMembers(f"{stage.uri}/corrections.zarr", job.corrected)
+class BlockItem(NamedTuple):
+    position: int  # of the start
+    block: range  # the members' numbers
 
 
-def block_forecaster(job: ForecastJob, block: range) -> Forecaster[Array]:
-    members = [job.roster.member(number) for number in block]
-    neural = NeuralForecaster(job.ensemble, job.store, members, job.predicted, job.config.seed)
-    fields: Forecaster[Array] = Selected(neural, job.record)
-    if job.corrected:
-        fields = Corrected(fields, corrections_of(job))
-    return Derived(fields, job.variables, job.predicted, job.record, job.store.step_hours)
+def packed_rollout(request: ForecastRequest, item: BlockItem) -> Iterator[dict[str, Packed]]:
+    """Each lead's variables as they are stored. Nothing here leaves the device, or waits for it."""
+    members = [request.roster.member(number) for number in item.block]
+    model = loaded_model(request.ensemble.checkpoints[members[0].checkpoint].uri, request.config.precision)
+    survivors = Survivors(len(members), model.device)
+    fields: Forecaster[Tensor] = NeuralForecaster(
+        model, request.ensemble, request.store, members, request.predicted, survivors, request.config.seed
+    )
+    fields = Bounded(fields, survivors)
+    if request.config.region:
+        fields = Cropped(fields, request.record.rows, request.record.columns)
+    if request.corrected:
+        fields = Bounded(Corrected(fields, stored_corrections(request)), survivors)
+    if request.variables != request.predicted:
+        fields = Derived(
+            Rounded(fields), request.variables, request.predicted, request.record, request.store.step_hours
+        )
+    rollout = fields.rollout(request.starts[item.position], request.lead_hours)
+    return ({name: packed(values, survivors.kept) for name, values in lead.items()} for lead in rollout)
 
 
-def checked_rollout(
-    job: ForecastJob, start: np.datetime64, block: range, failures: Failures
-) -> Iterator[tuple[Fields, Array]]:
-    """Each lead's fields, with which members are finite. Those that are not go into `failures`."""
+def run_block(
+    request: ForecastRequest, item: BlockItem, write: Write, leads_at_once: int, journal: Journal
+) -> None:
+    """Make a block and record it as done. A thread fetches and writes some leads while the next are computed."""
+    failures, start = Failures(), label(request.starts[item.position])
 
-    def check(lead: int, fields: Fields) -> tuple[Fields, Array]:
-        finite = np.logical_and.reduce([np.isfinite(values).all(axis=(1, 2)) for values in fields.values()])
-        for number in np.array(block)[~finite]:
-            failures.setdefault(f"{label(start)} member {number}", lead)
-        return fields, finite
+    def fetch_and_write(first: int, leads: list[dict[str, Packed]]) -> None:
+        on_host = [{name: field.on_host() for name, field in lead.items()} for lead in leads]
+        for lead_hours, fields in zip(request.lead_hours[first:], on_host, strict=False):
+            dropped = np.logical_or.reduce([field.dropped for field in fields.values()])
+            for number in np.array(item.block)[dropped]:
+                failures.setdefault(f"{start} member {number}", lead_hours)
+        write(first, on_host)
 
-    return map(check, job.lead_hours, block_forecaster(job, block).rollout(start, job.lead_hours))
+    rollout = packed_rollout(request, item)
+    writes: deque[Future[None]] = deque()
+    with ThreadPoolExecutor(1) as thread, computing:
+        for first in range(0, len(request.lead_hours), leads_at_once):
+            writes.append(thread.submit(fetch_and_write, first, list(islice(rollout, leads_at_once))))
+            if len(writes) > _PENDING_WRITES:
+                writes.popleft().result()
+        del rollout  # its states leave the device before the next block's arrive
+    for pending in writes:
+        pending.result()
+    journal.record(f"{item.block.start}{_DROPPED if failures else ''}", failures)
+
+
+def make_blocks(
+    request: ForecastRequest,
+    journals: Mapping[int, Journal],
+    make: Callable[[BlockItem], None],
+    mapper: Mapper,
+    title: str,
+) -> dict[int, Failures]:
+    """Hand out the blocks that each start's journal lacks. Returns the members dropped from each start."""
+    blocks, items = request.roster.blocks(request.config.batch_size), []
+    for position, journal in journals.items():
+        done = {int(name.removesuffix(_DROPPED)) for name in journal.finished()}
+        items += [BlockItem(position, block) for block in blocks if block.start not in done]
+    # By checkpoint and then by start, so that an actor seldom changes its weights or its analyses.
+    items.sort(key=partial(_checkpoint_and_start, request))
+    list(mapper(make, items, title, memory_bytes=block_memory_of(request).host_bytes))
+    return {position: _failures(journal) for position, journal in journals.items()}
+
+
+def _checkpoint_and_start(request: ForecastRequest, item: BlockItem) -> tuple[int, int]:
+    return request.roster.member(item.block.start).checkpoint, item.position
+
+
+def _failures(journal: Journal) -> Failures:
+    entries = [journal.read(name) for name in journal.finished() if name.endswith(_DROPPED)]
+    return dict(sorted(failure for entry in entries for failure in entry.items()))

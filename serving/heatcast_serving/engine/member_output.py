@@ -1,63 +1,54 @@
-"""Stores every member. Each work item is one block from one start."""
+"""Stores every member. Each block goes from its worker straight into the forecast store."""
 
-from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.forecaster import Fields
 from heatcast.parallel import Mapper
-from heatcast.runtime.stages import Journal, Stage
-from heatcast_serving.engine.member_block import checked_rollout, computing
-from heatcast_serving.engine.request import ForecastJob
-from heatcast_serving.engine.running_total import Failures
+from heatcast.runtime.stages import Journal
+from heatcast.sphere.tiles import as_slice
+from heatcast_serving.engine.location import Failures
+from heatcast_serving.engine.member_block import BlockItem, HostFields, make_blocks, run_block
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.ensemble.members import Member
-from heatcast_serving.store.forecast_store import StoreWriter
+from heatcast_serving.store.forecast_store import StoreWriter, chunk_for
 
 
 def identities(members: list[Member]) -> dict[str, Array]:
+    """The coordinates `checkpoint`, `vector` and `sign`."""
     return dict(zip(Member._fields, np.array(members, dtype=np.int32).T, strict=True))
 
 
-def store_members(
-    job: ForecastJob, stage: Stage, writer: StoreWriter, mapper: Mapper, title: str
-) -> Failures:
-    journal, blocks = Journal(f"{stage.uri}/items"), job.roster.blocks(job.config.batch_size)
-    finished = journal.finished()
-    if "layout" not in finished:
-        members = [job.roster.member(number) for number in range(len(job.roster))]
-        writer.begin_members(job.frame(), job.variables, identities(members), len(blocks[0]))
+def store_members(request: ForecastRequest, uri: str, scratch: str, mapper: Mapper, title: str) -> Failures:
+    """Fill the store at `uri`. The record of finished blocks is kept in the folder `scratch`."""
+    journal = Journal(scratch)
+    if "layout" not in journal.finished():
+        members = [request.roster.member(number) for number in range(len(request.roster))]
+        chunk = chunk_for(request.grid.shape, len(request.lead_hours), len(members), request.block_size)
+        StoreWriter(uri).begin_members(
+            request.frame(), request.variables, len(members), chunk, identities(members)
+        )
         journal.record("layout")
-    # By checkpoint first, so that an actor seldom needs more than one in memory.
-    items = [(position, block) for block in blocks for position in range(len(job.starts))]
-    earlier = [journal.read(name) for name in sorted(finished - {"layout"})]
-    remaining = [
-        (position, block) for position, block in items if f"{position}-{block.start}" not in finished
-    ]
-    results = [*earlier, *mapper(partial(_write_block, job, writer.uri, journal), remaining, title)]
-    return dict(sorted((name, lead) for result in results for name, lead in result.items()))
+    journals = {position: _journal(scratch, position) for position in range(len(request.starts))}
+    by_start = make_blocks(request, journals, partial(_write_block, request, uri, scratch), mapper, title)
+    return {name: lead for failures in by_start.values() for name, lead in failures.items()}
 
 
-def _write_block(job: ForecastJob, uri: str, journal: Journal, item: tuple[int, range]) -> Failures:
-    (position, block), failures, writer = item, Failures(), StoreWriter(uri)
-    rollout = checked_rollout(job, job.starts[position], block, failures)
-    chunk = writer.array(job.variables[0]).chunks[1]
+def _journal(scratch: str, position: int) -> Journal:
+    return Journal(f"{scratch}/{position}")
 
-    def write(first: int, leads: list[Fields]) -> None:
-        for name in job.variables:
-            at = position, slice(first, first + len(leads)), slice(block.start, block.stop)
-            writer.array(name)[at] = np.stack([fields[name] for fields in leads])
 
-    writes: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(1) as thread, computing:
-        for first in range(0, len(job.lead_hours), chunk):
-            writes.append(thread.submit(write, first, [fields for fields, _ in islice(rollout, chunk)]))
-            if len(writes) > 2:
-                writes.popleft().result()
-    for pending in writes:
-        pending.result()
-    journal.record(f"{position}-{block.start}", failures)
-    return failures
+def _write_block(request: ForecastRequest, uri: str, scratch: str, item: BlockItem) -> None:
+    writer = StoreWriter(uri)
+
+    def write(first: int, leads: Sequence[HostFields]) -> None:
+        values = np.empty((len(leads), len(item.block), *request.grid.shape), dtype=np.float32)
+        for name in request.variables:
+            for at_lead, fields in zip(values, leads, strict=True):
+                fields[name].unpack(out=at_lead)
+            writer.array(name)[item.position, first : first + len(leads), as_slice(item.block)] = values
+
+    leads_in_chunk = writer.array(request.variables[0]).chunks[1]
+    run_block(request, item, write, leads_in_chunk, _journal(scratch, item.position))

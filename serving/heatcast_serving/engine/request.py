@@ -8,10 +8,8 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.derived import ingredients
-from heatcast.data.source import FORECAST_FORMAT
 from heatcast.data.store import PreparedStore, shared_store
 from heatcast.errors import UserError
-from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box
 from heatcast.verify.thresholds import Threshold, thresholds_of
@@ -20,7 +18,6 @@ from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.forecasters.derived import leads_behind
-from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.store.forecast_store import Frame
 
 
@@ -61,42 +58,15 @@ def cropped(grid: LatLonGrid, box: Box | None) -> Window:
 
 
 @dataclass(frozen=True)
-class ForecastJob:
+class ForecastRequest:
+    """What is asked for. `location` says where the result is kept."""
+
     store_uri: str
     ensemble: Ensemble
     config: ForecastConfig  # its `starts` and `perturbation` give way to the two beside it
     starts: Array
     used_checkpoints: int | None = None  # the first so many; all of them still make the calibration's centre
     pooled_as: np.datetime64 | None = None  # summarise all starts together, under this time
-    products: ProductsConfig | None = None  # a summary keeps no members, so it counts these as it goes
-    truth_uri: str | None = None  # a later store that also holds what happened; it changes no member
-
-    def stage(self) -> Stage:
-        config = {
-            key: value
-            for key, value in self.config.what_is_made().items()
-            if key not in ("starts", "perturbation")
-        }
-        counted = self.products.identity() if self.products and self.config.output == "summary" else None
-        times = self.starts.astype(str).tolist(), str(self.pooled_as)
-        return Stage.keyed(
-            "forecast",
-            FORECAST_FORMAT,
-            self.store_uri,
-            self.ensemble.identity(),
-            config,
-            times,
-            self.used_checkpoints,
-            counted,
-        )
-
-    @property
-    def uri(self) -> str:
-        return f"{self.stage().uri}/forecast.zarr"
-
-    def counts_uri(self, position: int) -> str:
-        """Where a summary leaves one start's counts for the products."""
-        return f"{self.stage().uri}/counts/{position}.safetensors"
 
     @property
     def store(self) -> PreparedStore:
@@ -106,6 +76,11 @@ class ForecastJob:
     def roster(self) -> Roster:
         checkpoints = self.used_checkpoints or len(self.ensemble.checkpoints)
         return Roster(checkpoints, self.config.vectors, self.ensemble.perturbation.method)
+
+    @property
+    def block_size(self) -> int:
+        """How many members the network steps at once."""
+        return self.roster.block_size(self.config.batch_size)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -133,7 +108,7 @@ class ForecastJob:
     @cached_property
     def record(self) -> PreparedRecord:
         window = cropped(self.store.source_grid, self.config.region)
-        return PreparedRecord(self.truth_uri or self.store_uri, window.rows, window.columns)
+        return PreparedRecord(self.store_uri, window.rows, window.columns)
 
     @cached_property
     def grid(self) -> LatLonGrid:
@@ -150,7 +125,9 @@ class ForecastJob:
         }
 
     def frame(self) -> Frame:
-        kind, versions = self.store.spec.data_kind, [c.version or c.key for c in self.ensemble.checkpoints]
+        """The axes and attributes of its store."""
+        kind = self.store.spec.data_kind
+        versions = [checkpoint.version or checkpoint.key for checkpoint in self.ensemble.checkpoints]
         attrs = {
             "title": f"heatcast ensemble forecast from {kind} data",
             "data_kind": kind,
@@ -167,7 +144,7 @@ class ForecastJob:
             attrs,
         )
 
-    def varied(self, method: str, **settings: object) -> "ForecastJob":
+    def varied(self, method: str, **settings: object) -> "ForecastRequest":
         """Uncalibrated, with another kind of perturbation and other settings."""
         return replace(
             self,
@@ -175,7 +152,7 @@ class ForecastJob:
             config=self.config.model_copy(update=settings),
         )
 
-    def controls(self) -> "ForecastJob":
+    def controls(self) -> "ForecastRequest":
         """Each checkpoint's unperturbed run, as the members of a forecast."""
         every = self.config.every_hours if self.computed_lead_hours == self.lead_hours else "auto"
         plain = ForecastConfig(
@@ -183,6 +160,7 @@ class ForecastJob:
             every_hours=every,
             variables=tuple(self.predicted),
             region=self.config.region,
+            precision=self.config.precision,
         )
         ensemble = self.ensemble.model_copy(update={"perturbation": plain.perturbation, "errors_48h": {}})
-        return ForecastJob(self.store_uri, ensemble, plain, self.starts).varied("none")
+        return ForecastRequest(self.store_uri, ensemble, plain, self.starts).varied("none")

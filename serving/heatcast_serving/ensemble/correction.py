@@ -6,9 +6,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.config import Config
-from heatcast.verify.kernels import crps_from, ensemble_terms
 
-_KNOT_LEVELS = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)
 _SCALE_RANGE = 0.05, 100.0
 _SLOPE_RANGE = 0.0, 1.5
 _TURNS = 8
@@ -33,53 +31,26 @@ class Correction(Config):
     slope: Table
     scale: Table
 
-    def affine(self, lead_hours: int, centre: Array, normal: Array, std: Array) -> tuple[Array, Array]:
-        """The corrected member is the first of these plus the second times the member."""
-        shares = knot_shares(self.knots, std)
-        bias, slope, scale = (
-            np.tensordot(
-                [np.interp(lead_hours, self.lead_hours, by_lead) for by_lead in np.transpose(table)],
-                shares,
-                1,
-            )
-            for table in (self.bias, self.slope, self.scale)
-        )
-        return normal + bias + slope * (centre - normal) - scale * centre, scale
+    def at(self, lead_hours: int, centre: Array, normal: Array, std: Array) -> tuple[Array, Array]:
+        """The corrected centre, and the scale of each member's distance from the centre."""
+        log_std, log_knots = np.log(std), np.log(self.knots)
 
+        def interpolated(table: Table) -> Array:
+            at_knots = [np.interp(lead_hours, self.lead_hours, by_lead) for by_lead in np.transpose(table)]
+            return np.asarray(np.interp(log_std, log_knots, at_knots))
 
-def knots_of(std: Array, areas: Array) -> tuple[float, ...]:
-    """For (time, *grid): values that part the area into bands of quieter and stormier weather."""
-    found = np.quantile(std, _KNOT_LEVELS, weights=np.broadcast_to(areas, std.shape), method="inverted_cdf")
-    return tuple(np.unique(found).tolist())
-
-
-def knot_shares(knots: Sequence[float], std: Array) -> Array:
-    """(knot, *grid): the weights of linear interpolation in the logarithm."""
-    return np.stack([np.interp(np.log(std), np.log(knots), row) for row in np.eye(len(knots))])
-
-
-def case_moments(members: Array, centre: Array, truth: Array, normal: Array, weights: Array) -> Array:
-    """Sums with each of the weights (knot, *grid)."""
-    terms, flat = ensemble_terms(members, truth), weights.reshape(len(weights), -1)
-    fields = [np.ones(truth.shape), centre - normal, truth - normal, truth + terms.error - centre]
-    stacked = np.stack(fields).reshape(len(fields), -1)
-    moments = np.zeros(len(weights), dtype=MOMENTS)
-    moments["products"] = (flat[:, None] * stacked) @ stacked.T
-    moments["variance"] = flat @ terms.variance.ravel()
-    moments["crps"] = (
-        flat @ crps_from(terms.distance, terms.pairs, len(members), fair=len(members) > 1).ravel()
-    )
-    return moments
+        corrected_centre = normal + interpolated(self.bias) + interpolated(self.slope) * (centre - normal)
+        return corrected_centre, interpolated(self.scale)
 
 
 def fit_correction(
     moments: Array, lead_hours: Sequence[int], knots: Sequence[float], members: int, parts: Collection[str]
 ) -> Correction:
-    """From (start, lead, knot), for an ensemble of so many members."""
-    fitted = np.array(
-        [[_fit(by_start, members, parts) for by_start in by_knot] for by_knot in moments.transpose(1, 2, 0)]
-    )
-    bias, slope, scale = np.moveaxis(fitted, -1, 0).tolist()
+    """Fit each lead and knot to the sums (start, lead, knot), for an ensemble of so many members."""
+    fitted = np.empty((3, len(lead_hours), len(knots)))
+    for lead, knot in np.ndindex(fitted.shape[1:]):
+        fitted[:, lead, knot] = _fit(moments[:, lead, knot], members, parts)
+    bias, slope, scale = fitted.tolist()
     return Correction(lead_hours=tuple(lead_hours), knots=tuple(knots), bias=bias, slope=slope, scale=scale)
 
 
@@ -88,42 +59,49 @@ def _fit(by_start: Array, members: int, parts: Collection[str]) -> tuple[float, 
 
     The scale also stretches the ensemble mean's shift from the centre, so the two fits take turns.
     """
-    by_start = by_start[
-        np.isfinite(by_start["products"]).all(axis=(1, 2)) & (by_start["products"][:, _ONE, _ONE] > 0)
-    ]
-    if not len(by_start):
+    areas = by_start["products"][:, _ONE, _ONE]
+    usable = np.isfinite(by_start["products"]).all(axis=(1, 2)) & (areas > 0)
+    if not usable.any():
         return 0.0, 1.0, 1.0
-    weight = by_start["products"][:, _ONE, _ONE].mean()
-    each = by_start["products"] / weight
-    variances = by_start["variance"][np.isfinite(by_start["variance"])] / weight
-    expected = variances.mean() * (members + 1) / members if len(variances) else 0.0
+    mean_area = areas[usable].mean()
+    products = by_start["products"][usable] / mean_area  # (start, field, field)
+    variances = by_start["variance"][usable] / mean_area
+    variances = variances[np.isfinite(variances)]  # a start with one member left has none
+    # The squared error that a perfect ensemble of this size and spread would have.
+    expected_error = variances.mean() * (members + 1) / members if len(variances) else 0.0
     scale = 1.0
     for _ in range(_TURNS):
-        bias, slope = _bias_and_slope(each, scale, parts)
-        scale = (
-            _scale(each.mean(axis=0), bias, slope, expected) if expected > 0 and "spread" in parts else 1.0
-        )
+        slope = _slope(products.mean(axis=0), scale) if "slope" in parts else 1.0
+        bias = _bias(products, slope, scale) if "bias" in parts else 0.0
+        if expected_error > 0 and "spread" in parts:
+            scale = _scale(products.mean(axis=0), bias, slope, expected_error)
     return bias, slope, scale
 
 
-def _bias_and_slope(each: Array, scale: float, parts: Collection[str]) -> tuple[float, float]:
-    products = each.mean(axis=0)
-    covariance = (products - np.outer(products[_ONE], products[_ONE]))[_CENTRE_ANOMALY]
-    explained, variance = (
-        covariance[_TRUE_ANOMALY] - scale * covariance[_SHIFT_OF_MEAN],
-        covariance[_CENTRE_ANOMALY],
-    )
-    slope = float(np.clip(explained / variance, *_SLOPE_RANGE)) if variance > 0 and "slope" in parts else 1.0
-    biases = each[:, _ONE] @ np.array([0, -slope, 1, -scale])
-    # A bias within its own sampling error is mostly weather, so it is shrunk towards zero.
-    noise = biases.var(ddof=1) / len(biases) if len(biases) > 1 and "bias" in parts else np.inf
-    return float(biases.mean() - noise / biases.mean()) if biases.mean() ** 2 > noise else 0.0, slope
+def _slope(products: Array, scale: float) -> float:
+    """The regression, on the centre's anomaly, of the true anomaly less the scaled shift of the mean."""
+    means = products[_ONE]
+    covariances = products[_CENTRE_ANOMALY] - means[_CENTRE_ANOMALY] * means
+    explained = covariances[_TRUE_ANOMALY] - scale * covariances[_SHIFT_OF_MEAN]
+    variance = covariances[_CENTRE_ANOMALY]
+    return float(np.clip(explained / variance, *_SLOPE_RANGE)) if variance > 0 else 1.0
 
 
-def _scale(products: Array, bias: float, slope: float, expected: float) -> float:
-    """The root of expected s^2 = fixed + 2 cross s + shift^2 s^2."""
-    error = np.array([bias, slope, -1, 0])
-    fixed, cross = error @ products @ error, error @ products[_SHIFT_OF_MEAN]
-    room = expected - products[_SHIFT_OF_MEAN, _SHIFT_OF_MEAN]
-    scale = (cross + np.sqrt(cross**2 + room * fixed)) / room if room > 0 else np.sqrt(fixed / expected)
+def _bias(products: Array, slope: float, scale: float) -> float:
+    """The mean error that is left. Within its own sampling error it is mostly weather, so it is shrunk towards zero."""
+    if len(products) < 2:
+        return 0.0
+    means = products[:, _ONE]  # (start, field)
+    errors = means[:, _TRUE_ANOMALY] - slope * means[:, _CENTRE_ANOMALY] - scale * means[:, _SHIFT_OF_MEAN]
+    bias, sampling_variance = errors.mean(), errors.var(ddof=1) / len(errors)
+    return float(bias - sampling_variance / bias) if bias**2 > sampling_variance else 0.0
+
+
+def _scale(products: Array, bias: float, slope: float, expected_error: float) -> float:
+    """The scale s at which the spread matches the error: expected s^2 = fixed + 2 cross s + shift^2 s^2."""
+    centre_error = np.array([bias, slope, -1, 0])  # as a sum of the four fields
+    fixed = centre_error @ products @ centre_error
+    cross = centre_error @ products[_SHIFT_OF_MEAN]
+    room = expected_error - products[_SHIFT_OF_MEAN, _SHIFT_OF_MEAN]
+    scale = (cross + np.sqrt(cross**2 + room * fixed)) / room if room > 0 else np.sqrt(fixed / expected_error)
     return float(np.clip(scale, *_SCALE_RANGE))

@@ -43,9 +43,12 @@ class Roster:
         vector, side = divmod(rest, len(self._signs))
         return Member(checkpoint, vector, self._signs[side])
 
+    def block_size(self, batch_size: int) -> int:
+        """The largest size within the batch's that divides one checkpoint's members evenly."""
+        sizes = range(1, min(batch_size, self.per_checkpoint) + 1)
+        return max(size for size in sizes if self.per_checkpoint % size == 0)
+
     def blocks(self, batch_size: int) -> list[range]:
         """Equal runs of members of one checkpoint, so that each is a whole chunk of the store."""
-        size = max(
-            n for n in range(1, min(batch_size, self.per_checkpoint) + 1) if self.per_checkpoint % n == 0
-        )
+        size = self.block_size(batch_size)
         return [range(first, first + size) for first in range(0, len(self), size)]

@@ -1,77 +1,54 @@
-"""Forecasters that change another's fields member by member."""
+"""Forecasters that change a network's fields member by member, on the device."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from heatcast.arrays import Array
 from heatcast.data.derived import derivation
 from heatcast.forecaster import Fields, Forecaster
-from heatcast.summary import Summary
+from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours
-from heatcast_serving.forecasters.baselines import PreparedRecord, Record
-
-Field = TypeVar("Field", bound=Array | Summary)
+from heatcast_serving.forecasters.baselines import Record
+from heatcast_training.device import to_device
 
 
 @dataclass(frozen=True)
-class Selected:
-    inner: Forecaster[Array]
-    window: PreparedRecord | None = None  # whose part of the grid is kept
-    members: range | None = None
+class Cropped:
+    inner: Forecaster[Tensor]
+    rows: range | None
+    columns: Array | None
 
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
         rollout = self.inner.rollout(start, lead_hours)
-        return ({name: self._select(values) for name, values in fields.items()} for fields in rollout)
+        return ({name: self._crop(values) for name, values in fields.items()} for fields in rollout)
 
-    def _select(self, values: Array) -> Array:
-        values = values if self.members is None else values[self.members]
-        return values if self.window is None else self.window.cropped(values)
+    def _crop(self, values: Tensor) -> Tensor:
+        if self.rows is not None:
+            values = values[:, as_slice(self.rows)]
+        if self.columns is not None:
+            values = values.index_select(2, to_device(self.columns, values.device))
+        return values
 
 
 @dataclass(frozen=True)
 class Corrected:
-    inner: Forecaster[Array]
+    inner: Forecaster[Tensor]
     affine: Forecaster[Array]  # for each corrected variable, its offset and its scale as two members
 
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
-        both = zip(self.inner.rollout(start, lead_hours), self.affine.rollout(start, lead_hours), strict=True)
-        return (
-            {**fields, **{name: offset + scale * fields[name] for name, (offset, scale) in affine.items()}}
-            for fields, affine in both
-        )
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
+        return map(_corrected, self.inner.rollout(start, lead_hours), self.affine.rollout(start, lead_hours))
 
 
-@dataclass(frozen=True)
-class Uncorrected:
-    """Undoes `Corrected`, so that the raw ensemble can be scored without being stored."""
-
-    inner: Forecaster[Array | Summary]
-    affine: Forecaster[Array]
-
-    def rollout(
-        self, start: np.datetime64, lead_hours: Sequence[int]
-    ) -> Iterator[Mapping[str, Array | Summary]]:
-        both = zip(self.inner.rollout(start, lead_hours), self.affine.rollout(start, lead_hours), strict=True)
-        for fields, affine in both:
-            yield {name: _undone(field, *affine[name]) for name, field in fields.items() if name in affine}
-
-
-def _undone(field: Array | Summary, offset: Array, scale: Array) -> Array | Summary:
-    return (
-        field.affine(-offset / scale, 1 / scale) if isinstance(field, Summary) else (field - offset) / scale
-    )
-
-
-@dataclass(frozen=True)
-class Joined(Generic[Field]):
-    parts: Sequence[Forecaster[Field]]
-
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Field]]:
-        for each in zip(*(part.rollout(start, lead_hours) for part in self.parts), strict=True):
-            yield {name: field for fields in each for name, field in fields.items()}
+def _corrected(fields: Mapping[str, Tensor], affine: Fields) -> dict[str, Tensor]:
+    corrected = dict(fields)
+    for name, both in affine.items():
+        offset, scale = to_device(both, fields[name].device)
+        corrected[name] = (scale * fields[name]).add_(offset)
+    return corrected
 
 
 def leads_behind(
@@ -79,49 +56,56 @@ def leads_behind(
 ) -> list[int]:
     """The leads that must be computed for these: every step of the day before each, for a daily statistic."""
     rules = [derivation(name, held) for name in variables if name not in held]
-    back = range(0, 24, step_hours) if any(rule and rule.is_daily for rule in rules) else [0]
-    return sorted({lead - hour for lead in lead_hours for hour in back if lead > hour})
+    needs_whole_days = any(rule and rule.is_daily for rule in rules)
+    hours_back = range(0, 24, step_hours) if needs_whole_days else [0]
+    return sorted({lead - back for lead in lead_hours for back in hours_back if lead > back})
 
 
 @dataclass(frozen=True)
 class Derived:
     """Yields `variables`, made from the inner one's `held`. Hours before the start come from the record."""
 
-    inner: Forecaster[Array]
+    inner: Forecaster[Tensor]
     variables: Sequence[str]
     held: Sequence[str]
     record: Record
     step_hours: int
 
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
         computed = leads_behind(self.variables, self.held, lead_hours, self.step_hours)
-        return self._derive(
-            start, set(lead_hours), zip(computed, self.inner.rollout(start, computed), strict=True)
-        )
+        steps = zip(computed, self.inner.rollout(start, computed), strict=True)
+        return self._derive(start, set(lead_hours), steps)
 
     def _derive(
-        self, start: np.datetime64, wanted: set[int], steps: Iterator[tuple[int, Fields]]
-    ) -> Iterator[Fields]:
-        day: dict[int, dict[str, Array]] = {}
-
-        def value(name: str, lead: int) -> Array:
-            known = day.setdefault(lead, {})
-            if name not in known:
-                rule = derivation(name, self.held)
-                if lead <= 0 or rule is None:
-                    known[name] = self.record.observed(name, start + hours([lead]))
-                elif rule.is_daily:
-                    parts = [value(rule.inputs[0], lead - hour) for hour in range(0, 24, self.step_hours)]
-                    known[name] = rule.function(np.stack(np.broadcast_arrays(*parts)))
-                else:
-                    known[name] = rule.function(*(value(part, lead) for part in rule.inputs)).astype(
-                        np.float32
-                    )
-            return known[name]
-
+        self, start: np.datetime64, wanted: set[int], steps: Iterator[tuple[int, Mapping[str, Tensor]]]
+    ) -> Iterator[Mapping[str, Tensor]]:
+        hours_kept = 24 - leads_behind(self.variables, self.held, [24], self.step_hours)[0]
+        known: dict[int, dict[str, Tensor]] = {}  # by lead, and then by variable
         for lead, fields in steps:
-            day = {earlier: known for earlier, known in day.items() if earlier > lead - 24} | {
-                lead: dict(fields)
-            }
+            known = {earlier: own for earlier, own in known.items() if earlier >= lead - hours_kept}
+            known[lead] = dict(fields)
             if lead in wanted:
-                yield {name: value(name, lead) for name in self.variables}
+                yield {name: self._field(name, lead, start, known) for name in self.variables}
+
+    def _field(
+        self, name: str, lead: int, start: np.datetime64, known: dict[int, dict[str, Tensor]]
+    ) -> Tensor:
+        """One variable at one lead. Whatever is worked out on the way is added to `known`."""
+        at_lead = known.setdefault(lead, {})
+        if name in at_lead:
+            return at_lead[name]
+        rule = derivation(name, self.held)
+        if lead <= 0 or rule is None:
+            newest = known[max(known)][self.held[0]]
+            observed = self.record.observed(name, start + hours([lead]))
+            field = to_device(observed, newest.device).expand_as(newest)
+        elif rule.is_daily:
+            day = [
+                self._field(rule.inputs[0], lead - back, start, known)
+                for back in range(0, 24, self.step_hours)
+            ]
+            field = rule.function(torch.stack(day))
+        else:
+            field = rule.function(*(self._field(part, lead, start, known) for part in rule.inputs))
+        at_lead[name] = field
+        return field

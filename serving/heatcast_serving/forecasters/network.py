@@ -1,73 +1,76 @@
-"""A block of one checkpoint's members, as a forecaster."""
+"""A block of one checkpoint's members, as a forecaster whose fields stay on the device."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
 from heatcast.data.store import PreparedStore
-from heatcast.forecaster import Fields
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member
 from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.forecasters.bounds import Survivors
 from heatcast_serving.forecasters.decoding import Decoder
-from heatcast_serving.forecasters.loaded_model import LoadedModel, loaded_model
+from heatcast_serving.forecasters.loaded_model import LoadedModel
 from heatcast_serving.forecasters.perturbations import Perturber
 
-_BLOWN_UP = 1e12  # in standard deviations; soon after this, squares overflow
+# For every channel, stored or not, and whether or not its variable has a known physical range.
+_MOST_STANDARD_DEVIATIONS = 1000.0
 
 
 @dataclass(frozen=True)
 class NeuralForecaster:
-    """A member that turns non-finite anywhere is NaN everywhere from then on."""
+    """Yields (member, latitude, longitude) on the source's grid. Members that blow up leave `survivors`."""
 
+    model: LoadedModel
     ensemble: Ensemble
     store: PreparedStore
     members: Sequence[Member]
     variables: Sequence[str]
+    survivors: Survivors
     seed: int = 0
 
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
-        """All reading is done before this returns, and all computing as the result is consumed."""
-        ensemble, store = self.ensemble, self.store
-        model = loaded_model(ensemble.checkpoints[self.members[0].checkpoint].uri)
-        decoder = Decoder(model.encoding, store, self.variables, start, ensemble.detail_memory)
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
+        """The analyses are read before this returns. The network runs as the result is consumed."""
+        model, store = self.model, self.store
+        decoder = Decoder(model, store, self.variables, start, self.ensemble.detail_memory)
+        make_states: Callable[[], Tensor]
         if any(member.sign for member in self.members):
             lags = np.zeros(len(self.members), dtype=np.int64)
-            initial: Callable[[], Tensor] = partial(
-                Perturber(model, ensemble, store, start, self.seed).states, self.members
+            make_states = partial(
+                Perturber(model, self.ensemble, store, start, self.seed).states, self.members
             )
         else:
             lags = np.array([member.vector for member in self.members])
-            initial = model.analyses(store, start - hours(lags * store.step_hours)).clone
-        frames = _frames(model, initial, start, lags, lead_hours)
-        return (decoder(frame, lead) for lead, frame in zip(lead_hours, frames, strict=True))
+            make_states = model.analyses(store, start - hours(lags * store.step_hours)).clone
+        frames = self._frames(make_states, start, lags, lead_hours)
+        return map(decoder, frames, lead_hours)
 
+    def _frames(
+        self, make_states: Callable[[], Tensor], start: np.datetime64, lags: Array, lead_hours: Sequence[int]
+    ) -> Iterator[Tensor]:
+        """The network's output (member, channel, *grid) at each lead.
 
-def _frames(
-    model: LoadedModel,
-    initial: Callable[[], Tensor],
-    start: np.datetime64,
-    lags: Array,
-    lead_hours: Sequence[int],
-) -> Iterator[Array]:
-    step_hours = model.spec.step_hours
-    steps = model.steps(initial(), start - hours(lags * step_hours))
-    recent: deque[Array] = deque(maxlen=int(np.ptp(lags)) + 1)
-    alive, taken = np.ones(len(lags), dtype=bool), 0
-    for lead in lead_hours:
-        while taken < lead // step_hours + lags.max():
-            frame = next(steps)
-            alive &= (frame.flatten(1).abs().amax(dim=1) < _BLOWN_UP).cpu().numpy()
-            values = frame.cpu().numpy()
-            recent.append(
-                values
-                if alive.all()
-                else np.where(alive.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
-            )
-            taken += 1
-        yield np.stack([recent[lag - lags.max() - 1][number] for number, lag in enumerate(lags)])
+        A member with a lag of n starts n steps early, so it needs n more steps to reach the same valid time.
+        All members step together, so those with less lag are taken from the frames before the newest.
+        """
+        step_hours, longest_lag = self.model.spec.step_hours, int(lags.max())
+        steps_behind = (longest_lag - lags).tolist()  # for each member: how old its frame is
+        steps = self.model.steps(make_states(), start - hours(lags * step_hours))
+        newest_first: deque[Tensor] = deque(maxlen=max(steps_behind) + 1)
+        taken = 0
+        for lead in lead_hours:
+            while taken < lead // step_hours + longest_lag:
+                frame = next(steps)
+                self.survivors.require_within(frame, -_MOST_STANDARD_DEVIATIONS, _MOST_STANDARD_DEVIATIONS)
+                newest_first.appendleft(frame)
+                taken += 1
+            if any(steps_behind):
+                yield torch.stack([newest_first[age][member] for member, age in enumerate(steps_behind)])
+            else:
+                yield newest_first[0]

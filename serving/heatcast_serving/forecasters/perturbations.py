@@ -10,63 +10,89 @@ from torch import Tensor
 from heatcast.data import variables
 from heatcast.data.store import PreparedStore
 from heatcast.sphere.noise import SphericalNoise
+from heatcast.sphere.remap import Grid
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.loaded_model import LoadedModel
+from heatcast_serving.forecasters.remapping import device_remap
+from heatcast_training.device import to_device
 from heatcast_training.predictor import advanced
 
 _TROPICS_DEGREES = 20.0
 _SEEDED_VARIABLE = "z500"
 
-_noise = lru_cache(maxsize=4)(SphericalNoise)
+
+class _DeviceNoise:
+    """The random numbers come from the host, so that they are the same on every device. The fields do not."""
+
+    def __init__(self, grid: Grid, length_scale_km: float, device: torch.device) -> None:
+        self._noise, self._device = SphericalNoise(grid, length_scale_km), device
+        self._noise.harmonics.to(device)
+        self._remap = device_remap(self._noise.drawn_on, grid, device, sharp=False)
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        coefficients = to_device(self._noise.coefficients(rng), self._device)
+        return self._remap(self._noise.harmonics.synthesise(coefficients[None]))[0]
+
+
+_device_noise = lru_cache(maxsize=4)(_DeviceNoise)
+
+
+@lru_cache(maxsize=4)
+def _hemispheres(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Weights (cell, 2) that average over the two caps outside the tropics, and (2, cell) that blend between them."""
+    latitude, areas = grid.centres()[0].ravel(), grid.areas().ravel()
+    caps = np.stack([areas * (latitude <= -_TROPICS_DEGREES), areas * (latitude >= _TROPICS_DEGREES)], axis=1)
+    northness = np.clip((latitude + _TROPICS_DEGREES) / (2 * _TROPICS_DEGREES), 0, 1)
+    means, blend = caps / caps.sum(axis=0), np.stack([1 - northness, northness])
+    return to_device(means.astype(np.float32), device), to_device(blend.astype(np.float32), device)
 
 
 class Perturber:
-    """Reads its analyses when it is made, and never changes them."""
+    """Reads its analyses when it is made, and never changes them. States are (member, input time, channel, *grid)."""
 
     def __init__(
         self, model: LoadedModel, ensemble: Ensemble, store: PreparedStore, start: np.datetime64, seed: int
     ) -> None:
         self.model, self.config, self.start, self.seed = model, ensemble.perturbation, start, seed
-        spec, cycles = model.spec, self.config.cycles if self.config.method == "bred" else 0
-        self._clocks = start - hours(model.call_hours * np.arange(cycles, -1, -1))
+        cycles = self.config.cycles if self.config.method == "bred" else 0
+        self._clocks = start - hours(model.call_hours * np.arange(cycles, -1, -1))  # the last is the start
         self._analyses = model.analyses(store, self._clocks)
-        errors = np.array([ensemble.errors_48h[str(channel)] for channel in spec.inputs])
-        self._sizes = model.tensor(self.config.amplitude * errors)[:, None]
-        latitude, areas = spec.grid.centres()[0].ravel(), spec.grid.areas().ravel()
-        caps = np.stack([areas * (side * latitude >= _TROPICS_DEGREES) for side in (-1, 1)], axis=1)
-        northness = np.clip((latitude + _TROPICS_DEGREES) / (2 * _TROPICS_DEGREES), 0, 1)
-        self._caps, self._blend = (
-            model.tensor(caps / caps.sum(axis=0)),
-            model.tensor(np.stack([1 - northness, northness])),
-        )
+        errors = np.array([ensemble.errors_48h[str(channel)] for channel in model.spec.inputs])
+        self._amplitudes = model.tensor(self.config.amplitude * errors)[:, None]
 
     def states(self, members: Sequence[Member]) -> Tensor:
-        """(member, input time, channel, *grid)."""
-        vectors = list(dict.fromkeys(member._replace(sign=1) for member in members))
+        """The analysis at the start, plus or minus each member's vector."""
+        unsigned = [member._replace(sign=1) for member in members]
+        vectors = list(dict.fromkeys(unsigned))
         perturbations = self._bred(vectors) if self.config.method == "bred" else self._drawn(vectors)
-        signed = [member.sign * perturbations[vectors.index(member._replace(sign=1))] for member in members]
+        signed = [
+            member.sign * perturbations[vectors.index(vector)]
+            for member, vector in zip(members, unsigned, strict=True)
+        ]
         return self._clipped(self._analyses[-1] + torch.stack(signed), self._clocks[-1])
 
-    def _drawn(self, vectors: Sequence[Member], only: int | None = None) -> Tensor:
+    def _drawn(self, vectors: Sequence[Member], only_channel: int | None = None) -> Tensor:
         """Noise on every channel or on one, the same at each input time."""
-        spec = self.model.spec
-        noise = _noise(spec.grid, self.config.length_scale_km)
-        fields = np.zeros((len(vectors), *self._analyses.shape[1:]), dtype=np.float32)
-        for own, vector in zip(fields, vectors, strict=True):
+        spec, device = self.model.spec, self.model.device
+        noise = _device_noise(spec.grid, self.config.length_scale_km, device)
+        channels = range(len(spec.inputs)) if only_channel is None else [only_channel]
+        fields = torch.zeros(len(vectors), *self._analyses.shape[1:], device=device)
+        for number, vector in enumerate(vectors):
             rng = vector.rng(self.seed, self.start)
-            for channel in range(len(spec.inputs)) if only is None else [only]:
-                own[:, channel] = noise.draw(rng)
-        return self.rescaled(self.model.tensor(fields))
+            for channel in channels:
+                fields[number, :, channel] = noise.draw(rng)
+        return self.rescaled(fields)
 
     def _bred(self, vectors: Sequence[Member]) -> Tensor:
+        """Grow noise for some cycles: perturb the analysis, step, take the difference from the control, rescale."""
         names = [channel.variable for channel in self.model.spec.inputs]
-        perturbations = self._drawn(
-            vectors, names.index(_SEEDED_VARIABLE) if _SEEDED_VARIABLE in names else 0
-        )
-        for analysis, clock in zip(self._analyses[:-1], self._clocks[:-1], strict=True):
-            # One control run serves every vector.
+        seeded_channel = names.index(_SEEDED_VARIABLE) if _SEEDED_VARIABLE in names else 0
+        perturbations = self._drawn(vectors, seeded_channel)
+        for cycle, clock in enumerate(self._clocks[:-1]):
+            analysis = self._analyses[cycle]
+            # The first state is the control run, which serves every vector.
             states = torch.cat([analysis[None], self._clipped(analysis + perturbations, clock)])
             states = advanced(states, self.model.call(states, np.full(len(states), clock)))
             perturbations = self.rescaled(states[1:] - states[:1])
@@ -74,16 +100,18 @@ class Perturber:
 
     def rescaled(self, perturbations: Tensor) -> Tensor:
         """Each channel gets its amplitude poleward of 20 S and of 20 N, with a linear blend of factors between."""
-        flat = perturbations.flatten(3)
-        sizes = (flat.square().mean(dim=1) @ self._caps).sqrt()
-        factors = torch.where(sizes > 0, self._sizes / sizes, 0) @ self._blend
-        return (flat * factors[:, None]).view_as(perturbations)
+        cap_means, blend = _hemispheres(self.model.spec.grid, self.model.device)
+        by_cell = perturbations.flatten(3)
+        sizes = (by_cell.square().mean(dim=1) @ cap_means).sqrt()  # (vector, channel, cap)
+        factors = (self._amplitudes / sizes).masked_fill(~(sizes > 0), 0.0) @ blend  # (vector, channel, cell)
+        return (by_cell * factors[:, None]).view_as(perturbations)
 
     def _clipped(self, states: Tensor, clock: np.datetime64) -> Tensor:
-        """Humidity and water vapour stay at or above zero."""
+        """Raise humidity and water vapour to zero where they are below it, in place."""
         spec = self.model.spec
         for number, channel in enumerate(spec.inputs):
             if variables.describe(channel.variable).non_negative:
                 centre, scale = self.model.encoding.centre_and_scale(channel, clock + hours(spec.input_hours))
-                states[:, :, number] = torch.maximum(states[:, :, number], self.model.tensor(-centre / scale))
+                encoded_zero = self.model.tensor(-centre / scale)
+                states[:, :, number] = torch.maximum(states[:, :, number], encoded_zero)
         return states

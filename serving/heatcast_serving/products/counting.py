@@ -10,7 +10,9 @@ from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS, excess_
 from heatcast.summary import RunningSummary
 from heatcast.times import DAY, hours
 from heatcast.verify.thresholds import threshold_fields, thresholds_of
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.forecasters.baselines import PreparedRecord
+from heatcast_serving.products.config import ProductsConfig
 
 HEAT_VARIABLES = ("t2m", "heat_index")
 LEAD_UP_DAYS = ACCLIMATISATION_DAYS + EXCESS_HEAT_DAYS - 1
@@ -57,11 +59,12 @@ class Days:
 
 
 class Counter:
-    def __init__(self, job: ForecastJob, start: np.datetime64) -> None:
-        assert job.products is not None
-        self.job, self.start, self.config, self.record = job, start, job.products, job.record
-        self.variables = [name for name in HEAT_VARIABLES if name in job.variables]
-        self.ends = start + hours(24 * np.arange(1, job.config.days + 1))
+    def __init__(
+        self, request: ForecastRequest, config: ProductsConfig, record: PreparedRecord, start: np.datetime64
+    ) -> None:
+        self.request, self.start, self.config, self.record = request, start, config, record
+        self.variables = [name for name in HEAT_VARIABLES if name in request.variables]
+        self.ends = start + hours(24 * np.arange(1, request.config.days + 1))
         self.counts: dict[str, Array] = {}
         self.peaks: dict[tuple[str, int], RunningSummary] = {}
 
@@ -69,7 +72,7 @@ class Counter:
         return Days(self.variables)
 
     def count_all(self, members: Forecaster[Array], size: int) -> None:
-        days, leads = self.days(), self.job.lead_hours
+        days, leads = self.days(), self.request.lead_hours
         for lead, fields in zip(leads, members.rollout(self.start, leads), strict=True):
             days.add(lead, fields)
         self.count(days, range(size))
@@ -82,7 +85,8 @@ class Counter:
             thresholds = thresholds_of(self.config.percentiles, self.config.thresholds.get(name, ()))
             climate = self.record.climate(f"{name}_daily_max")
             fields = np.stack(
-                [threshold_fields(thresholds, climate, end, self.job.grid.shape) for end in self.ends], axis=1
+                [threshold_fields(thresholds, climate, end, self.request.grid.shape) for end in self.ends],
+                axis=1,
             )
             limits |= {
                 f"{name}_above_{own.label}": (name, field)
@@ -131,7 +135,7 @@ class Counter:
             "excess_heat": factor > 0,
             "factor": np.maximum(factor, 0),
         }
-        if self.job.store.step_hours < 24:
+        if self.request.store.step_hours < 24:
             happens["hot_night"] = lows > self.config.hot_night_kelvin
         counts = {name: values.sum(axis=1, dtype=np.float64) for name, values in happens.items()}
         counts |= {
@@ -157,9 +161,9 @@ class Counter:
         assert event is not None
         normal = self.record.climate("t2m_daily_mean").mean(self.ends[: event.duration_days])
         anomalies = (means[: event.duration_days] - normal[:, None]).mean(axis=0)
-        result = np.zeros((2, len(self.job.roster), len(event.regions)))
+        result = np.zeros((2, len(self.request.roster), len(event.regions)))
         result[0, numbers] = 1
         result[1, numbers] = anomalies.reshape(len(numbers), normal[0].size) @ event.weights(
-            self.job.grid, self.record.land()
+            self.request.grid, self.record.land()
         )
         return result

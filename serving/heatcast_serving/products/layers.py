@@ -7,8 +7,8 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.variables import describe
 from heatcast.verify.pointwise import extreme_forecast_index
-from heatcast_serving.engine.running_total import Partial
 from heatcast_serving.products.counting import Counter, peak_name
+from heatcast_serving.products.saved_counts import Partial
 
 PLUME_LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
@@ -30,7 +30,7 @@ def _limit_text(label: str) -> str:
 @np.errstate(divide="ignore", invalid="ignore")
 def layers(counter: Counter, merged: Partial) -> dict[str, Layer]:
     config, counts = counter.config, merged.counts
-    daily = "the day's highest" if counter.job.store.step_hours < 24 else "the day's"
+    daily = "the day's highest" if counter.request.store.step_hours < 24 else "the day's"
     titles = {
         product: f"Chance that {daily} {describe(name).long_name} passes {_limit_text(product.rpartition('_')[2])}"
         for product, (name, _) in counter.limits.items()

@@ -11,20 +11,20 @@ from heatcast.heat.events import EventConfig, forward_means
 from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
 from heatcast.times import DAY, hour_of_day, label, month_of
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.request import ForecastRequest
 
 
-def _thresholds(job: ForecastJob, event: EventConfig) -> Array | str:
+def _thresholds(request: ForecastRequest, event: EventConfig) -> Array | str:
     """For each region, from the period of the ensemble's climatology; or why there are none."""
-    if not storage.exists(job.ensemble.store_uri):
+    if not storage.exists(request.ensemble.store_uri):
         return "the prepared store that the ensemble was trained on, which the threshold comes from, is gone"
-    store = shared_store(job.ensemble.store_uri)
+    store = shared_store(request.ensemble.store_uri)
     days = store.times[store.windows("climatology", [0, store.step_hours - 24])[:, 0]]
     days = days[hour_of_day(days) == hour_of_day(days[0])]
     climate = store.climate("t2m_daily_mean", "source")
-    weights = event.weights(job.grid, job.record.land())
+    weights = event.weights(request.grid, request.record.land())
     series = [
-        job.record.cropped(values - climate.mean(at)).reshape(len(at), -1) @ weights
+        request.record.cropped(values - climate.mean(at)).reshape(len(at), -1) @ weights
         for at, values in store.blocks("t2m_daily_mean", days, "source")
     ]
     means = forward_means(np.concatenate(series), days, event.duration_days)[
@@ -35,7 +35,7 @@ def _thresholds(job: ForecastJob, event: EventConfig) -> Array | str:
     return np.asarray(np.nanquantile(means, 1 - event.level, axis=0))
 
 
-def _from_classifier(job: ForecastJob, uri: str | None) -> Array | str:
+def _from_classifier(request: ForecastRequest, uri: str | None) -> Array | str:
     """(start, region), or why not. Its one-day delay lines up with the ensemble's first day."""
     if uri is None:
         return "products.classifier names none"
@@ -44,32 +44,34 @@ def _from_classifier(job: ForecastJob, uri: str | None) -> Array | str:
     )
 
     classifier = SavedClassifier(uri)
-    if lacking := set(classifier.spec.variables) - set(job.store.targets):
+    if lacking := set(classifier.spec.variables) - set(request.store.targets):
         return f"it needs {', '.join(sorted(lacking))} in data.targets"
-    remap = remapper(job.store.source_grid, classifier.spec.grid)
+    remap = remapper(request.store.source_grid, classifier.spec.grid)
     fields = {
-        name: remap(job.store.at(f"{name}_daily_mean", job.starts, "source"))
+        name: remap(request.store.at(f"{name}_daily_mean", request.starts, "source"))
         for name in classifier.spec.variables
     }
     delay = min(classifier.spec.settings.delays_days, key=lambda days: abs(days - 1))
-    return classifier.predict(fields, job.starts, delay)
+    return classifier.predict(fields, request.starts, delay)
 
 
 def long_lasting(
-    job: ForecastJob, anomalies: Sequence[Array | None], classifier_uri: str | None
+    request: ForecastRequest,
+    event: EventConfig | None,
+    anomalies: Sequence[Array | None],
+    classifier_uri: str | None,
 ) -> list[dict[str, Any]]:
     """One record for each start and region. Where a chance cannot be given, the record says why."""
-    assert job.products is not None
-    if (event := job.products.event) is None:
+    if event is None:
         return []
-    fits = event.duration_days <= job.config.days
+    fits = event.duration_days <= request.config.days
     thresholds = (
-        _thresholds(job, event)
+        _thresholds(request, event)
         if fits
-        else f"the event lasts {event.duration_days} days and the forecast only {job.config.days}"
+        else f"the event lasts {event.duration_days} days and the forecast only {request.config.days}"
     )
-    classified, records = _from_classifier(job, classifier_uri), []
-    for position, (start, own) in enumerate(zip(job.starts, anomalies, strict=True)):
+    classified, records = _from_classifier(request, classifier_uri), []
+    for position, (start, own) in enumerate(zip(request.starts, anomalies, strict=True)):
         for number, region in enumerate(event.regions):
             chances: dict[str, float | None] = {"ensemble": None, "classifier": None}
             notes = [

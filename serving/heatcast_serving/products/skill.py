@@ -35,10 +35,13 @@ def _climatological_chance(counter: Counter, product: str) -> Array:
 
 def verification_sums(counter: Counter, layers: Mapping[str, Layer]) -> dict[str, Array]:
     """Over land, for each product: (4, day) with the Brier sum and the three sums behind the climate's."""
-    job, observed = counter.job, Counter(counter.job, counter.start)
-    observed.count_all(Observed(job.record, observed.variables), 1)
-    land = Region(name="land", land=True).fraction(job.grid, job.record.land())
-    weights, sums = job.grid.areas() * (land if land.any() else 1), {}
+    request, observed = (
+        counter.request,
+        Counter(counter.request, counter.config, counter.record, counter.start),
+    )
+    observed.count_all(Observed(counter.record, observed.variables), 1)
+    land = Region(name="land", land=True).fraction(request.grid, counter.record.land())
+    weights, sums = request.grid.areas() * (land if land.any() else 1), {}
     for product, layer in layers.items():
         if layer.verified_by == product:
             outcome, chance = observed.counts[product], _climatological_chance(counter, product)

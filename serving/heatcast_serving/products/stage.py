@@ -1,6 +1,8 @@
 """The products stage: a forecast becomes products.zarr, in members mode and in summary mode alike."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,36 +18,70 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.engine.request import ForecastJob
-from heatcast_serving.engine.running_total import Partial
+from heatcast_serving.engine.location import Forecast
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.counting import HEAT_VARIABLES, Counter
 from heatcast_serving.products.layers import PLUME_LEVELS, Layer, layers
 from heatcast_serving.products.long_lasting import long_lasting
+from heatcast_serving.products.saved_counts import Partial
 from heatcast_serving.products.skill import Skill, skill_of, verification_sums
-from heatcast_serving.store.forecast_store import Frame, StoredMembers, StoreWriter
+from heatcast_serving.store.forecast_store import Frame, StoreWriter
+from heatcast_serving.store.stored import StartMembers, StoredMembers
 
 _FEWEST_STARTS_TO_VERIFY = 4
 
 
-def _counted(counter: Counter, position: int) -> Partial:
-    job = counter.job
-    if job.config.output == "summary":
-        return Partial.load(job.counts_uri(position))[0]
-    counter.count_all(StoredMembers(job.uri, counter.variables), len(job.roster))
+@dataclass(frozen=True)
+class HeatCounts:
+    """What a summary counts for the products, while it still has its members."""
+
+    config: ProductsConfig
+
+    def identity(self) -> object:
+        return self.config.identity()
+
+    def take(
+        self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
+    ) -> None:
+        list(mapper(partial(self._save, request, folder), list(members.items()), "heat counts"))
+
+    def _save(self, request: ForecastRequest, folder: str, item: tuple[int, StartMembers]) -> None:
+        counter = Counter(request, self.config, request.record, request.starts[item[0]])
+        _counted(counter, item[1]).save(f"{folder}/counts/{item[0]}.safetensors")
+
+
+def _counted(counter: Counter, members: StartMembers) -> Partial:
+    request = counter.request
+    leads, rows = range(len(request.lead_hours)), range(request.grid.shape[0])
+    for block in request.roster.blocks(request.config.batch_size):
+        days, fields = (
+            counter.days(),
+            {name: members.read(name, leads, block, rows) for name in counter.variables},
+        )
+        for at, lead in enumerate(request.lead_hours):
+            days.add(lead, {name: values[at] for name, values in fields.items()})
+        counter.count(days, block)
     return Partial(counter.peaks, counter.counts)
 
 
 def _layers(
-    job: ForecastJob, extremes_uri: str | None, position: int
+    made: Forecast, config: ProductsConfig, extremes_uri: str | None, position: int
 ) -> tuple[Counter, Partial, dict[str, Layer]]:
-    counter = Counter(job, job.starts[position])
-    merged = _counted(counter, position)
+    request = made.request
+    counter = Counter(request, config, made.record, request.starts[position])
+    if request.config.output == "summary":
+        merged = Partial.load(f"{made.folder}/counts/{position}.safetensors")[0]
+    else:
+        merged = _counted(counter, made.members(position))
     found = layers(counter, merged)
     for name in (name + EFI_SUFFIX for name in counter.variables if extremes_uri):
         steps = np.stack(
             [
                 fields[name][0]
-                for fields in StoredMembers(str(extremes_uri), [name]).rollout(counter.start, job.lead_hours)
+                for fields in StoredMembers(str(extremes_uri), [name]).rollout(
+                    counter.start, request.lead_hours
+                )
             ]
         )
         title = (
@@ -53,92 +89,101 @@ def _layers(
             "against the model's climate"
         )
         found[name] = found[name]._replace(
-            values=steps.reshape(job.config.days, -1, *steps.shape[1:]).max(axis=1), title=title
+            values=steps.reshape(request.config.days, -1, *steps.shape[1:]).max(axis=1), title=title
         )
     return counter, merged, found
 
 
 def _write_start(
-    job: ForecastJob, extremes_uri: str | None, uri: str, position: int
+    made: Forecast, config: ProductsConfig, extremes_uri: str | None, uri: str, position: int
 ) -> tuple[dict[str, Array], Array | None]:
-    counter, merged, found = _layers(job, extremes_uri, position)
+    counter, merged, found = _layers(made, config, extremes_uri, position)
     writer = StoreWriter(uri)
     for name, layer in found.items():
         writer.array(name)[position] = layer.values
     return verification_sums(counter, found), merged.counts.get("event_anomalies")
 
 
-def _unavailable(job: ForecastJob) -> dict[str, str]:
+def _unavailable(request: ForecastRequest) -> dict[str, str]:
     reasons = {}
-    if "heat_index" not in job.variables:
+    if "heat_index" not in request.variables:
         cause = (
             "it is not in forecast.variables"
-            if "d2m" in job.ensemble.outputs
+            if "d2m" in request.ensemble.outputs
             else "the model has no dewpoint (d2m)"
         )
         reasons["heat_index"] = f"There is no heat index: {cause}."
-    if job.store.step_hours == 24:
+    if request.store.step_hours == 24:
         reasons["hot_night"] = "There are no hot nights: the data has one value a day."
     return reasons
 
 
-def _skill(job: ForecastJob, sums: list[dict[str, Array]]) -> Skill:
+def _skill(request: ForecastRequest, config: ProductsConfig, sums: list[dict[str, Array]]) -> Skill:
     """From this ensemble's largest run on its test period, which may be this one."""
-    assert job.products is not None
-    events = job.products.model_dump(
+    events = config.model_dump(
         exclude={"warnings", "level_names", "regions", "event", "classifier", "exported_starts"}
     )
-    uri = f"{Settings().storage_root}/skill/{fingerprint(job.ensemble.identity(), events, job.config.region)}.json"
-    unseen = job.store.in_split("test")[np.searchsorted(job.store.times, job.starts)]
+    key = fingerprint(request.ensemble.identity(), events, request.config.region)
+    uri = f"{Settings().storage_root}/skill/{key}.json"
+    unseen = request.store.in_split("test")[np.searchsorted(request.store.times, request.starts)]
     verified = [
         own
         for own, is_test in zip(sums, unseen, strict=True)
         if is_test and any(part.any() for part in own.values())
     ]
     known: dict[str, Any] = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
-    if len(verified) >= _FEWEST_STARTS_TO_VERIFY and len(verified) * job.config.days >= known["cases"]:
+    if len(verified) >= _FEWEST_STARTS_TO_VERIFY and len(verified) * request.config.days >= known["cases"]:
         storage.write_json(
-            uri, known := {"cases": len(verified) * job.config.days, "skill": skill_of(verified)}
+            uri, known := {"cases": len(verified) * request.config.days, "skill": skill_of(verified)}
         )
     skill: Skill = known["skill"]
     return skill
 
 
 def products(
-    job: ForecastJob,
+    made: Forecast,
+    config: ProductsConfig,
     mapper: Mapper = serial_map,
     extremes_uri: str | None = None,
     classifier_uri: str | None = None,
 ) -> str:
     """The URI of the products of a finished forecast."""
-    config = job.products
-    assert config is not None
+    request = made.request
     stage = Stage.keyed(
-        "products", FORECAST_FORMAT, job.uri, job.truth_uri, config.identity(), extremes_uri, classifier_uri
+        "products", FORECAST_FORMAT, made.uri, made.truth_uri, config.identity(), extremes_uri, classifier_uri
     )
     writer = StoreWriter(f"{stage.uri}/products.zarr")
 
     def build() -> None:
-        attrs = {**job.frame().attrs, "title": f"heatcast heat products from {job.store.spec.data_kind} data"}
-        frame = Frame(job.starts, list(range(24, 24 * job.config.days + 1, 24)), job.grid, attrs)
+        attrs = {
+            **request.frame().attrs,
+            "title": f"heatcast heat products from {request.store.spec.data_kind} data",
+        }
+        frame = Frame(request.starts, list(range(24, 24 * request.config.days + 1, 24)), request.grid, attrs)
         writer.begin(frame, {"quantile": np.array(PLUME_LEVELS)})
-        found = _layers(job, extremes_uri, 0)[2]
+        found = _layers(made, config, extremes_uri, 0)[2]
         for name, layer in found.items():
             _add(writer, name, layer, frame)
         results = list(
-            mapper(partial(_write_start, job, extremes_uri, writer.uri), range(len(job.starts)), "products")
+            mapper(
+                partial(_write_start, made, config, extremes_uri, writer.uri),
+                range(len(request.starts)),
+                "products",
+            )
         )
         described: dict[str, Any] = {
             "layers": list(found),
-            "skill": _skill(job, [sums for sums, _ in results]),
-            "unavailable": _unavailable(job),
+            "skill": _skill(request, config, [sums for sums, _ in results]),
+            "unavailable": _unavailable(request),
             "level_names": config.level_names,
-            "variables": [name for name in HEAT_VARIABLES if name in job.variables],
+            "variables": [name for name in HEAT_VARIABLES if name in request.variables],
             "regions": {
-                region.name: _sparse(region.fraction(job.grid, job.record.land()))
+                region.name: _sparse(region.fraction(request.grid, request.record.land()))
                 for region in config.regions
             },
-            "long_lasting": long_lasting(job, [anomalies for _, anomalies in results], classifier_uri),
+            "long_lasting": long_lasting(
+                request, config.event, [anomalies for _, anomalies in results], classifier_uri
+            ),
         }
         writer.finish(heatcast_products=json.dumps(described))
 

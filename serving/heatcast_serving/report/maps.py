@@ -12,7 +12,8 @@ from heatcast.data.variables import describe
 from heatcast.sphere.regions import Region
 from heatcast.times import hours, label
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.report.charts import in_days
 from heatcast_serving.report.drawing import Picture, draw_map, panels
 
@@ -23,7 +24,8 @@ _WARM_SHARE = 0.5  # of the land, by its normal temperature: a warm spell in pol
 @dataclass(frozen=True)
 class Maps:
     variable: str
-    job: ForecastJob
+    request: ForecastRequest
+    record: PreparedRecord
     forecast: xr.Dataset
     extremes: xr.Dataset | None
 
@@ -32,19 +34,19 @@ class Maps:
         return describe(self.variable).units or "units of the data"
 
     def _mean(self, position: int, lead: int) -> Array:
-        at = {"time": position, LEAD: self.job.lead_hours.index(lead)}
+        at = {"time": position, LEAD: self.request.lead_hours.index(lead)}
         if self.variable in self.forecast:
             return np.asarray(self.forecast[self.variable].isel(at).mean(MEMBER).values)
         return np.asarray(self.forecast[f"{self.variable}_mean"].isel(at).values)
 
     def overview(self, lead: int) -> Picture:
-        position = len(self.job.starts) // 2
-        start, grid = self.job.starts[position], self.job.grid
+        position = len(self.request.starts) // 2
+        start, grid = self.request.starts[position], self.request.grid
         times = start + hours([lead])
-        normal = self.job.record.climate(self.variable).mean(times)[0]
+        normal = self.record.climate(self.variable).mean(times)[0]
         forecast, truth = (
             self._mean(position, lead) - normal,
-            self.job.record.observed(self.variable, times)[0] - normal,
+            self.record.observed(self.variable, times)[0] - normal,
         )
         reach = float(np.nanpercentile(np.abs(np.nan_to_num([forecast, truth])), 99.5)) or 1.0
         figure, axes = panels(3, height=2.9)
@@ -63,18 +65,18 @@ class Maps:
 
     def _worst_spell(self) -> tuple[int, int, tuple[int, int]] | None:
         """The start, lead and cell of the largest mean anomaly over a few days, on warm land."""
-        job, climate = self.job, self.job.record.climate(self.variable)
-        land = Region(name="land", land=True).fraction(job.grid, job.record.land()) > 0.5
-        leads = np.array(job.lead_hours)
+        request, climate = self.request, self.record.climate(self.variable)
+        land = Region(name="land", land=True).fraction(request.grid, self.record.land()) > 0.5
+        leads = np.array(request.lead_hours)
         span = min(len(leads), int(np.sum(leads <= 24 * _SPELL_DAYS)) or 1)
         best, found = -np.inf, None
-        for position, start in enumerate(job.starts):
+        for position, start in enumerate(request.starts):
             for first in range(0, len(leads) - span + 1, max(1, span // _SPELL_DAYS)):
                 times = start + hours(leads[first : first + span])
                 normal = climate.mean(times).mean(axis=0)
                 warm = land & (normal >= np.quantile(normal[land], 1 - _WARM_SHARE)) if land.any() else ~land
                 excess = np.where(
-                    warm, job.record.observed(self.variable, times).mean(axis=0) - normal, np.nan
+                    warm, self.record.observed(self.variable, times).mean(axis=0) - normal, np.nan
                 )
                 if np.isfinite(excess).any() and np.nanmax(excess) > best:
                     row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
@@ -87,19 +89,19 @@ class Maps:
     def case_study(self) -> Iterator[Picture]:
         if (spell := self._worst_spell()) is None:
             return
-        (position, lead, (row, column)), job, name = spell, self.job, self.variable
-        start, climate = job.starts[position], job.record.climate(name)
-        times, days = start + hours(job.lead_hours), np.array(job.lead_hours) / 24
-        latitude, longitude = job.grid.latitude[row], (job.grid.longitude[column] + 180) % 360 - 180
+        (position, lead, (row, column)), request, name = spell, self.request, self.variable
+        start, climate = request.starts[position], self.record.climate(name)
+        times, days = start + hours(request.lead_hours), np.array(request.lead_hours) / 24
+        latitude, longitude = request.grid.latitude[row], (request.grid.longitude[column] + 180) % 360 - 180
         point = self.forecast.isel(time=position, latitude=row, longitude=column)
         members = point[name if name in point else f"{name}_distribution"].values
         figure, (where, plume) = panels(2, height=3.2)
-        anomaly = (job.record.observed(name, start + hours([lead])) - climate.mean(start + hours([lead])))[0]
+        anomaly = (self.record.observed(name, start + hours([lead])) - climate.mean(start + hours([lead])))[0]
         reach = float(np.nanmax(np.abs(anomaly)))
         figure.colorbar(
             draw_map(
                 where,
-                job.grid,
+                request.grid,
                 anomaly,
                 f"True anomaly, {label(start + hours(lead))}",
                 "RdBu_r",
@@ -110,7 +112,7 @@ class Maps:
             shrink=0.7,
         )
         where.plot(
-            longitude if job.grid.is_global else job.grid.longitude[column],
+            longitude if request.grid.is_global else request.grid.longitude[column],
             latitude,
             "o",
             ms=11,
@@ -123,7 +125,7 @@ class Maps:
         plume.plot(days, middle, color="#D55E00", label="median")
         plume.plot(
             days,
-            [job.record.observed(name, time)[0, row, column] for time in times[:, None]],
+            [self.record.observed(name, time)[0, row, column] for time in times[:, None]],
             color="#000000",
             label="truth",
         )
@@ -141,7 +143,7 @@ class Maps:
         yield Picture.of(figure, "Case study: the worst heatwave", reading)
         if self.extremes is not None:
             figure, axes = panels(2, height=3.2)
-            own = self.extremes.isel({"time": position, LEAD: job.lead_hours.index(lead)})
+            own = self.extremes.isel({"time": position, LEAD: request.lead_hours.index(lead)})
             for panel, part, title, reach in zip(
                 axes,
                 (EFI_SUFFIX, "_shift_of_tails"),
@@ -151,7 +153,7 @@ class Maps:
             ):
                 mesh = draw_map(
                     panel,
-                    job.grid,
+                    request.grid,
                     own[name + part].values,
                     f"{title}, {in_days(lead)} (no units)",
                     "RdBu_r",

@@ -17,7 +17,7 @@ from heatcast.runtime.stages import Stage
 from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
-from heatcast_serving.engine.stage import Forecast
+from heatcast_serving.engine.location import Forecast
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.maps import Maps
@@ -63,24 +63,24 @@ def data_facts(store: PreparedStore) -> dict[str, str]:
 
 
 def _facts(made: Forecast) -> dict[str, str]:
-    job = made.job
-    spec, perturbation = SavedModel(job.ensemble.checkpoints[0].uri).spec, job.ensemble.perturbation
+    request = made.request
+    spec, perturbation = SavedModel(request.ensemble.checkpoints[0].uri).spec, request.ensemble.perturbation
     sized = (
         f", amplitude {perturbation.amplitude:g} x the 48-hour error"
         if perturbation.method in ("bred", "noise")
         else ""
     )
-    return data_facts(job.store) | {
+    return data_facts(request.store) | {
         "Model": f"{spec.model.name} on a {spec.grid}; inputs {', '.join(map(str, spec.inputs))}",
         "Training": "; then ".join(f"{origin.loss} loss on {origin.data_kind}" for origin in spec.lineage),
         "Checkpoints": ", ".join(
-            checkpoint.version or checkpoint.key for checkpoint in job.ensemble.checkpoints
+            checkpoint.version or checkpoint.key for checkpoint in request.ensemble.checkpoints
         ),
-        "Members": f"{len(job.roster)}; perturbations: {perturbation.method}{sized}",
-        "Calibration": f"bias and spread of {', '.join(job.corrected)}, fitted on the validation period"
-        if job.corrected
+        "Members": f"{len(request.roster)}; perturbations: {perturbation.method}{sized}",
+        "Calibration": f"bias and spread of {', '.join(request.corrected)}, fitted on the validation period"
+        if request.corrected
         else "none",
-        "Starts": f"{len(job.starts)}, from {label(job.starts[0])} to {label(job.starts[-1])} UTC",
+        "Starts": f"{len(request.starts)}, from {label(request.starts[0])} to {label(request.starts[-1])} UTC",
     }
 
 
@@ -122,18 +122,18 @@ def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
 
 
 def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -> bytes:
-    job, table, tally = made.job, scores.table(), scores.tally()
+    request, table, tally = made.request, scores.table(), scores.tally()
     tails = {variable: own[-1].label if own else None for variable, own in tally.thresholds.items()}
     tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
     forecast, extremes = open_forecast(made.uri), open_forecast(extremes_uri) if extremes_uri else None
-    diagnostics, leads, sections = scores.diagnostics(), _nearest(job.lead_hours, (1, 3, 7)), []
+    diagnostics, leads, sections = scores.diagnostics(), _nearest(request.lead_hours, (1, 3, 7)), []
     with mpl.rc_context(STYLE):
         for number, (variable, tail) in enumerate(tails.items()):
-            maps = Maps(variable, job, forecast, extremes)
+            maps = Maps(variable, request, made.record, forecast, extremes)
             pictures = list(
                 Charts(variable, table[table["variable"] == variable], diagnostics, leads, tail).pictures()
             )
-            pictures.insert(1, maps.overview(_nearest(job.lead_hours, (3,))[0]))
+            pictures.insert(1, maps.overview(_nearest(request.lead_hours, (3,))[0]))
             if number == 0 and variable.startswith(_HEAT_VARIABLES):
                 pictures += maps.case_study()
             sections.append({"title": f"{describe(variable).long_name} ({variable})", "pictures": pictures})
@@ -145,13 +145,13 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
         table,
         scores.table("comparisons"),
         tails,
-        _nearest(job.lead_hours, (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)),
+        _nearest(request.lead_hours, (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)),
     )
-    return render(name, job.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
+    return render(name, request.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
 
 
 def report(name: str, made: Forecast, scores: Scores, extremes_uri: str | None = None) -> str:
-    versions = [checkpoint.version for checkpoint in made.job.ensemble.checkpoints]
+    versions = [checkpoint.version for checkpoint in made.request.ensemble.checkpoints]
     stage = Stage.keyed("report", __version__, name, scores.uri, versions)
     uri = f"{stage.uri}/report.html"
     stage.run(lambda: storage.write_bytes(uri, _page(name, made, scores, extremes_uri)), "report")

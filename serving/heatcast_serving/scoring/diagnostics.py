@@ -15,9 +15,11 @@ from heatcast.parallel import Mapper
 from heatcast.summary import Summary
 from heatcast.times import hours
 from heatcast.verify.spectra import power_spectrum
-from heatcast_serving.engine.request import ForecastJob
+from heatcast_serving.engine.location import Forecast, forecast_uri
+from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.baselines import Observed
-from heatcast_serving.store.forecast_store import StoredMembers, open_forecast
+from heatcast_serving.store.forecast_store import open_forecast
+from heatcast_serving.store.stored import StoredMembers
 
 _SPECTRUM_MEMBERS = 4
 _SUBSETS = 200
@@ -26,24 +28,29 @@ _FREE_RUN_DAYS = 365
 Parts = dict[tuple[str, str], Array]  # by variable and name; each has the leads first
 
 
-def free_run_job(job: ForecastJob) -> ForecastJob:
-    controls = job.controls()
+def free_run_request(request: ForecastRequest) -> ForecastRequest:
+    controls = request.controls()
     config = controls.config.model_copy(update={"days": _FREE_RUN_DAYS, "every_hours": 24, "region": None})
-    return replace(controls, config=config, starts=job.starts[:1], used_checkpoints=1)
+    return replace(controls, config=config, starts=request.starts[:1], used_checkpoints=1)
 
 
 def diagnose(
-    job: ForecastJob, raw: Forecaster[Array | Summary], wanted: Collection[str], mapper: Mapper
+    made: Forecast, raw: Forecaster[Array | Summary], wanted: Collection[str], mapper: Mapper
 ) -> dict[str, xr.Dataset]:
     """Groups of diagnostics.zarr, from the ensemble before calibration."""
-    names = [name for name in job.variables if name in job.store.targets and name in job.predicted]
-    kinds = set(wanted) & ({"spectra", "design"} if job.grid.is_global else {"design"})
-    groups = {f"free_run/{name}": _zonal_means(job, name) for name in names} if "free_run" in wanted else {}
+    request = made.request
+    names = [
+        name for name in request.variables if name in request.store.targets and name in request.predicted
+    ]
+    kinds = set(wanted) & ({"spectra", "design"} if request.grid.is_global else {"design"})
+    groups = (
+        {f"free_run/{name}": _zonal_means(request, name) for name in names} if "free_run" in wanted else {}
+    )
     if not (kinds and names):
         return groups
     totals: Parts = {}
     counts: Parts = {}
-    for parts in mapper(partial(_one_start, job, raw, names, kinds), list(job.starts), "diagnostics"):
+    for parts in mapper(partial(_one_start, made, raw, names, kinds), list(request.starts), "diagnostics"):
         for key, values in parts.items():
             totals[key], counts[key] = (
                 totals.get(key, 0) + np.nan_to_num(values),
@@ -63,41 +70,44 @@ def diagnose(
                 if part in means
             }
             groups[f"spectra/{name}"] = xr.Dataset(
-                power, {"lead_hours": job.lead_hours, "degree": np.arange(means["truth"].shape[1])}
+                power, {"lead_hours": request.lead_hours, "degree": np.arange(means["truth"].shape[1])}
             )
         if "design" in kinds:
-            groups[f"design/{name}"] = _design(means, job)
+            groups[f"design/{name}"] = _design(means, request)
     return groups
 
 
 def _one_start(
-    job: ForecastJob,
+    made: Forecast,
     raw: Forecaster[Array | Summary],
     names: list[str],
     kinds: set[str],
     start: np.datetime64,
 ) -> Parts:
-    systems = raw, StoredMembers(job.controls().uri, names), Observed(job.record, names)
-    weights = (job.grid.areas() / job.grid.areas().sum()).ravel()
+    request = made.request
+    systems = raw, StoredMembers(forecast_uri(request.controls()), names), Observed(made.record, names)
+    weights = (request.grid.areas() / request.grid.areas().sum()).ravel()
     by_lead: dict[tuple[str, str], list[Array]] = {}
     for lead, fields, controls, truth in zip(
-        job.lead_hours, *(s.rollout(start, job.lead_hours) for s in systems), strict=True
+        request.lead_hours, *(s.rollout(start, request.lead_hours) for s in systems), strict=True
     ):
         for name in names:
             ensemble, control, parts = fields[name], np.asarray(controls[name]), dict[str, Array]()
             if "spectra" in kinds:
                 mean = ensemble.mean if isinstance(ensemble, Summary) else ensemble.mean(axis=0)
-                spectra = power_spectrum(np.stack([control[0], mean, np.asarray(truth[name])[0]]), job.grid)
+                spectra = power_spectrum(
+                    np.stack([control[0], mean, np.asarray(truth[name])[0]]), request.grid
+                )
                 parts |= dict(zip(("control", "mean", "truth"), spectra, strict=True))
                 if not isinstance(ensemble, Summary):
                     parts["members"] = power_spectrum(
-                        ensemble[:: max(1, len(ensemble) // _SPECTRUM_MEMBERS)], job.grid
+                        ensemble[:: max(1, len(ensemble) // _SPECTRUM_MEMBERS)], request.grid
                     ).mean(axis=0)
             if "design" in kinds:
                 deviations = (control - control.mean(axis=0, dtype=np.float64)).reshape(len(control), -1)
                 parts["covariance"] = (deviations * weights) @ deviations.T
                 if not isinstance(ensemble, Summary):
-                    climate, times = job.record.climate(name), start + hours([lead])
+                    climate, times = made.record.climate(name), start + hours([lead])
                     anomalies = ((ensemble - climate.mean(times)) / climate.std(times)).reshape(
                         len(ensemble), -1
                     )
@@ -126,8 +136,8 @@ def expected_highest(members: Array, sizes: list[int]) -> Array:
     )
 
 
-def _design(means: dict[str, Array], job: ForecastJob) -> xr.Dataset:
-    dataset, covariance = xr.Dataset(coords={"lead_hours": job.lead_hours}), means["covariance"]
+def _design(means: dict[str, Array], request: ForecastRequest) -> xr.Dataset:
+    dataset, covariance = xr.Dataset(coords={"lead_hours": request.lead_hours}), means["covariance"]
     sizes, rng = np.arange(2, covariance.shape[1] + 1), np.random.default_rng(0)
     if len(sizes):
         spreads = []
@@ -148,13 +158,13 @@ def _design(means: dict[str, Array], job: ForecastJob) -> xr.Dataset:
         dataset.coords["checkpoints"] = sizes
     if "highest" in means:
         dataset["highest_anomaly"] = ("lead_hours", "ensemble_size"), means["highest"]
-        dataset.coords["ensemble_size"] = _sizes(len(job.roster))
+        dataset.coords["ensemble_size"] = _sizes(len(request.roster))
     return dataset
 
 
-def _zonal_means(job: ForecastJob, name: str) -> xr.Dataset:
-    free = free_run_job(job)
-    run = open_forecast(free.uri)[name].isel(time=0, realization=0)
+def _zonal_means(request: ForecastRequest, name: str) -> xr.Dataset:
+    free = free_run_request(request)
+    run = open_forecast(forecast_uri(free))[name].isel(time=0, realization=0)
     truth = Observed(free.record, [name]).rollout(free.starts[0], free.lead_hours)
     means = {
         "forecast": [run.isel({LEAD: day}).values.mean(axis=-1) for day in range(run.sizes[LEAD])],

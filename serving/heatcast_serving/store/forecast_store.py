@@ -1,8 +1,9 @@
-"""Forecast stores: WeatherBench 2's dimensions in Zarr, with members or with a summary. See docs/formats.md."""
+"""Writes and opens forecast stores: Zarr, with WeatherBench 2's dimensions. See docs/formats.md."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,16 +15,16 @@ from heatcast.data.axes import LEAD, MEMBER
 from heatcast.data.source import FORECAST_FORMAT
 from heatcast.data.variables import cf_attributes
 from heatcast.errors import UserError
-from heatcast.forecaster import Fields
 from heatcast.runtime import storage
-from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.summary import DISTRIBUTION_LEVELS, RunningSummary, Summary
+from heatcast.sphere.tiles import chunk_rows, rows_within
 from heatcast.times import hours
-from heatcast.verify.thresholds import Threshold
 
 _CHUNK_BYTES = 1 << 22
-_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 3, "shuffle": 1}
+_READER_BYTES = 1 << 26  # all members, over the rows and leads of one chunk
+_WRITER_BYTES = 1 << 24  # one block of members on the whole grid, over the leads of one chunk
+# Members have 16 significant bits. Shuffling by bit lets the rest compress to nothing.
+_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 3, "shuffle": 2}
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,30 @@ class Frame:
     attrs: Mapping[str, Any]
 
 
+class Chunk(NamedTuple):
+    """The size of a chunk. Each holds one start, and whole rows."""
+
+    leads: int
+    members: int
+    rows: int
+
+
+def chunk_for(shape: tuple[int, ...], leads: int, members: int = 1, block: int = 1) -> Chunk:
+    """The chunk for members that are written a block at a time, and read a tile at a time.
+
+    It does not follow the memory budget, so a run can resume under another one.
+    """
+    grid_rows, columns = shape
+    rows = min(chunk_rows(shape), rows_within(shape, 4 * members, _READER_BYTES))
+    row_bytes = 4 * columns
+    fitting_leads = min(
+        _CHUNK_BYTES // (block * rows * row_bytes),
+        _READER_BYTES // (members * rows * row_bytes),
+        _WRITER_BYTES // (block * grid_rows * row_bytes),
+    )
+    return Chunk(int(np.clip(fitting_leads, 1, leads)), block, rows)
+
+
 class StoreWriter:
     """Each write is of whole chunks, so that any number of workers can write at once."""
 
@@ -43,7 +68,7 @@ class StoreWriter:
         self.uri = uri
         self._arrays: dict[str, zarr.Array[Any]] = {}
 
-    def _group(self) -> zarr.Group:
+    def group(self) -> zarr.Group:
         store = storage.zarr_store(self.uri, read_only=False)
         return zarr.open_group(store, mode="r+", zarr_format=2, use_consolidated=False)
 
@@ -56,6 +81,7 @@ class StoreWriter:
         return self._arrays[name]
 
     def begin(self, frame: Frame, coords: Mapping[str, Any]) -> None:
+        """Replace whatever is there with an unfinished store that holds only its axes."""
         attrs = {
             **frame.attrs,
             "Conventions": "CF-1.8",
@@ -77,189 +103,61 @@ class StoreWriter:
         name: str,
         frame: Frame,
         attrs: Mapping[str, str],
-        extra: tuple[str, int, int] | None = None,  # a third dimension: its name, size and chunk size
+        chunk: Chunk,
+        extra: tuple[str, int] | None = None,
         dtype: str = "float32",
     ) -> None:
-        dims, sizes, chunks = ([extra[0]], [extra[1]], [extra[2]]) if extra else ([], [], [])
-        lead_bytes = 4 * int(np.prod([*chunks, *frame.grid.shape]))
-        self._group().create_array(
+        """Add an empty array (time, lead, extra, latitude, longitude). `extra` is a dimension's name and size."""
+        rows, columns = frame.grid.shape
+        axes = [  # each one's name, size and chunk size
+            ("time", len(frame.starts), 1),
+            (LEAD, len(frame.lead_hours), chunk.leads),
+            *([(*extra, max(1, min(chunk.members, extra[1])))] if extra else []),
+            (frame.grid.dims[0], rows, chunk.rows),
+            (frame.grid.dims[1], columns, columns),
+        ]
+        dims, shape, chunks = zip(*axes, strict=True)
+        self.group().create_array(
             name,
-            shape=(len(frame.starts), len(frame.lead_hours), *sizes, *frame.grid.shape),
-            chunks=(
-                1,
-                int(np.clip(_CHUNK_BYTES // lead_bytes, 1, len(frame.lead_hours))),
-                *chunks,
-                *frame.grid.shape,
-            ),
+            shape=shape,
+            chunks=chunks,
             dtype=dtype,
             fill_value=np.nan if dtype == "float32" else None,
             compressors=_COMPRESSOR,
-            attributes={**attrs, "_ARRAY_DIMENSIONS": ["time", LEAD, *dims, *frame.grid.dims]},
+            attributes={**attrs, "_ARRAY_DIMENSIONS": list(dims)},
         )
 
     def begin_members(
-        self, frame: Frame, variables: Sequence[str], identities: Mapping[str, Array], block: int
+        self, frame: Frame, variables: Sequence[str], size: int, chunk: Chunk, identities: Mapping[str, Array]
     ) -> None:
-        size = len(next(iter(identities.values()))) if identities else block
-        self.begin(
-            frame,
-            {MEMBER: np.arange(size), **{name: (MEMBER, values) for name, values in identities.items()}},
-        )
+        """Begin a store of so many members. `identities` are their further coordinates."""
+        coords = {name: (MEMBER, values) for name, values in identities.items()}
+        self.begin(frame, {MEMBER: np.arange(size), **coords})
         for name in variables:
-            self.add(name, frame, cf_attributes(name), (MEMBER, size, block))
-
-    def begin_summary(
-        self, frame: Frame, thresholds: Mapping[str, Sequence[Threshold]], quantiles: Sequence[float]
-    ) -> None:
-        labels = {
-            f"{name}_threshold": np.array([t.label for t in own], dtype=object)
-            for name, own in thresholds.items()
-            if own
-        }
-        self.begin(frame, {"quantile": np.array(quantiles), "sample": DISTRIBUTION_LEVELS, **labels})
-        for name, own in thresholds.items():
-
-            def described(what: str, name: str = name, **changes: str) -> dict[str, str]:
-                attrs = cf_attributes(name)
-                return attrs | {"long_name": f"{what} {attrs['long_name']}", **changes}
-
-            for part, what in (
-                ("mean", "mean"),
-                ("spread", "standard deviation of"),
-                ("min", "lowest"),
-                ("max", "highest"),
-            ):
-                self.add(f"{name}_{part}", frame, described(what))
-            self.add(
-                f"{name}_max_member", frame, described("member with the highest", units="1"), dtype="int32"
-            )
-            self.add(
-                f"{name}_quantile",
-                frame,
-                described("quantiles of"),
-                ("quantile", len(quantiles), max(len(quantiles), 1)),
-            )
-            self.add(
-                f"{name}_distribution",
-                frame,
-                described("equally likely"),
-                ("sample", len(DISTRIBUTION_LEVELS), len(DISTRIBUTION_LEVELS)),
-            )
-            if own:
-                counts = described("members above each threshold of", units="1")
-                self.add(
-                    f"{name}_exceedances", frame, counts, (f"{name}_threshold", len(own), len(own)), "int32"
-                )
-        shape = len(frame.starts), len(frame.lead_hours)
-        attributes: Any = {"long_name": "finite members", "units": "1", "_ARRAY_DIMENSIONS": ["time", LEAD]}
-        self._group().create_array(
-            "members",
-            shape=shape,
-            chunks=(1, shape[1]),
-            dtype="int32",
-            fill_value=None,
-            attributes=attributes,
-        )
-
-    def write_summary(
-        self, position: int, name: str, by_lead: Sequence[RunningSummary], quantiles: Sequence[float]
-    ) -> None:
-        summaries = [running.summary() for running in by_lead]
-        parts = {
-            "mean": [summary.mean for summary in summaries],
-            "spread": [np.sqrt(summary.variance) for summary in summaries],
-            "distribution": [summary.distribution for summary in summaries],
-            "quantile": [running.histogram.quantiles(np.array(quantiles)) for running in by_lead],
-            "min": [np.where(running.count, running.histogram.lowest, np.nan) for running in by_lead],
-            "max": [np.where(running.count, running.histogram.highest, np.nan) for running in by_lead],
-            "max_member": [running.highest_member for running in by_lead],
-            "exceedances": [running.exceedances for running in by_lead],
-        }
-        for part, values in parts.items():
-            if values[0].size:
-                self.array(f"{name}_{part}")[position] = np.stack(values)
-        self.array("members")[position] = [summary.members for summary in summaries]
+            self.add(name, frame, cf_attributes(name), chunk, (MEMBER, size))
 
     def finish(self, **attrs: Any) -> None:
-        self._group().attrs.update({**attrs, "heatcast_complete": True})
+        if not storage.is_remote(self.uri):
+            for unfinished in Path(self.uri).rglob("*.partial"):  # left by a worker that was killed
+                unfinished.unlink(missing_ok=True)
+        self.group().attrs.update({**attrs, "heatcast_complete": True})
         zarr.consolidate_metadata(storage.zarr_store(self.uri, read_only=False), zarr_format=2)
 
 
+def require_finished(uri: str, attrs: Mapping[str, Any]) -> None:
+    """Refuse a partial store, or one from a later release."""
+    check_format(uri, attrs.get("heatcast_format", 0), FORECAST_FORMAT)
+    if not attrs.get("heatcast_complete"):
+        raise UserError(f"{uri} is a forecast that was not finished. Run its command again to complete it.")
+
+
 def open_forecast(uri: str) -> xr.Dataset:
-    """Lazily. A partial store, or one from a later release, is refused."""
+    """Open a finished store lazily."""
     try:
         dataset = xr.open_dataset(
             storage.zarr_store(uri), engine="zarr", chunks=None, cache=False, zarr_format=2
         )
     except (FileNotFoundError, ValueError) as error:
         raise UserError(f"{uri} is not a forecast store ({error}).") from error
-    check_format(uri, dataset.attrs.get("heatcast_format", 0), FORECAST_FORMAT)
-    if not dataset.attrs.get("heatcast_complete"):
-        raise UserError(f"{uri} is a forecast that was not finished. Run its command again to complete it.")
+    require_finished(uri, dataset.attrs)
     return dataset
-
-
-def _has_gap(values: Array, attrs: Mapping[str, Any]) -> bool:
-    """A missing chunk reads as NaN, which a store whose members all stayed finite never holds."""
-    return attrs.get("non_finite_count") == 0 and values.ndim == 4 and bool(np.isnan(values[..., 0, 0]).any())
-
-
-def _by_lead(
-    uri: str, names: Sequence[str], start: np.datetime64, lead_hours: Sequence[int]
-) -> Iterator[dict[str, Array]]:
-    """Reads each chunk once."""
-    dataset = open_forecast(uri).sel(time=start)
-    wanted = dataset.indexes[LEAD].get_indexer(hours(list(lead_hours)))
-    assert (wanted >= 0).all()
-    held: dict[str, tuple[int, Array]] = {}
-    for position in wanted:
-        fields = {}
-        for name in names:
-            size = dataset[name].encoding["chunks"][1]
-            if name not in held or held[name][0] != position // size:
-                first = position // size * size
-                try:
-                    held[name] = position // size, dataset[name].variable[first : first + size].values
-                except (RuntimeError, ValueError) as error:
-                    raise damaged(uri, f"{name}: {error}") from error
-                if _has_gap(held[name][1], dataset.attrs):
-                    raise damaged(uri, f"a chunk of {name} is missing")
-            fields[name] = held[name][1][position % size]
-        yield fields
-
-
-@dataclass(frozen=True)
-class StoredMembers:
-    uri: str
-    variables: Sequence[str]
-
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
-        for fields in _by_lead(self.uri, self.variables, start, lead_hours):
-            yield {name: values.reshape(-1, *values.shape[-2:]) for name, values in fields.items()}
-
-
-@dataclass(frozen=True)
-class StoredSummary:
-    uri: str
-    variables: Sequence[str]
-
-    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Summary]]:
-        parts = [
-            f"{name}_{part}"
-            for name in self.variables
-            for part in ("mean", "spread", "distribution", "exceedances")
-        ]
-        held = open_forecast(self.uri).data_vars
-        for fields in _by_lead(
-            self.uri, ["members", *(part for part in parts if part in held)], start, lead_hours
-        ):
-            yield {
-                name: Summary(
-                    int(fields["members"]),
-                    fields[f"{name}_mean"].astype(np.float64),
-                    fields[f"{name}_spread"].astype(np.float64) ** 2,
-                    fields[f"{name}_distribution"],
-                    fields.get(f"{name}_exceedances"),
-                )
-                for name in self.variables
-            }

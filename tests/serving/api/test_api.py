@@ -30,9 +30,9 @@ def client_for(work=None):
 
 @pytest.fixture(scope="module")
 def entry(tiny):
-    job = Inference.of(*tiny).job
+    job = Inference.of(*tiny).request
     scores = score(forecast(job), ScoresConfig(diagnostics=()))
-    return catalogue.add("tiny", "tiny/1", products(job), scores.uri)
+    return catalogue.add("tiny", "tiny/1", products(forecast(job), tiny[0].products), scores.uri)
 
 
 def test_requests_that_arrive_together_open_the_store_once(entry, monkeypatch):

@@ -17,9 +17,10 @@ from heatcast.times import hours
 from heatcast.verify import efi
 from heatcast.verify.table import select
 from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.calibration.model_climate import extremes, model_climate, reforecast_starts
+from heatcast_serving.calibration.extremes import extremes
+from heatcast_serving.calibration.model_climate import model_climate, reforecast_starts
 from heatcast_serving.config import ModelClimateConfig, ScoresConfig
-from heatcast_serving.engine import running_total
+from heatcast_serving.engine.location import forecast_uri
 from heatcast_serving.engine.replay import replay
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.engine.starts import Calendar, starts_in
@@ -33,11 +34,12 @@ from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.spec import Checkpoint
 
 NO_EXTRAS = ScoresConfig(diagnostics=())
+STEP_KELVIN = 2.0**-9  # that a field with a range of up to 126 K is stored to
 
 
 @pytest.fixture
 def job(tiny):
-    return Inference.of(*tiny).job
+    return Inference.of(*tiny).request
 
 
 def with_(job, **values):
@@ -56,7 +58,7 @@ def test_the_store_opens_with_plain_xarray_on_the_sources_grid(job):
     assert stored["prediction_timedelta"].values[0] == hours(12)
     assert stored["sign"].values.tolist() == [1, -1] * 4
     np.testing.assert_allclose(
-        stored["heat_index"], heat_index(stored["t2m"].values, stored["d2m"].values), atol=1e-3
+        stored["heat_index"], heat_index(stored["t2m"].values, stored["d2m"].values), atol=STEP_KELVIN
     )
 
 
@@ -149,15 +151,16 @@ def test_output_by_variable_lead_and_region_with_daily_statistics(source):
         "every_hours": 24,
         "region": {"south": 0, "north": 40, "west": -20, "east": 20},
     }
-    job = Inference.of(*ensemble_for(settings(source, forecast=chosen))).job
+    job = Inference.of(*ensemble_for(settings(source, forecast=chosen))).request
     part, whole = (
         made(job),
         made(with_(job, variables=("t2m", "heat_index"), every_hours="auto", region=None)),
     )
     assert part["longitude"].values.tolist() == [-15, 0, 15]
     whole = whole.sel(latitude=part["latitude"], longitude=[345, 0, 15]).coarsen(prediction_timedelta=2)
-    np.testing.assert_allclose(part["t2m_daily_max"], whole.max()["t2m"], atol=1e-3)
-    np.testing.assert_allclose(part["heat_index_daily_mean"], whole.mean()["heat_index"], atol=1e-3)
+    # A region has a narrower range and so a finer step, both for its members and for the control runs behind them.
+    np.testing.assert_allclose(part["t2m_daily_max"], whole.max()["t2m"], atol=2 * STEP_KELVIN)
+    np.testing.assert_allclose(part["heat_index_daily_mean"], whole.mean()["heat_index"], atol=2 * STEP_KELVIN)
     assert len(select(score(forecast(job), NO_EXTRAS).table(), "climatology", "t2m_daily_max", "rmse")) == 3
     assert job.config.region == Box(**chosen["region"])
 
@@ -173,7 +176,7 @@ def test_a_summary_matches_one_from_the_stored_members(job):
         summary["t2m_exceedances"].sel(t2m_threshold="295"), (members > 295).sum("realization")
     )
     exact = members.quantile(summary["quantile"].values, "realization", method="inverted_cdf")
-    assert (abs(summary["t2m_quantile"] - exact) <= 2 * (summary["t2m_max"] - summary["t2m_min"]) / 127).all()
+    np.testing.assert_array_equal(summary["t2m_quantile"], exact.transpose(*summary["t2m_quantile"].dims))
     tables = [score(forecast(own), NO_EXTRAS).table() for own in (job, with_(job, output="summary"))]
     for system, metric, threshold, error in (
         ("ensemble", "crps_fair", None, 0.005),
@@ -188,11 +191,10 @@ def test_a_summary_matches_one_from_the_stored_members(job):
 
 
 @pytest.mark.parametrize("output", ["members", "summary"])
-def test_a_run_that_was_cut_off_is_not_read_as_whole_and_resumes(job, output, new_storage, monkeypatch):
+def test_a_run_that_was_cut_off_is_not_read_as_whole_and_resumes(job, output, new_storage):
     job, calls = with_(job, output=output), []
     expected = made(job)
     new_storage()
-    monkeypatch.setattr(running_total, "_SAVE_EVERY_SECONDS", 0)
 
     def failing(function, items, description, memory_bytes=0):
         for item in items:
@@ -206,7 +208,7 @@ def test_a_run_that_was_cut_off_is_not_read_as_whole_and_resumes(job, output, ne
         forecast(job, failing)
     for read in (open_forecast, open_source):
         with pytest.raises(UserError, match="not finished"):
-            read(job.uri)
+            read(forecast_uri(job))
     xr.testing.assert_identical(open_forecast(forecast(job, failing).uri).load(), expected)
     assert len(calls) == 10 + 1
 
@@ -269,7 +271,7 @@ def test_a_direct_model_forecasts_in_kelvin_from_perturbed_inputs(source):
     stored = made(
         Inference.of(
             *ensemble_for(settings(source, model=DIRECT, training={"checkpoints": 1, "epochs": 1}))
-        ).job
+        ).request
     )["t2m"]
     assert float(stored.std("realization").mean()) > 0.1
     assert float(stored.mean()) == pytest.approx(float(weather()["t2m"].mean()), abs=1)

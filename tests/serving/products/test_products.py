@@ -14,39 +14,37 @@ from heatcast.runtime import storage
 from heatcast.sphere.regions import Region
 from heatcast.times import hours
 from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.engine.running_total import Partial
 from heatcast_serving.engine.stage import forecast
+from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.counting import Counter
 from heatcast_serving.products.export import exported
 from heatcast_serving.products.layers import layers
 from heatcast_serving.products.reading import Products
-from heatcast_serving.products.stage import products
+from heatcast_serving.products.saved_counts import Partial
+from heatcast_serving.products.stage import HeatCounts, products
 from heatcast_serving.store.forecast_store import open_forecast
 
 NAMES = ["<script>alert(1)</script>", "=1+1"]
 
 
+REGIONS = tuple(Region(name=name, box={"south": 0, "north": 30, "west": 170, "east": -170}) for name in NAMES)
+CONFIG = ProductsConfig(regions=REGIONS, event=EventConfig(regions=REGIONS[:1], duration_days=3, level=0.3))
+
+
 @pytest.fixture(scope="module")
 def job(tiny):
-    job = Inference.of(*tiny).job
-    regions = tuple(
-        Region(name=name, box={"south": 0, "north": 30, "west": 170, "east": -170}) for name in NAMES
-    )
-    return replace(
-        job,
-        products=job.products.model_copy(
-            update={"regions": regions, "event": EventConfig(regions=regions[:1], duration_days=3, level=0.3)}
-        ),
-    )
+    return Inference.of(*tiny).request
 
 
-def made(job):
-    forecast(job)
-    return products(job)
+def made(job, config=CONFIG):
+    return products(forecast(job, byproduct=HeatCounts(config)), config)
 
 
 def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
-    found, members = Products(made(job)), open_forecast(job.uri)["t2m"].coarsen(prediction_timedelta=2)
+    found, members = (
+        Products(made(job)),
+        open_forecast(forecast(job).uri)["t2m"].coarsen(prediction_timedelta=2),
+    )
     np.testing.assert_array_equal(
         found.dataset["t2m_above_308.15"], (members.max() > 308.15).mean("realization")
     )
@@ -75,8 +73,11 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
         *ensemble_for(
             settings(tmp_path / "south.nc", data=chosen, forecast=forecasting, training={"epochs": 1})
         )
-    ).job
-    counter, members = Counter(job, job.starts[0]), [".###.", "##.##", ".####", "....."]
+    ).request
+    counter, members = (
+        Counter(job, ProductsConfig(), job.record, job.starts[0]),
+        [".###.", "##.##", ".####", "....."],
+    )
     days, cell = counter.days(), (3, 5)
     for day in range(5):
         values = np.full((4, 12, 24), 250.0)
@@ -93,7 +94,7 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
     assert found["heatwave"] == [0, 0.5, 0.5, 0.5, 0.25]
     assert [found[f"heatwave_{part}"] for part in ("any", "onset", "length", "peak")] == [0.5, 2, 3.5, 343.5]
     assert found["warning_level"] == [0, 2, 2, 2, 1]
-    unverified = Products(made(job))
+    unverified = Products(made(job, ProductsConfig()))
     assert "no dewpoint (d2m)" in unverified.described["unavailable"]["heat_index"]
     assert unverified.skill("heatwave", 1)["verdict"] == "not verified"
 

@@ -1,7 +1,6 @@
-"""The summary of one start while its checkpoints come in. It is saved now and then, for a killed run to resume."""
+"""One start's counts, as a summary saves them for the products."""
 
 import json
-import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -9,14 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.errors import UserError
 from heatcast.summary import RunningSummary
 from heatcast.tensors import load_arrays, save_arrays
 
 Reduced: TypeAlias = dict[tuple[str, int], RunningSummary]  # by variable and position of the lead
 Failures: TypeAlias = dict[str, int]  # "start member N" -> the first lead at which it is not finite
-
-_SAVE_EVERY_SECONDS = 60.0
 
 
 @dataclass
@@ -71,28 +67,3 @@ class Partial:
         return cls(
             {key: RunningSummary.from_arrays(parts) for key, parts in grouped.items()}, counts, failures
         ), note
-
-
-@dataclass
-class RunningTotal:
-    uri: str
-    slot: int  # the position on the store's time axis
-    merged: Partial = field(default_factory=Partial)
-    items: int = 0
-    _saved_at: float = field(default_factory=time.monotonic)
-
-    def add(self, part: Partial, *, is_last: bool) -> None:
-        self.merged.merge(part)
-        self.items += 1
-        if not is_last and time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS:
-            self.merged.save(self.uri, [self.slot, self.items])
-            self._saved_at = time.monotonic()
-
-    @classmethod
-    def resumed(cls, uri: str, slot: int) -> "RunningTotal | None":
-        """None if nothing whole was saved for this slot."""
-        try:
-            merged, (saved_slot, items) = Partial.load(uri)
-        except UserError:
-            return None
-        return cls(uri, slot, merged, items) if saved_slot == slot else None
