@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -61,12 +62,14 @@ def _checkpoint_blocks(network: nn.Module) -> None:
             block.forward = partial(checkpoint, block.forward, use_reentrant=False)
 
 
-def _measured(layout: Layout, checkpointing: bool) -> NetworkSize:
+def measured(
+    build: Callable[[], nn.Module], shape: tuple[int, ...], checkpointing: bool = False
+) -> NetworkSize:
+    """Run the network that `build` makes on an input of this shape, without allocating either."""
     with torch.device("meta"):
-        network = build_network(layout)
+        network = build()
     network.to("meta")  # tables that were made from NumPy arrays
     weights, tables = list(network.parameters()), list(network.buffers())
-    shape = (1, len(layout.input_names), *layout.grid.shape)
 
     with torch.no_grad(), _Meter(weights + tables) as inference:
         network(torch.empty(shape, device="meta"))
@@ -95,7 +98,8 @@ def _measured(layout: Layout, checkpointing: bool) -> NetworkSize:
 def _size(layout_json: str, checkpointing: bool) -> NetworkSize:
     layout = Layout.model_validate_json(layout_json)
     try:
-        return _measured(layout, checkpointing)
+        shape = (1, len(layout.input_names), *layout.grid.shape)
+        return measured(partial(build_network, layout), shape, checkpointing)
     except (NotImplementedError, RuntimeError):  # a network of the user's may need real values
         parameters, cells = check_network(layout), math.prod(layout.grid.shape)
         held = 4 * _ASSUMED_COPIES * cells * (len(layout.input_names) + len(layout.output_names))

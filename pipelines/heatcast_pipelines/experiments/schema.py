@@ -58,6 +58,7 @@ class HindcastConfig(Config):
     search_days: PositiveInt = 30  # how far back to look for the newest start, and for missed days
     rescore_days: PositiveInt = 200  # final ERA5 comes up to six months after the preliminary data
     rolling_days: PositiveInt = 14
+    keep_members_days: PositiveInt | None = None  # then a day's forecast.zarr is deleted
     schedule: str = "0 6 * * *"
 
 
