@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from heatcast.sphere.remap import Grid, remapper
+from heatcast.sphere.remap import Grid, remapper, sharp_remapper
 from heatcast_training.device import to_device
 
 
@@ -30,11 +30,8 @@ class DeviceRemap:
     """Call it on (field, *source.shape) to get (field, *target.shape). `sharp` is as for `sharp_remapper`."""
 
     def __init__(self, source: Grid, target: Grid, device: torch.device, *, sharp: bool) -> None:
-        forth = remapper(source, target).matrix
-        matrices = [] if forth is None else [forth]
-        if forth is not None and sharp:
-            there_and_back = remapper(target, source).matrix @ forth
-            matrices.insert(0, sparse.csr_array(2 * sparse.eye_array(forth.shape[1]) - there_and_back))
+        remap = (sharp_remapper if sharp else remapper)(source, target)
+        matrices = [matrix for matrix in (remap.sharpening, remap.matrix) if matrix is not None]
         self._shape = target.shape
         self._matrices = [_SparseMatrix(matrix, device) for matrix in matrices]
 

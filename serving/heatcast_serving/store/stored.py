@@ -36,6 +36,7 @@ class _OpenStore:
 
     def __init__(self, uri: str) -> None:
         self.uri = uri
+        self._arrays: dict[str, zarr.Array[Any]] = {}
         try:
             self._group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
         except (FileNotFoundError, ValueError) as error:
@@ -46,9 +47,11 @@ class _OpenStore:
         return name in self._group
 
     def array(self, name: str) -> "zarr.Array[Any]":
-        array = self._group[name]
-        assert isinstance(array, zarr.Array)
-        return array
+        if name not in self._arrays:
+            array = self._group[name]
+            assert isinstance(array, zarr.Array)
+            self._arrays[name] = array
+        return self._arrays[name]
 
     def chunk(self, name: str) -> Chunk:
         _, leads, *members, rows, _ = self.array(name).chunks

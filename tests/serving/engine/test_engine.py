@@ -160,7 +160,9 @@ def test_output_by_variable_lead_and_region_with_daily_statistics(source):
     whole = whole.sel(latitude=part["latitude"], longitude=[345, 0, 15]).coarsen(prediction_timedelta=2)
     # A region has a narrower range and so a finer step, both for its members and for the control runs behind them.
     np.testing.assert_allclose(part["t2m_daily_max"], whole.max()["t2m"], atol=2 * STEP_KELVIN)
-    np.testing.assert_allclose(part["heat_index_daily_mean"], whole.mean()["heat_index"], atol=2 * STEP_KELVIN)
+    np.testing.assert_allclose(
+        part["heat_index_daily_mean"], whole.mean()["heat_index"], atol=2 * STEP_KELVIN
+    )
     assert len(select(score(forecast(job), NO_EXTRAS).table(), "climatology", "t2m_daily_max", "rmse")) == 3
     assert job.config.region == Box(**chosen["region"])
 
