@@ -7,6 +7,7 @@ import numpy as np
 
 from heatcast import progress
 from heatcast.arrays import Array
+from heatcast.data.prepare_climate import copy_climates
 from heatcast.data.store import shared_store
 from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime import storage
@@ -53,7 +54,7 @@ def calibrate(
         if config.enabled:
             ensemble = _corrected(ensemble, starts, settings, config, scratch, mapper)
         ensemble.save(uri)
-        storage.copy(store.climate_folder, f"{uri}/climate")
+        copy_climates(store, f"{uri}/climate", for_cpu_work(mapper))
 
     stage.run(build, "calibrate")
     storage.remove(scratch)
