@@ -19,6 +19,16 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def area_weights(region: Region, grid: LatLonGrid, land: Array | None) -> Array:
+    """(row, column): each cell's share of the region's area."""
+    areas = region.fraction(grid, land) * grid.areas()
+    if not areas.any():
+        raise UserError(
+            f"The region '{region.name}' covers no cell of the {grid}. Check its coordinates and `land`."
+        )
+    return np.asarray(areas / areas.sum())
+
+
 class EventConfig(Config):
     regions: Annotated[tuple[Region, ...], BeforeValidator(_listed)] = Field((FRANCE,), min_length=1)
     duration_days: PositiveInt = 14
@@ -33,15 +43,7 @@ class EventConfig(Config):
 
     def weights(self, grid: LatLonGrid, land: Array | None) -> Array:
         """(cell, region), each summing to 1."""
-        areas = np.stack(
-            [(region.fraction(grid, land) * grid.areas()).ravel() for region in self.regions], axis=1
-        )
-        for region, total in zip(self.regions, areas.sum(axis=0), strict=True):
-            if total == 0:
-                raise UserError(
-                    f"The region '{region.name}' covers no cell of the {grid}. Check its coordinates and `land`."
-                )
-        return np.asarray(areas / areas.sum(axis=0))
+        return np.stack([area_weights(region, grid, land).ravel() for region in self.regions], axis=1)
 
     def identity(self) -> object:
         return self, [region.identity() for region in self.regions]
