@@ -9,6 +9,7 @@ from heatcast.heat.events import EventConfig
 from heatcast.sphere.regions import Region
 
 Percentile = Annotated[float, Field(gt=0, lt=100)]
+HEAT_VARIABLES = ("t2m", "heat_index")
 HEAT_INDEX_DANGER_K = 312.55  # 103 F, where the US National Weather Service's "danger" begins
 
 

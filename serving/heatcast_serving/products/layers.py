@@ -1,150 +1,142 @@
-"""From one start's counts to the fields that people read."""
+"""Which layers a forecast's products have, and what each one is called."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from heatcast.arrays import Array
 from heatcast.data.variables import describe
-from heatcast.verify.pointwise import extreme_forecast_index
-from heatcast_serving.products.counting import Counter, peak_name
-from heatcast_serving.products.saved_counts import Partial
+from heatcast.verify.thresholds import Threshold, thresholds_of
+from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.products.config import HEAT_VARIABLES, ProductsConfig
 
 PLUME_LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
+_KELVIN_AT_0C = 273.15
 
 
 class Layer(NamedTuple):
-    values: Array  # (day, latitude, longitude); without the day if it covers the whole forecast
     title: str
     units: str
     kind: str  # probability, temperature, index, level, days, factor or member; plume and reference are not mapped
     verified_by: str | None = None  # the probability whose skill stands for this layer's
+    by_day: bool = True  # or else one field covers the whole forecast
+
+    def leading_shape(self, days: int) -> tuple[int, ...]:
+        """Its shape for one start, before the row and the column."""
+        if self.kind == "plume":
+            return days, len(PLUME_LEVELS)
+        return (days,) if self.by_day else ()
 
 
-def _limit_text(label: str) -> str:
-    return (
-        f"its local {label[1:]}th percentile" if label.startswith("p") else f"{float(label) - 273.15:.1f} °C"
-    )
+@dataclass(frozen=True)
+class Scope:
+    """All that decides which products there are. It needs no store, so a plan can size them too."""
+
+    config: ProductsConfig
+    variables: tuple[str, ...]  # the heat variables that are forecast
+    days: int
+    steps_per_day: int
+
+    @classmethod
+    def of(cls, request: ForecastRequest, config: ProductsConfig) -> "Scope":
+        variables = tuple(name for name in HEAT_VARIABLES if name in request.variables)
+        return cls(config, variables, request.config.days, len(request.lead_hours) // request.config.days)
+
+    @property
+    def has_nights(self) -> bool:
+        return self.steps_per_day > 1
+
+    @property
+    def event_days(self) -> int:
+        """The length of the long-lasting heatwave, or 0 if there is none that the forecast covers."""
+        event = self.config.event
+        return event.duration_days if event and event.duration_days <= self.days else 0
+
+    @cached_property
+    def exceedances(self) -> dict[str, tuple[str, Threshold]]:
+        """The variable and threshold of each product such as `t2m_above_p95`."""
+        return {
+            f"{name}_above_{threshold.label}": (name, threshold)
+            for name in self.variables
+            for threshold in thresholds_of(self.config.percentiles, self.config.thresholds.get(name, ()))
+        }
+
+    @cached_property
+    def chances(self) -> list[str]:
+        """The products that are a share of the members on each day."""
+        return [name for name, layer in self.layers.items() if layer.verified_by == name]
+
+    @cached_property
+    def layers(self) -> dict[str, Layer]:
+        found = {"warning_level": Layer("Warning level", "1", "level", "hot_day")}
+        found |= {
+            name: Layer(title, "1", "probability", name) for name, title in _chance_titles(self).items()
+        }
+        found |= _SPELL_LAYERS
+        for name in self.variables:
+            found |= _variable_layers(self, name)
+        return found
+
+    def daily_high(self, variable: str) -> str:
+        """What a title calls the day's highest value."""
+        return f"the day's {'highest ' if self.has_nights else ''}{describe(variable).long_name}"
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def layers(counter: Counter, merged: Partial) -> dict[str, Layer]:
-    config, counts = counter.config, merged.counts
-    daily = "the day's highest" if counter.request.store.step_hours < 24 else "the day's"
+def _limit_text(threshold: Threshold) -> str:
+    if threshold.is_percentile:
+        return f"its local {threshold.value:g}th percentile"
+    return f"{threshold.value - _KELVIN_AT_0C:.1f} °C"
+
+
+def _chance_titles(scope: Scope) -> dict[str, str]:
+    config = scope.config
     titles = {
-        product: f"Chance that {daily} {describe(name).long_name} passes {_limit_text(product.rpartition('_')[2])}"
-        for product, (name, _) in counter.limits.items()
-        if product != "hot_day"
+        product: f"Chance that {scope.daily_high(name)} passes {_limit_text(threshold)}"
+        for product, (name, threshold) in scope.exceedances.items()
     }
-    hot = (
-        f"above the local {config.heatwave_percentile:g}th percentile and "
-        f"{config.heatwave_floor_kelvin - 273.15:.0f} °C"
+    titles["hot_day"] = (
+        f"Chance of a hot day (above the local {config.heatwave_percentile:g}th percentile and "
+        f"{config.heatwave_floor_kelvin - _KELVIN_AT_0C:.0f} °C)"
     )
-    titles |= {
-        "hot_day": f"Chance of a hot day ({hot})",
-        "heatwave": f"Chance of a heatwave ({config.heatwave_days} hot days running)",
-        "hot_night": f"Chance of a hot night (no cooler than {config.hot_night_kelvin - 273.15:.0f} °C)",
-        "excess_heat": "Chance of a positive excess heat factor",
-    }
-    found = {
-        name: Layer(counts[name] / counts["members"], title, "1", "probability", name)
-        for name, title in titles.items()
-        if name in counts
-    }
-    level = np.zeros(counts["hot_day"].shape)
-    for rule in config.warnings:
-        if rule.product in found:
-            level = np.where(
-                found[rule.product].values >= rule.probability, np.maximum(level, rule.level), level
-            )
-    spells = counts["onset"].sum(axis=0)
-    found = {
-        "warning_level": Layer(
-            np.where(counts["members"], level, np.nan), "Warning level", "1", "level", "hot_day"
-        )
-    } | found
-    found |= {
-        "heatwave_any": Layer(
-            spells / counts["members"],
-            "Chance of a heatwave at some time in the forecast",
-            "1",
-            "probability",
-            "heatwave",
-        ),
-        "heatwave_onset": Layer(
-            np.where(spells, counts["onset"].argmax(axis=0) + 1, np.nan),
-            "Likeliest first day of a heatwave",
-            "1",
-            "days",
-            "heatwave",
-        ),
-        "heatwave_length": Layer(
-            counts["length"] / spells,
-            "Days that a heatwave lasts within the forecast, if one comes",
-            "1",
-            "days",
-            "heatwave",
-        ),
-        "heatwave_peak": Layer(
-            counts["peak"] / spells,
-            "Peak temperature of a heatwave, if one comes",
-            "K",
-            "temperature",
-            "heatwave",
-        ),
-        "excess_heat_factor": Layer(
-            counts["factor"] / counts["members"],
-            "Excess heat factor, mean of the members' positive part",
-            "K2",
-            "factor",
-            "excess_heat",
-        ),
-    }
-    for name in counter.variables:
-        found |= _peak_layers(counter, merged, name, f"{daily} {describe(name).long_name}")
-    return found
+    titles["heatwave"] = f"Chance of a heatwave ({config.heatwave_days} hot days running)"
+    if scope.has_nights:
+        night_celsius = config.hot_night_kelvin - _KELVIN_AT_0C
+        titles["hot_night"] = f"Chance of a hot night (no cooler than {night_celsius:.0f} °C)"
+    titles["excess_heat"] = "Chance of a positive excess heat factor"
+    return titles
 
 
-def _peak_layers(counter: Counter, merged: Partial, name: str, what: str) -> dict[str, Layer]:
-    days = [merged.reduced[peak_name(name), day] for day in range(len(counter.ends))]
-    climate = counter.record.climate(f"{name}_daily_max")
-    plume = np.stack([day.histogram.quantiles(np.array(PLUME_LEVELS)) for day in days])
-    indices = [
-        extreme_forecast_index(
-            np.moveaxis(day.summary().distribution, 0, -1), np.moveaxis(climate.distribution(end)[0], 0, -1)
-        )
-        for day, end in zip(days, counter.ends[:, None], strict=True)
-    ]
-    by = next((product for product, (variable, _) in counter.limits.items() if variable == name), None)
+_SPELL_LAYERS = {
+    "heatwave_any": Layer(
+        "Chance of a heatwave at some time in the forecast", "1", "probability", "heatwave", by_day=False
+    ),
+    "heatwave_onset": Layer("Likeliest first day of a heatwave", "1", "days", "heatwave", by_day=False),
+    "heatwave_length": Layer(
+        "Days that a heatwave lasts within the forecast, if one comes", "1", "days", "heatwave", by_day=False
+    ),
+    "heatwave_peak": Layer(
+        "Peak temperature of a heatwave, if one comes", "K", "temperature", "heatwave", by_day=False
+    ),
+    "excess_heat_factor": Layer(
+        "Excess heat factor, mean of the members' positive part", "K2", "factor", "excess_heat"
+    ),
+}
+
+
+def _variable_layers(scope: Scope, name: str) -> dict[str, Layer]:
+    what, percentile = scope.daily_high(name), scope.config.heatwave_percentile
+    own_chances = [product for product, (variable, _) in scope.exceedances.items() if variable == name]
+    by = next(iter(own_chances), "hot_day" if name == "t2m" else None)
     return {
-        f"{name}_median": Layer(
-            plume[:, PLUME_LEVELS.index(0.5)], f"Median of {what}", "K", "temperature", by
-        ),
+        f"{name}_median": Layer(f"Median of {what}", "K", "temperature", by),
         f"{name}_worst_case": Layer(
-            plume[:, -1], f"Plausible worst case of {what}: the hottest member", "K", "temperature", by
+            f"Plausible worst case of {what}: the hottest member", "K", "temperature", by
         ),
-        f"{name}_worst_member": Layer(
-            np.stack([day.highest_member for day in days]), "The member behind the worst case", "1", "member"
-        ),
+        f"{name}_worst_member": Layer("The member behind the worst case", "1", "member"),
         f"{name}_efi": Layer(
-            np.stack(indices),
-            f"Extreme forecast index of {what}, against the record's climate",
-            "1",
-            "index",
-            by,
+            f"Extreme forecast index of {what}, against the record's climate", "1", "index", by
         ),
-        f"{name}_plume": Layer(plume, f"Quantiles of {what}", "K", "plume", by),
-        f"{name}_normal": Layer(climate.mean(counter.ends), f"Normal of {what}", "K", "reference"),
-        f"{name}_threshold": Layer(
-            climate.threshold(counter.ends, counter.config.heatwave_percentile),
-            f"Local {counter.config.heatwave_percentile:g}th percentile of {what}",
-            "K",
-            "reference",
-        ),
-        f"{name}_truth": Layer(
-            counter.record.observed(f"{name}_daily_max", counter.ends),
-            f"What {what} turned out to be",
-            "K",
-            "reference",
-        ),
+        f"{name}_plume": Layer(f"Quantiles of {what}", "K", "plume", by),
+        f"{name}_normal": Layer(f"Normal of {what}", "K", "reference"),
+        f"{name}_threshold": Layer(f"Local {percentile:g}th percentile of {what}", "K", "reference"),
+        f"{name}_truth": Layer(f"What {what} turned out to be", "K", "reference"),
     }

@@ -1,33 +1,62 @@
 """A region's chance of a long-lasting heatwave: from the ensemble, and from the classifier beside it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.store import shared_store
+from heatcast.data.store import PreparedStore, shared_store
 from heatcast.heat.events import EventConfig, forward_means
+from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
+from heatcast.sphere.tiles import as_slice, bands, tiling
 from heatcast.times import DAY, hour_of_day, label, month_of
 from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.products.weights import read_weights
+
+_DAYS_AT_ONCE = 64
+_CLASSIFIER_BYTES_PER_CELL = 200  # the remapping's weights, and a few fields
 
 
-def _thresholds(request: ForecastRequest, event: EventConfig) -> Array | str:
+def _climatology_days(store: PreparedStore) -> Array:
+    """The end of each whole day of the climatology's period, all at one time of day."""
+    ends = store.times[store.windows("climatology", [0, store.step_hours - 24])[:, 0]]
+    return np.asarray(ends[hour_of_day(ends) == hour_of_day(ends[0])])
+
+
+def _anomaly_series(request: ForecastRequest, weights_uri: str, rows: range) -> Array:
+    """(day, region): one tile's part of each region's mean anomaly, through the ensemble's climatology."""
+    record = replace(request.record, store_uri=request.ensemble.store_uri).within(rows)
+    days, weights = _climatology_days(shared_store(record.store_uri)), read_weights(weights_uri, rows).event
+    series = np.zeros((len(days), len(weights)))
+    if weights.any():
+        for block in map(as_slice, bands(len(days), _DAYS_AT_ONCE)):
+            normal = record.climate("t2m_daily_mean").mean(days[block])
+            anomalies = record.observed("t2m_daily_mean", days[block]) - normal
+            series[block] = np.tensordot(anomalies, weights, axes=[(1, 2), (1, 2)])
+    return series
+
+
+def _thresholds(
+    request: ForecastRequest, event: EventConfig, weights_uri: str, mapper: Mapper
+) -> Array | str:
     """For each region, from the period of the ensemble's climatology; or why there are none."""
+    if event.duration_days > request.config.days:
+        return f"the event lasts {event.duration_days} days and the forecast only {request.config.days}"
     if not storage.exists(request.ensemble.store_uri):
         return "the prepared store that the ensemble was trained on, which the threshold comes from, is gone"
     store = shared_store(request.ensemble.store_uri)
-    days = store.times[store.windows("climatology", [0, store.step_hours - 24])[:, 0]]
-    days = days[hour_of_day(days) == hour_of_day(days[0])]
-    climate = store.climate("t2m_daily_mean", "source")
-    weights = event.weights(request.grid, request.record.land())
-    series = [
-        request.record.cropped(values - climate.mean(at)).reshape(len(at), -1) @ weights
-        for at, values in store.blocks("t2m_daily_mean", days, "source")
-    ]
-    means = forward_means(np.concatenate(series), days, event.duration_days)[
+    day_bytes = 8 * (24 // store.step_hours) + 20
+    tiles = tiling(request.grid.shape, _DAYS_AT_ONCE * day_bytes + 8 * len(event.regions))
+    of_tile = partial(_anomaly_series, request, weights_uri)
+    series = sum(mapper(of_tile, tiles.tiles, "event thresholds", memory_bytes=tiles.memory_bytes))
+    days = _climatology_days(store)
+    means = forward_means(np.asarray(series), days, event.duration_days)[
         np.isin(month_of(days), event.months)
     ]
     if not np.isfinite(means).any():
@@ -35,64 +64,68 @@ def _thresholds(request: ForecastRequest, event: EventConfig) -> Array | str:
     return np.asarray(np.nanquantile(means, 1 - event.level, axis=0))
 
 
-def _from_classifier(request: ForecastRequest, uri: str | None) -> Array | str:
-    """(start, region), or why not. Its one-day delay lines up with the ensemble's first day."""
-    if uri is None:
-        return "products.classifier names none"
-    from heatcast_training.classifier.saved import (
-        SavedClassifier,  # and with it torch, which workers are spared
-    )
+def _classify(request: ForecastRequest, uri: str) -> Array | str:
+    """(start, region), or why not. The classifier's one-day delay lines up with the ensemble's first day."""
+    # It brings torch, which the other tasks are spared.
+    from heatcast_training.classifier.saved import SavedClassifier
 
-    classifier = SavedClassifier(uri)
-    if lacking := set(classifier.spec.variables) - set(request.store.targets):
+    classifier, store = SavedClassifier(uri), request.store
+    if lacking := set(classifier.spec.variables) - set(store.targets):
         return f"it needs {', '.join(sorted(lacking))} in data.targets"
-    remap = remapper(request.store.source_grid, classifier.spec.grid)
-    fields = {
-        name: remap(request.store.at(f"{name}_daily_mean", request.starts, "source"))
-        for name in classifier.spec.variables
-    }
+    remap = remapper(store.source_grid, classifier.spec.grid)
+    fields = {}
+    for name in classifier.spec.variables:
+        blocks = store.blocks(f"{name}_daily_mean", request.starts, "source")
+        fields[name] = np.concatenate([remap(values) for _, values in blocks])
     delay = min(classifier.spec.settings.delays_days, key=lambda days: abs(days - 1))
     return classifier.predict(fields, request.starts, delay)
 
 
+def _from_classifier(request: ForecastRequest, uri: str | None, mapper: Mapper) -> Array | str:
+    if uri is None:
+        return "products.classifier names none"
+    memory = _CLASSIFIER_BYTES_PER_CELL * math.prod(request.store.source_grid.shape)
+    (classified,) = mapper(partial(_classify, request), [uri], "classifier", memory_bytes=memory)
+    return classified
+
+
+def _share_above(anomalies: Array, threshold: float) -> float | None:
+    """Among the members that were not left out."""
+    kept = anomalies[np.isfinite(anomalies)]
+    return float(np.mean(kept > threshold)) if len(kept) else None
+
+
 def long_lasting(
     request: ForecastRequest,
-    event: EventConfig | None,
-    anomalies: Sequence[Array | None],
+    event: EventConfig,
+    anomalies: Sequence[Array],
+    weights_uri: str,
     classifier_uri: str | None,
+    mapper: Mapper,
 ) -> list[dict[str, Any]]:
-    """One record for each start and region. Where a chance cannot be given, the record says why."""
-    if event is None:
-        return []
-    fits = event.duration_days <= request.config.days
-    thresholds = (
-        _thresholds(request, event)
-        if fits
-        else f"the event lasts {event.duration_days} days and the forecast only {request.config.days}"
+    """One record for each start and region, from each start's (member, region). A missing chance has its reason."""
+    thresholds = _thresholds(request, event, weights_uri, mapper)
+    classified = _from_classifier(request, classifier_uri, mapper)
+    reasons = {"ensemble": thresholds, "classifier": classified}
+    note = " ".join(
+        f"No chance from the {name}: {why}." for name, why in reasons.items() if isinstance(why, str)
     )
-    classified, records = _from_classifier(request, classifier_uri), []
-    for position, (start, own) in enumerate(zip(request.starts, anomalies, strict=True)):
+    records = []
+    for position, start in enumerate(request.starts):
+        is_in_season = month_of(start + DAY) in event.months
         for number, region in enumerate(event.regions):
-            chances: dict[str, float | None] = {"ensemble": None, "classifier": None}
-            notes = [
-                f"No chance from the {name}: {why}."
-                for name, why in (("ensemble", thresholds), ("classifier", classified))
-                if isinstance(why, str)
-            ]
-            if month_of(start + DAY) not in event.months:
-                notes = ["The start is outside the event's months."]
-            else:
-                if own is not None and not isinstance(thresholds, str) and own[0].any():
-                    chances["ensemble"] = float(
-                        np.mean(own[1, own[0, :, number] > 0, number] > thresholds[number])
-                    )
-                if not isinstance(classified, str) and np.isfinite(classified[position, number]):
-                    chances["classifier"] = float(classified[position, number])
-            described = {
+            record: dict[str, Any] = {
                 "start": label(start),
                 "region": region.name,
                 "duration_days": event.duration_days,
                 "climatology": event.level,
+                "ensemble": None,
+                "classifier": None,
+                "note": note if is_in_season else "The start is outside the event's months.",
             }
-            records.append({**described, **chances, "note": " ".join(notes)})
+            if is_in_season and not isinstance(thresholds, str):
+                record["ensemble"] = _share_above(anomalies[position][:, number], thresholds[number])
+            if is_in_season and not isinstance(classified, str) and np.isfinite(classified[position, number]):
+                record["classifier"] = float(classified[position, number])
+            records.append(record)
     return records

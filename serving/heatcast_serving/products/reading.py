@@ -2,27 +2,36 @@
 
 import json
 from functools import cached_property
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
+import zarr
 
 from heatcast.arrays import Array
 from heatcast.data.axes import LEAD
 from heatcast.errors import UserError
+from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.tiles import as_slice, bands, chunk_rows
+from heatcast_serving.products.layer_store import read_layer
 from heatcast_serving.store.forecast_store import open_forecast
 
+REGION_SHARES = "region_share"  # the array (region, latitude, longitude)
 _AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
 
 
 class Products:
     def __init__(self, uri: str) -> None:
-        self.dataset = open_forecast(uri)
+        self.uri, self.dataset = uri, open_forecast(uri)
         self.described: dict[str, Any] = json.loads(self.dataset.attrs["heatcast_products"])
         self.grid, self.days = LatLonGrid.of(self.dataset), self.dataset.sizes[LEAD]
         self.starts: Array = self.dataset["time"].values
         self.attrs = {name: dict(self.dataset[name].attrs) for name in self.described["layers"]}
         self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
+        # Values are read with Zarr alone, which takes half the time of xarray for a small part.
+        group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
+        self.arrays: dict[str, zarr.Array[Any]] = dict(group.arrays())
 
     @cached_property
     def quantile_levels(self) -> list[float]:
@@ -65,36 +74,55 @@ class Products:
             }
         return {"product": product, **{key: values[day - 1] for key, values in by_day.items()}}
 
+    def read(self, layer: str, *index: int | slice | EllipsisType) -> Array:
+        """Part of a layer (start, day, quantile, row, column), of those dimensions that it has."""
+        return read_layer(self.uri, self.arrays[layer], index)
+
     def values(self, layer: str, position: int) -> Array:
-        return np.asarray(self.dataset[layer].variable[position].values)
+        """A layer on the whole grid, for one start."""
+        return self.read(layer, position)
+
+    @cached_property
+    def bands(self) -> list[slice]:
+        """The rows that are read together when all of a layer is wanted."""
+        return [as_slice(band) for band in bands(self.grid.shape[0], chunk_rows(self.grid.shape))]
 
     def region_share(self, name: str) -> Array:
-        share, stored = np.zeros(self.grid.shape), self.described["regions"][name]
+        """(row, column): the share of each cell that lies in one of the products' regions."""
+        stored = self.described["regions"][name]
+        if "position" in stored:
+            return self.read(REGION_SHARES, stored["position"])
+        share = np.zeros(self.grid.shape)  # earlier releases listed the cells
         share.flat[stored["cells"]] = stored["shares"]
         return share
 
     def region_warnings(self, position: int, share: Array) -> list[dict[str, Any]]:
         """For each day: the region's level, and the area mean of each probability."""
-        weights = share * self.grid.areas() / np.sum(share * self.grid.areas())
-        levels, names = self.values("warning_level", position), self.described["level_names"]
-        means = {
-            name: np.sum(self.values(name, position) * weights, axis=(1, 2)) for name in self.probabilities
-        }
+        names = self.described["level_names"]
+        weights = share * self.grid.areas()
+        weights /= weights.sum() or np.nan
+        reaching = np.zeros((len(names), self.days))  # the share of the area at each level or above
+        means = {name: np.zeros(self.days) for name in self.probabilities}
+        for rows in (rows for rows in self.bands if weights[rows].any()):
+            own = weights[rows].ravel()
+            levels = self.read("warning_level", position, ..., rows, slice(None)).reshape(self.days, -1)
+            reaching += [(levels >= level) @ own for level in range(len(names))]
+            for name, mean in means.items():
+                mean += self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1) @ own
         records = []
-        for day, own in enumerate(levels):
-            level = max(
-                (n for n in range(len(names)) if np.sum(weights[own >= n]) >= _AREA_SHARE), default=None
-            )
+        for day in range(self.days):
+            level = max(np.flatnonzero(reaching[:, day] >= _AREA_SHARE).tolist(), default=None)
             chances = {
                 name: round(float(mean[day]), 4) if np.isfinite(mean[day]) else None
                 for name, mean in means.items()
             }
-            described = {
-                "day": day + 1,
-                "level": level,
-                "level_name": "unknown" if level is None else names[level],
-            }
             records.append(
-                {**described, "probabilities": chances, "skill": self.skill("warning_level", day + 1)}
+                {
+                    "day": day + 1,
+                    "level": level,
+                    "level_name": "unknown" if level is None else names[level],
+                    "probabilities": chances,
+                    "skill": self.skill("warning_level", day + 1),
+                }
             )
         return records

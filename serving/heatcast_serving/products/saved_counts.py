@@ -1,69 +1,47 @@
-"""One start's counts, as a summary saves them for the products."""
-
-import json
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+"""Reads the counts and histograms that summaries of earlier releases saved for their products."""
 
 import numpy as np
 
-from heatcast.arrays import Array
-from heatcast.summary import RunningSummary
-from heatcast.tensors import load_arrays, save_arrays
+from heatcast.histogram import CellHistogram
+from heatcast.sphere.tiles import as_slice
+from heatcast.summary import DISTRIBUTION_LEVELS
+from heatcast.tensors import load_arrays
+from heatcast_serving.products.background import Background
+from heatcast_serving.products.counting import layers_from_counts
+from heatcast_serving.products.kernels import Distribution, summed_forecast_index
+from heatcast_serving.products.layers import PLUME_LEVELS
+from heatcast_serving.products.reduction import Reduced, plume_layers
 
-Reduced: TypeAlias = dict[tuple[str, int], RunningSummary]  # by variable and position of the lead
-Failures: TypeAlias = dict[str, int]  # "start member N" -> the first lead at which it is not finite
+
+def counts_uri(folder: str, position: int) -> str:
+    return f"{folder}/counts/{position}.safetensors"
 
 
-@dataclass
-class Partial:
-    """What is kept of some members."""
+def from_saved_counts(uri: str, background: Background, anomalies_shape: tuple[int, int]) -> Reduced:
+    """One band's layers. The file is read whole, as the release that wrote it had to hold it."""
+    saved, scope, rows = load_arrays(uri), background.scope, as_slice(background.rows)
+    names = *scope.chances, "onset", "factor", "length", "peak"
+    counts = {name: saved[f"counts/{name}"][..., rows, :] for name in names}
+    layers = layers_from_counts(scope, counts, int(saved["counts/members"].item()))
+    for name in scope.variables:
+        plumes, hottest, indices = [], [], []
+        mean, std, anomalies = background.usual_highs[name]
+        for day in range(scope.days):
+            prefix = f"reduced/{name}_peak/{day}"
+            parts = [saved[f"{prefix}/{part}"][rows].copy() for part in ("lowest", "highest", "counts")]
+            histogram = CellHistogram(*parts)
+            plumes.append(histogram.quantiles(np.array(PLUME_LEVELS)))
+            hottest.append(saved[f"{prefix}/highest_member"][rows])
+            samples = histogram.quantiles(DISTRIBUTION_LEVELS)
+            climate = Distribution(mean[day, None], std[day, None], anomalies)
+            index = summed_forecast_index(climate, samples[None])[0] / len(samples)
+            indices.append(np.where(np.isnan(samples[0]), np.nan, index))
+        layers |= plume_layers(name, np.stack(plumes), np.stack(hottest))
+        layers[f"{name}_efi"] = np.stack(indices)
 
-    reduced: Reduced = field(default_factory=dict)
-    counts: dict[str, Array] = field(default_factory=dict)
-    failures: Failures = field(default_factory=dict)
-
-    def merge(self, other: "Partial") -> None:
-        for key, part in other.reduced.items():
-            if key not in self.reduced:
-                self.reduced[key] = RunningSummary.empty(
-                    part.mean.shape, len(part.exceedances), part.histogram.counts.shape[-1]
-                )
-            self.reduced[key].merge(part)
-        for name, values in other.counts.items():
-            self.counts[name] = self.counts.get(name, 0) + values
-        self.failures |= other.failures
-
-    def without(self, names: Collection[str]) -> "Partial":
-        return Partial(
-            {key: part for key, part in self.reduced.items() if key[0] not in names},
-            self.counts,
-            self.failures,
-        )
-
-    def save(self, uri: str, note: object = None) -> None:
-        arrays = {
-            f"reduced/{name}/{lead}/{part}": values
-            for (name, lead), running in self.reduced.items()
-            for part, values in running.arrays().items()
-        }
-        arrays |= {f"counts/{name}": np.array(values, order="C") for name, values in self.counts.items()}
-        arrays["state"] = np.frombuffer(json.dumps([note, self.failures]).encode(), dtype=np.uint8)
-        save_arrays(uri, arrays)
-
-    @classmethod
-    def load(cls, uri: str) -> tuple["Partial", Any]:
-        """With the note that was saved."""
-        arrays = load_arrays(uri)
-        note, failures = json.loads(arrays.pop("state").tobytes())
-        grouped, counts = dict[tuple[str, int], dict[str, Array]](), {}
-        for key, values in arrays.items():
-            kind, _, rest = key.partition("/")
-            if kind == "counts":
-                counts[rest] = values
-            else:
-                name, lead, part = rest.rsplit("/", 2)
-                grouped.setdefault((name, int(lead)), {})[part] = np.array(values)
-        return cls(
-            {key: RunningSummary.from_arrays(parts) for key, parts in grouped.items()}, counts, failures
-        ), note
+    event_anomalies = np.full(anomalies_shape, np.nan)
+    if scope.event_days:
+        is_counted, values = saved["counts/event_anomalies"]
+        # They are saved for the whole grid, so the first band brings them and the others add nothing.
+        event_anomalies = np.where(is_counted, values * (background.rows.start == 0), np.nan)
+    return Reduced(layers, event_anomalies)

@@ -1,143 +1,32 @@
-"""The products stage: a forecast becomes products.zarr, in members mode and in summary mode alike."""
+"""The products stage: a forecast becomes products.zarr, one task for each start and tile."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr
 
 from heatcast.arrays import Array
-from heatcast.config import fingerprint
-from heatcast.data.axes import LEAD
 from heatcast.data.source import FORECAST_FORMAT
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
-from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.products.background import Background
 from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.counting import HEAT_VARIABLES, Counter
-from heatcast_serving.products.layers import PLUME_LEVELS, Layer, layers
+from heatcast_serving.products.layer_store import begin_layers, write_layers
+from heatcast_serving.products.layers import Layer, Scope
 from heatcast_serving.products.long_lasting import long_lasting
-from heatcast_serving.products.saved_counts import Partial
-from heatcast_serving.products.skill import Skill, skill_of, verification_sums
-from heatcast_serving.store.forecast_store import Frame, StoreWriter
-from heatcast_serving.store.stored import StartMembers, StoredMembers
+from heatcast_serving.products.sizes import Division, division
+from heatcast_serving.products.skill import known_skill, verification_sums
+from heatcast_serving.products.sources import HeatCounts, TileLayers, band_source, bands_of, daily_frame
+from heatcast_serving.products.weights import make_weights, read_weights
+from heatcast_serving.store.forecast_store import StoreWriter
+from heatcast_serving.store.stored import StoredMembers
 
-_FEWEST_STARTS_TO_VERIFY = 4
-
-
-@dataclass(frozen=True)
-class HeatCounts:
-    """What a summary counts for the products, while it still has its members."""
-
-    config: ProductsConfig
-
-    def identity(self) -> object:
-        return self.config.identity()
-
-    def take(
-        self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
-    ) -> None:
-        list(mapper(partial(self._save, request, folder), list(members.items()), "heat counts"))
-
-    def _save(self, request: ForecastRequest, folder: str, item: tuple[int, StartMembers]) -> None:
-        counter = Counter(request, self.config, request.record, request.starts[item[0]])
-        _counted(counter, item[1]).save(f"{folder}/counts/{item[0]}.safetensors")
-
-
-def _counted(counter: Counter, members: StartMembers) -> Partial:
-    request = counter.request
-    leads, rows = range(len(request.lead_hours)), range(request.grid.shape[0])
-    for block in request.roster.blocks(request.config.batch_size):
-        days, fields = (
-            counter.days(),
-            {name: members.read(name, leads, block, rows) for name in counter.variables},
-        )
-        for at, lead in enumerate(request.lead_hours):
-            days.add(lead, {name: values[at] for name, values in fields.items()})
-        counter.count(days, block)
-    return Partial(counter.peaks, counter.counts)
-
-
-def _layers(
-    made: Forecast, config: ProductsConfig, extremes_uri: str | None, position: int
-) -> tuple[Counter, Partial, dict[str, Layer]]:
-    request = made.request
-    counter = Counter(request, config, made.record, request.starts[position])
-    if request.config.output == "summary":
-        merged = Partial.load(f"{made.folder}/counts/{position}.safetensors")[0]
-    else:
-        merged = _counted(counter, made.members(position))
-    found = layers(counter, merged)
-    for name in (name + EFI_SUFFIX for name in counter.variables if extremes_uri):
-        steps = np.stack(
-            [
-                fields[name][0]
-                for fields in StoredMembers(str(extremes_uri), [name]).rollout(
-                    counter.start, request.lead_hours
-                )
-            ]
-        )
-        title = (
-            f"Extreme forecast index of {name.removesuffix(EFI_SUFFIX)}, the day's highest, "
-            "against the model's climate"
-        )
-        found[name] = found[name]._replace(
-            values=steps.reshape(request.config.days, -1, *steps.shape[1:]).max(axis=1), title=title
-        )
-    return counter, merged, found
-
-
-def _write_start(
-    made: Forecast, config: ProductsConfig, extremes_uri: str | None, uri: str, position: int
-) -> tuple[dict[str, Array], Array | None]:
-    counter, merged, found = _layers(made, config, extremes_uri, position)
-    writer = StoreWriter(uri)
-    for name, layer in found.items():
-        writer.array(name)[position] = layer.values
-    return verification_sums(counter, found), merged.counts.get("event_anomalies")
-
-
-def _unavailable(request: ForecastRequest) -> dict[str, str]:
-    reasons = {}
-    if "heat_index" not in request.variables:
-        cause = (
-            "it is not in forecast.variables"
-            if "d2m" in request.ensemble.outputs
-            else "the model has no dewpoint (d2m)"
-        )
-        reasons["heat_index"] = f"There is no heat index: {cause}."
-    if request.store.step_hours == 24:
-        reasons["hot_night"] = "There are no hot nights: the data has one value a day."
-    return reasons
-
-
-def _skill(request: ForecastRequest, config: ProductsConfig, sums: list[dict[str, Array]]) -> Skill:
-    """From this ensemble's largest run on its test period, which may be this one."""
-    events = config.model_dump(
-        exclude={"warnings", "level_names", "regions", "event", "classifier", "exported_starts"}
-    )
-    key = fingerprint(request.ensemble.identity(), events, request.config.region)
-    uri = f"{Settings().storage_root}/skill/{key}.json"
-    unseen = request.store.in_split("test")[np.searchsorted(request.store.times, request.starts)]
-    verified = [
-        own
-        for own, is_test in zip(sums, unseen, strict=True)
-        if is_test and any(part.any() for part in own.values())
-    ]
-    known: dict[str, Any] = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
-    if len(verified) >= _FEWEST_STARTS_TO_VERIFY and len(verified) * request.config.days >= known["cases"]:
-        storage.write_json(
-            uri, known := {"cases": len(verified) * request.config.days, "skill": skill_of(verified)}
-        )
-    skill: Skill = known["skill"]
-    return skill
+__all__ = ["HeatCounts", "products"]
 
 
 def products(
@@ -147,69 +36,125 @@ def products(
     extremes_uri: str | None = None,
     classifier_uri: str | None = None,
 ) -> str:
-    """The URI of the products of a finished forecast."""
-    request = made.request
+    """Make the products of a finished forecast, or find them done. Returns their URI."""
     stage = Stage.keyed(
         "products", FORECAST_FORMAT, made.uri, made.truth_uri, config.identity(), extremes_uri, classifier_uri
     )
-    writer = StoreWriter(f"{stage.uri}/products.zarr")
+    uri = f"{stage.uri}/products.zarr"
 
     def build() -> None:
-        attrs = {
-            **request.frame().attrs,
-            "title": f"heatcast heat products from {request.store.spec.data_kind} data",
-        }
-        frame = Frame(request.starts, list(range(24, 24 * request.config.days + 1, 24)), request.grid, attrs)
-        writer.begin(frame, {"quantile": np.array(PLUME_LEVELS)})
-        found = _layers(made, config, extremes_uri, 0)[2]
-        for name, layer in found.items():
-            _add(writer, name, layer, frame)
-        results = list(
-            mapper(
-                partial(_write_start, made, config, extremes_uri, writer.uri),
-                range(len(request.starts)),
-                "products",
-            )
-        )
-        described: dict[str, Any] = {
-            "layers": list(found),
-            "skill": _skill(request, config, [sums for sums, _ in results]),
-            "unavailable": _unavailable(request),
-            "level_names": config.level_names,
-            "variables": [name for name in HEAT_VARIABLES if name in request.variables],
-            "regions": {
-                region.name: _sparse(region.fraction(request.grid, request.record.land()))
-                for region in config.regions
-            },
-            "long_lasting": long_lasting(
-                request, config.event, [anomalies for _, anomalies in results], classifier_uri
-            ),
-        }
-        writer.finish(heatcast_products=json.dumps(described))
+        scope = Scope.of(made.request, config)
+        divided = division(scope, made.request.grid.shape, len(made.request.roster))
+        work = _Work(made, scope, divided, extremes_uri, uri, f"{stage.uri}/weights.zarr")
+        _build(work, classifier_uri, mapper)
 
     stage.run(build, "products")
-    return writer.uri
+    return uri
 
 
-def _sparse(share: Array) -> dict[str, list[float]]:
-    return {"cells": np.flatnonzero(share).tolist(), "shares": share[share > 0].round(4).tolist()}
+@dataclass(frozen=True)
+class _Work:
+    """What the tasks share."""
+
+    made: Forecast
+    scope: Scope
+    divided: Division
+    extremes_uri: str | None
+    uri: str
+    weights_uri: str
+
+    def layers(self) -> dict[str, Layer]:
+        layers = dict(self.scope.layers)
+        for name in self.scope.variables if self.extremes_uri else ():
+            title = f"Extreme forecast index of {name}, the day's highest, against the model's climate"
+            layers[name + EFI_SUFFIX] = layers[name + EFI_SUFFIX]._replace(title=title)
+        return layers
+
+    def write_tile(self, task: tuple[int, range]) -> tuple[Array, Array]:
+        """Write one tile of one start. Returns its part of the verification sums and of the event's anomalies."""
+        position, tile = task
+        request, gathered = self.made.request, TileLayers(tile)
+        source = band_source(self.made, self.divided, position)
+        # Only starts that no training saw count towards the skill.
+        is_test = request.store.in_split("test")[
+            np.searchsorted(request.store.times, request.starts[position])
+        ]
+        sums, anomalies = (
+            np.full((len(self.scope.chances), 4, self.scope.days), 0 if is_test else np.nan, float),
+            [],
+        )
+        for band in bands_of(tile, self.divided.band_rows):
+            background = Background(self.scope, self.made.record, request.starts[position], band)
+            weights = read_weights(self.weights_uri, band)
+            reduced = source(background, weights.event)
+            anomalies.append(reduced.event_anomalies)
+            if is_test:
+                sums += verification_sums(background, reduced.layers, weights.land)
+            gathered.add(band, reduced.layers | _references(background) | self._model_indices(background))
+        write_layers(StoreWriter(self.uri), position, tile, gathered.layers)
+        return sums, np.sum(anomalies, axis=0)
+
+    def _model_indices(self, background: Background) -> dict[str, Array]:
+        """Each day's highest extreme forecast index against the model's climate, if there is one."""
+        if self.extremes_uri is None:
+            return {}
+        names = [name + EFI_SUFFIX for name in self.scope.variables]
+        stored = StoredMembers(self.extremes_uri, names, background.rows)
+        steps = list(stored.rollout(background.start, self.made.request.lead_hours))
+        by_lead = {name: np.concatenate([fields[name] for fields in steps]) for name in names}
+        return {
+            name: values.reshape(self.scope.days, -1, *values.shape[1:]).max(axis=1)
+            for name, values in by_lead.items()
+        }
 
 
-def _add(writer: StoreWriter, name: str, layer: Layer, frame: Frame) -> None:
-    dims = {2: [], 3: [LEAD], 4: [LEAD, "quantile"]}[layer.values.ndim]
-    attributes: Any = {
-        "long_name": layer.title,
-        "units": layer.units,
-        "kind": layer.kind,
-        "verified_by": layer.verified_by or "",
+def _references(background: Background) -> dict[str, Array]:
+    """The layers that a plume is drawn against."""
+    found = {}
+    for name in background.scope.variables:
+        found[f"{name}_normal"] = background.usual_highs[name].mean
+        found[f"{name}_threshold"] = background.percentile(name, background.scope.config.heatwave_percentile)
+        found[f"{name}_truth"] = background.record.observed(f"{name}_daily_max", background.ends)
+    return found
+
+
+def _build(work: _Work, classifier_uri: str | None, mapper: Mapper) -> None:
+    request, scope, config = work.made.request, work.scope, work.scope.config
+    writer, layers = StoreWriter(work.uri), work.layers()
+    begin_layers(writer, daily_frame(request), layers, work.divided.chunk_rows)
+    regions = make_weights(request, config, work.weights_uri, mapper, work.uri)
+
+    tasks = [(position, tile) for position in range(len(request.starts)) for tile in work.divided.tiles]
+    results = mapper(work.write_tile, tasks, "products", memory_bytes=work.divided.memory_bytes)
+    sums: list[Any] = [0] * len(request.starts)
+    anomalies: list[Any] = [0] * len(request.starts)
+    for (position, _), (tile_sums, tile_anomalies) in zip(tasks, results, strict=True):
+        sums[position] += tile_sums
+        anomalies[position] += tile_anomalies
+
+    verified = [dict(zip(scope.chances, own, strict=True)) for own in sums if np.isfinite(own).all()]
+    events = []
+    if config.event:
+        events = long_lasting(request, config.event, anomalies, work.weights_uri, classifier_uri, mapper)
+    described = {
+        "layers": list(layers),
+        "skill": known_skill(request, config, verified),
+        "unavailable": _unavailable(request),
+        "level_names": config.level_names,
+        "variables": scope.variables,
+        "regions": regions,
+        "long_lasting": events,
     }
-    zarr.create_array(
-        storage.zarr_store(writer.uri, read_only=False),
-        name=name,
-        shape=(len(frame.starts), *layer.values.shape),
-        chunks=(1, *layer.values.shape[:-2], *(min(size, 128) for size in layer.values.shape[-2:])),
-        dtype="float32",
-        fill_value=np.nan,
-        zarr_format=2,
-        attributes={**attributes, "_ARRAY_DIMENSIONS": ["time", *dims, *frame.grid.dims]},
-    )
+    storage.remove(work.weights_uri)
+    writer.finish(heatcast_products=json.dumps(described))
+
+
+def _unavailable(request: ForecastRequest) -> dict[str, str]:
+    reasons = {}
+    if "heat_index" not in request.variables:
+        has_dewpoint = "d2m" in request.ensemble.outputs
+        cause = "it is not in forecast.variables" if has_dewpoint else "the model has no dewpoint (d2m)"
+        reasons["heat_index"] = f"There is no heat index: {cause}."
+    if request.store.step_hours == 24:
+        reasons["hot_night"] = "There are no hot nights: the data has one value a day."
+    return reasons

@@ -15,12 +15,13 @@ from heatcast.sphere.regions import Region
 from heatcast.times import hours
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
+from heatcast_serving.products.background import Background
 from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.counting import Counter
 from heatcast_serving.products.export import exported
-from heatcast_serving.products.layers import layers
+from heatcast_serving.products.layers import Scope
 from heatcast_serving.products.reading import Products
-from heatcast_serving.products.saved_counts import Partial
+from heatcast_serving.products.reduction import reduce_members
+from heatcast_serving.products.sizes import division
 from heatcast_serving.products.stage import HeatCounts, products
 from heatcast_serving.store.forecast_store import open_forecast
 
@@ -38,6 +39,23 @@ def job(tiny):
 
 def made(job, config=CONFIG):
     return products(forecast(job, byproduct=HeatCounts(config)), config)
+
+
+class InMemory:
+    """One start's members, as (lead, member, row, column) for each variable."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def read(self, variable, leads, members, rows):
+        return self.values[variable][np.ix_(leads, members, rows)]
+
+
+def reduced_from(values, job, **divided):
+    scope, shape = Scope.of(job, ProductsConfig()), job.grid.shape
+    background = Background(scope, job.record, job.starts[0], range(shape[0]))
+    chosen = division(scope, shape, values["t2m"].shape[1])._replace(**divided)
+    return reduce_members(background, InMemory(values), chosen, np.zeros((0, *shape))).layers
 
 
 def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
@@ -74,20 +92,11 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
             settings(tmp_path / "south.nc", data=chosen, forecast=forecasting, training={"epochs": 1})
         )
     ).request
-    counter, members = (
-        Counter(job, ProductsConfig(), job.record, job.starts[0]),
-        [".###.", "##.##", ".####", "....."],
-    )
-    days, cell = counter.days(), (3, 5)
-    for day in range(5):
-        values = np.full((4, 12, 24), 250.0)
-        values[:, *cell] = [340 + day if member[day] == "#" else 250 for member in members]
-        days.add(24 * (day + 1), {"t2m": values})
-    counter.count(days, range(4))
-    found = {
-        name: layer.values[..., *cell].tolist()
-        for name, layer in layers(counter, Partial(counter.peaks, counter.counts)).items()
-    }
+    cell, values = (3, 5), np.full((5, 4, 12, 24), 250, dtype=np.float32)
+    for number, member in enumerate([".###.", "##.##", ".####", "....."]):
+        values[:, number, *cell] = [340 + day if mark == "#" else 250 for day, mark in enumerate(member)]
+    reduced = reduced_from({"t2m": values}, job)
+    found = {name: layer[..., *cell].tolist() for name, layer in reduced.items()}
     assert job.grid.latitude[cell[0]] < 0
     assert str(job.starts[0] + hours(72))[:10] == "2004-01-01"
     assert found["hot_day"] == [0.25, 0.75, 0.5, 0.75, 0.5]

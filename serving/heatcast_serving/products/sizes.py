@@ -1,0 +1,109 @@
+"""How the products' work is divided to fit the memory budget, and how much they store. It needs no store."""
+
+import math
+from typing import NamedTuple
+
+from heatcast.runtime.settings import Settings
+from heatcast.sphere.tiles import bands, chunk_rows, rows_within
+from heatcast_serving.products.layers import Layer, Scope
+
+_CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees. A point query decodes one chunk of each layer
+_LEAST_BLOCK, _LARGEST_BLOCK = 8, 64
+_BACKGROUND_BYTES = 1100  # a cell's climates, its 32 days before, and the days that stand for its year
+_RANKING_BYTES = 16  # for each member: one day's highs, as they are read, picked and sorted
+_FIELD_BYTES_IN_EXPORT = 120  # a cell of one day's GeoJSON or CSV
+
+# Bytes for each value after compression, measured on ERA-Interim interpolated to 0.25 degrees with 8 members.
+_PACKED_BYTES = {"zarr": 0.35, "netcdf": 0.6}
+_UNPACKED_BYTES = 2.4  # a temperature or an index in single precision
+_COUNTED_BYTES = 0.12  # chances and the like, which are zero in most cells
+_CSV_ROW_BYTES, _WARNED_SHARE = 200, 0.05
+
+
+def packing_step(layer: Layer, shape: tuple[int, ...]) -> float | None:
+    """What a layer is rounded to, if anything. Only grids finer than 1 degree are large enough to need it."""
+    return _step(layer) if chunk_rows(shape) < shape[0] else None
+
+
+def _step(layer: Layer) -> float | None:
+    if layer.kind == "index":
+        return 1 / 128
+    return 1 / 16 if layer.units == "K" else None
+
+
+def _fields(scope: Scope, layer: Layer) -> int:
+    return math.prod(layer.leading_shape(scope.days))
+
+
+class Division(NamedTuple):
+    """A task writes one tile of one start. It works through it by bands of rows, and each by blocks of members."""
+
+    tiles: tuple[range, ...]
+    chunk_rows: int
+    band_rows: int
+    members: int
+    block: int
+    holds_highs: bool  # whether all members' daily highs fit, so that they are read only once
+    memory_bytes: int
+
+
+def division(scope: Scope, shape: tuple[int, ...], members: int) -> Division:
+    """Divide a start's work to fit HEATCAST_TASK_MEMORY_GB. One row with a few members is the least."""
+    columns, budget = shape[1], Settings().task_memory_bytes
+    days, variables = scope.days, len(scope.variables)
+    # Bytes for each cell: of the finished layers, of all that is shared by the members, and of one member.
+    layer_bytes = 4 * sum(_fields(scope, layer) for layer in scope.layers.values())
+    shared_bytes = _BACKGROUND_BYTES + layer_bytes + days * (70 + 8 * len(scope.chances))
+    member_bytes = days * (4 * variables * (scope.steps_per_day + 1) + 14 + len(scope.chances))
+    highs_bytes = 4 * days * variables * members
+
+    chunk = min(rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, layer_bytes, budget / 4))
+    chunk_bytes = chunk * columns * layer_bytes  # bands that are lower than a chunk are gathered into one
+    left = budget - chunk_bytes
+
+    def working_bytes(block: int) -> int:
+        return shared_bytes + max(block * member_bytes, _RANKING_BYTES * members)
+
+    block = min(members, _LEAST_BLOCK)
+    holds_highs = columns * (working_bytes(block) + highs_bytes) <= left
+    held_bytes = highs_bytes if holds_highs else 0
+    band = rows_within(shape, working_bytes(block) + held_bytes, left)
+    while (
+        block < min(members, _LARGEST_BLOCK)
+        and band * columns * (working_bytes(2 * block) + held_bytes) <= left
+    ):
+        block = min(members, 2 * block)
+    memory = band * columns * (working_bytes(block) + held_bytes) + (chunk_bytes if band < chunk else 0)
+    return Division(bands(shape[0], max(band, chunk)), chunk, band, members, block, holds_highs, memory)
+
+
+def _stored_bytes(scope: Scope, shape: tuple[int, ...], layers: list[Layer], packed_bytes: float) -> int:
+    total = 0.0
+    for layer in layers:
+        unpacked_bytes = _UNPACKED_BYTES if _step(layer) else _COUNTED_BYTES
+        each = packed_bytes if packing_step(layer, shape) else unpacked_bytes
+        total += each * _fields(scope, layer)
+    return int(total * math.prod(shape))
+
+
+def products_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+    """The rough size of products.zarr, after compression."""
+    return starts * _stored_bytes(scope, shape, list(scope.layers.values()), _PACKED_BYTES["zarr"])
+
+
+def saved_layers_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+    """The rough size of what a summary saves for the products, after compression."""
+    layers = [layer for layer in scope.layers.values() if layer.kind != "reference"]
+    return starts * _stored_bytes(scope, shape, layers, _PACKED_BYTES["zarr"])
+
+
+def exports_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+    """The rough size of the exported files: NetCDF of every start, and tables of the latest."""
+    netcdf = starts * _stored_bytes(scope, shape, list(scope.layers.values()), _PACKED_BYTES["netcdf"])
+    cell_days = min(starts, scope.config.exported_starts) * scope.days * math.prod(shape)
+    return netcdf + int(cell_days * _WARNED_SHARE * _CSV_ROW_BYTES)
+
+
+def export_memory_bytes(shape: tuple[int, ...], days: int) -> int:
+    """An export task holds a few fields of one day, or all days of a layer on one band of rows."""
+    return _FIELD_BYTES_IN_EXPORT * math.prod(shape) + 64 * days * chunk_rows(shape) * shape[1]
