@@ -2,70 +2,80 @@
 
 import json
 import tempfile
+import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import shapely
-import xarray as xr
 
 from heatcast.csv_text import csv_bytes
-from heatcast.data.axes import LEAD
+from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
+from heatcast_serving.products.netcdf import write_netcdf
+from heatcast_serving.products.outlines import outline
 from heatcast_serving.products.reading import Products
+from heatcast_serving.products.sizes import export_memory_bytes
 
-_CELL_COLUMNS = ("start", "day", "latitude", "longitude", "level", "level_name")
+_CSV_ROWS_AT_ONCE = 20_000
 
 
-def _netcdf(products: Products, path: str) -> None:
-    """A start at a time, so that memory does not grow with their number."""
-    dataset, described = products.dataset, products.described
-    attrs = {key: value for key, value in dataset.attrs.items() if key != "heatcast_products"}
-    attrs |= {
-        "checkpoints": " ".join(attrs["checkpoints"]),
-        "comment": " ".join(described["unavailable"].values()),
-    }
-    skeleton = xr.Dataset(
-        coords=dataset.coords,
-        attrs={key: int(value) if isinstance(value, bool) else value for key, value in attrs.items()},
-    )
-    for name, standard in (
-        ("time", "forecast_reference_time"),
-        (LEAD, "forecast_period"),
-        ("latitude", "latitude"),
-        ("longitude", "longitude"),
-    ):
-        skeleton[name].attrs["standard_name"] = standard
-    for name in products.probabilities:
-        skill = [products.skill(name, day + 1) for day in range(products.days)]
-        about = {
-            "long_name": f"Brier skill of {name} over land",
-            "units": "1",
-            "comment": "; ".join(f"day {n}: {own['verdict']}" for n, own in enumerate(skill, 1)),
-        }
-        skeleton[f"{name}_skill"] = LEAD, np.array([own["value"] for own in skill], dtype=float), about
-    skeleton.drop_encoding().to_netcdf(
-        path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in skeleton.coords}
-    )
-    with netCDF4.Dataset(path, "a") as file:
-        for name, own in products.attrs.items():
-            variable = file.createVariable(
-                name, "f4", dataset[name].dims, zlib=True, complevel=1, fill_value=np.nan
+def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map) -> dict[str, str]:
+    """Write the files, one task each, or find them done. Returns the URI of each, by its name."""
+    stage = Stage.keyed("exports", products_uri, latest_starts)
+
+    def build() -> list[str]:
+        products = Products(products_uri)
+        names = ["products.nc", "warnings.geojson", "warnings.csv"]
+        if products.described["regions"] or products.described["long_lasting"]:
+            names.append("regions.csv")
+        write = partial(_write_file, products_uri, latest_starts, stage.uri)
+        list(
+            mapper(
+                write, names, "export", memory_bytes=export_memory_bytes(products.grid.shape, products.days)
             )
-            variable.setncatts({"long_name": own["long_name"], "units": own["units"]})
-            if own["verified_by"]:
-                variable.ancillary_variables = f"{own['verified_by']}_skill"
-            if name == "warning_level":
-                variable.flag_values = np.arange(len(described["level_names"]), dtype="f4")
-                variable.flag_meanings = " ".join(
-                    "_".join(level.split()) for level in described["level_names"]
-                )
-            for position in range(len(products.starts)):
-                variable[position] = products.values(name, position)
+        )
+        for name in storage.names_in(stage.uri):
+            if name.endswith(".partial"):  # left by a task that was killed
+                storage.remove(f"{stage.uri}/{name}")
+        return names
+
+    return {name: f"{stage.uri}/{name}" for name in stage.run(build, "export")}
+
+
+def _write_file(products_uri: str, latest_starts: int, folder: str, name: str) -> None:
+    products = Products(products_uri)
+    positions = range(len(products.starts))[-latest_starts:]
+    with _local_file(f"{folder}/{name}") as path:
+        if name == "products.nc":
+            write_netcdf(products, str(path))
+            return
+        pieces = {"warnings.geojson": _geojson, "warnings.csv": _cells_csv, "regions.csv": _regions_csv}[name]
+        with path.open("wb") as file:
+            file.writelines(pieces(products, positions))
+
+
+@contextmanager
+def _local_file(uri: str) -> Iterator[Path]:
+    """A path to write to. The file appears at `uri` only once it is whole."""
+    if storage.is_remote(uri):
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "export")
+            storage.copy(f"{folder}/export", uri)
+        return
+    unfinished = Path(uri).with_name(f".{uuid.uuid4().hex}.partial")
+    unfinished.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield unfinished
+        unfinished.replace(uri)
+    finally:
+        unfinished.unlink(missing_ok=True)
 
 
 def _context(products: Products, position: int, day: int) -> dict[str, Any]:
@@ -81,55 +91,59 @@ def _context(products: Products, position: int, day: int) -> dict[str, Any]:
     }
 
 
-def _warned_cells(products: Products, position: int) -> Iterator[pd.DataFrame]:
-    latitude, longitude = products.grid.centres()
-    chances = {name: products.values(name, position) for name in products.probabilities}
-    for day, levels in enumerate(products.values("warning_level", position)):
-        warned = levels > 0
-        columns = {
-            "latitude": latitude[warned].round(4),
-            "longitude": ((longitude[warned] + 180) % 360 - 180).round(4),
-            "level": levels[warned].astype(int),
-            "level_name": np.array(products.described["level_names"], dtype=object)[
-                levels[warned].astype(int)
-            ],
+def _warned_cells(products: Products, position: int, day: int) -> Iterator[pd.DataFrame]:
+    """One day's cells under a warning, in tables of bounded length. There is at least one. Days count from 1."""
+    levels = products.read("warning_level", position, day - 1)
+    rows, columns = np.nonzero(levels > 0)
+    chances = {name: products.read(name, position, day - 1)[rows, columns] for name in products.probabilities}
+    latitude = np.round(products.grid.latitude, 4)
+    longitude = ((np.array(products.grid.longitude) + 180) % 360 - 180).round(4)
+    level_names = np.array(products.described["level_names"], dtype=object)
+    context = _context(products, position, day)
+    leading = {key: context.pop(key) for key in ("start", "day")}
+    for first in range(0, max(len(rows), 1), _CSV_ROWS_AT_ONCE):
+        part = slice(first, first + _CSV_ROWS_AT_ONCE)
+        level = levels[rows[part], columns[part]].astype(int)
+        cells = {
+            "latitude": latitude[rows[part]],
+            "longitude": longitude[columns[part]],
+            "level": level,
+            "level_name": level_names[level],
+            **{name: values[part].round(4) for name, values in chances.items()},
         }
-        frame = pd.DataFrame(
-            columns | {name: values[day][warned].round(4) for name, values in chances.items()}
-        )
-        frame = frame.assign(**_context(products, position, day + 1))
-        yield frame[[*_CELL_COLUMNS, *(name for name in frame if name not in _CELL_COLUMNS)]]
+        yield pd.DataFrame(leading | cells | context)
 
 
-def _features(products: Products, position: int) -> Iterator[dict[str, Any]]:
-    """One area for each day and level, cut at the date line as RFC 7946 asks."""
-    latitude, longitude = products.grid.latitude_edges(), products.grid.longitude_edges()
-    for day, levels in enumerate(products.values("warning_level", position)):
+def _cells_csv(products: Products, positions: range) -> Iterator[bytes]:
+    days = [(position, day) for position in positions for day in range(1, products.days + 1)]
+    tables = (table for position, day in days for table in _warned_cells(products, position, day))
+    for number, table in enumerate(tables):
+        header_length = len(csv_bytes(table.head(0))) if number else 0
+        yield csv_bytes(table)[header_length:]
+
+
+def _features(products: Products, position: int) -> Iterator[str]:
+    """One area for each day and level, as JSON."""
+    for day in range(1, products.days + 1):
+        levels = products.read("warning_level", position, day - 1)
         for level in np.unique(levels[levels > 0]).astype(int).tolist():
-            rows, columns = np.nonzero(levels == level)
-            cells = [
-                shapely.box(
-                    longitude[columns] + turn,
-                    latitude[rows],
-                    longitude[columns + 1] + turn,
-                    latitude[rows + 1],
-                )
-                for turn in (-360, 0, 360)
-            ]
-            area = shapely.union_all(np.concatenate(cells), grid_size=1e-4).intersection(
-                shapely.box(-180, -90, 180, 90)
-            )
-            parts = [shapely.geometry.polygon.orient(part) for part in shapely.get_parts(area) if part.area]
             properties = {
                 "level": level,
                 "level_name": products.described["level_names"][level],
-                **_context(products, position, day + 1),
+                **_context(products, position, day),
             }
-            yield {
-                "type": "Feature",
-                "geometry": shapely.geometry.mapping(shapely.MultiPolygon(parts)),
-                "properties": properties,
-            }
+            geometry = shapely.to_geojson(outline(levels == level, products.grid))
+            yield f'{{"type": "Feature", "geometry": {geometry}, "properties": {json.dumps(properties)}}}'
+
+
+def _geojson(products: Products, positions: range) -> Iterator[bytes]:
+    starts = [label(products.starts[position]) for position in positions]
+    head = json.dumps({"type": "FeatureCollection", **products.provenance(), "starts": starts})
+    yield f'{head.removesuffix("}")}, "features": ['.encode()
+    features = (feature for position in positions for feature in _features(products, position))
+    for number, feature in enumerate(features):
+        yield f"{', ' if number else ''}{feature}".encode()
+    yield b"]}"
 
 
 def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
@@ -156,33 +170,5 @@ def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
             }
 
 
-def exported(products_uri: str, latest_starts: int) -> dict[str, str]:
-    """The URI of each file, by its name."""
-    stage = Stage.keyed("exports", products_uri, latest_starts)
-
-    def build() -> list[str]:
-        products = Products(products_uri)
-        positions = range(len(products.starts))[-latest_starts:]
-        with tempfile.TemporaryDirectory() as folder:
-            _netcdf(products, f"{folder}/products.nc")
-            storage.copy(f"{folder}/products.nc", f"{stage.uri}/products.nc")
-        features = [feature for position in positions for feature in _features(products, position)]
-        collection = {
-            "type": "FeatureCollection",
-            **products.provenance(),
-            "starts": [label(products.starts[at]) for at in positions],
-            "features": features,
-        }
-        files = {
-            "warnings.geojson": json.dumps(collection).encode(),
-            "warnings.csv": csv_bytes(
-                pd.concat(frame for position in positions for frame in _warned_cells(products, position))
-            ),
-        }
-        if rows := [row for position in positions for row in _region_rows(products, position)]:
-            files["regions.csv"] = csv_bytes(pd.DataFrame(rows))
-        for name, content in files.items():
-            storage.write_bytes(f"{stage.uri}/{name}", content)
-        return ["products.nc", *files]
-
-    return {name: f"{stage.uri}/{name}" for name in stage.run(build, "export")}
+def _regions_csv(products: Products, positions: range) -> Iterator[bytes]:
+    yield csv_bytes(pd.DataFrame([row for position in positions for row in _region_rows(products, position)]))
