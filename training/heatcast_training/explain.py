@@ -13,6 +13,7 @@ from heatcast.arrays import Array
 from heatcast.data.store import shared_store
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
+from heatcast.runtime import storage
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.remap import remapper
 from heatcast.times import hours, month_of, spread_evenly
@@ -146,6 +147,11 @@ class Explainer:
         if self.variable not in {channel.variable for channel in spec.outputs}:
             raise UserError(
                 f"The model does not predict {self.variable}. It predicts {', '.join(map(str, spec.outputs))}."
+            )
+        if self.variable not in store.verifiable and not storage.exists(store.climate_uri(self.variable)):
+            raise UserError(
+                f"This ensemble keeps no climate of {self.variable}: on so fine a grid it keeps only those of "
+                f"its data.targets. Explain one of {', '.join(store.targets)}."
             )
         if any(lead % spec.step_hours or lead < 1 for lead in lead_hours) or (
             spec.model.task == "direct" and max(lead_hours) > spec.output_hours[-1]

@@ -10,6 +10,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.lazy_fields import WHOLE_GRID_CACHE_BYTES, LazyFields, tile_cache_bytes
 from heatcast.histogram import CellHistogram
+from heatcast.runtime import storage
 from heatcast.tensors import ArrayFile, Streamed, load_arrays, save_arrays, save_streamed
 from heatcast.times import hour_of_day, month_of, year_fraction, year_of
 
@@ -56,8 +57,11 @@ class Climate:
     anomaly_quantiles: Fields | None = None  # at QUANTILE_LEVELS, widened for the error of the mean
 
     def save(self, uri: str) -> None:
-        held = {name: values for name, values in vars(self).items() if values is not None}
-        save_arrays(uri, {name: np.asarray(values) for name, values in held.items()})
+        gridded = list(self._gridded().values())
+        if all(isinstance(fields, LazyFields) and fields.is_as_stored for fields in gridded):
+            storage.copy(gridded[0].file.uri, uri)  # without holding it
+            return
+        save_arrays(uri, {name: np.asarray(own) for name, own in vars(self).items() if own is not None})
 
     @classmethod
     def load(cls, uri: str) -> "Climate":

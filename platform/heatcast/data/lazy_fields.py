@@ -48,6 +48,10 @@ class LazyFields:
     def leading_shape(self) -> tuple[int, ...]:
         return self.file.entries[self.name].shape[: -self.grid_ndim]
 
+    @property
+    def is_as_stored(self) -> bool:
+        return self.rows is None and not self.changes
+
     def mapped(self, change: Callable[[Array], Array]) -> "LazyFields":
         """With a change of (field, *grid) to be made to whatever is read."""
         return replace(self, changes=(*self.changes, change))

@@ -4,6 +4,7 @@ There are three rounds of tasks. The first fits the harmonics. The second applie
 needs a sum over all tiles, and adds the tails. The third joins each variable's tiles into one file.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate, add_tails, fit_harmonics, join_tiles, with_variance_floor
+from heatcast.data.climatology import (
+    Climate,
+    add_tails,
+    fit_harmonics,
+    join_tiles,
+    stored_fields,
+    with_variance_floor,
+)
 from heatcast.data.prepare_sizes import ClimateWork, PrepareSizes
 from heatcast.data.store import Moments, PreparedStore, StoreSpec
 from heatcast.parallel import Mapper, serial_map
@@ -21,6 +29,8 @@ from heatcast.runtime.stages import Journal
 from heatcast.sphere.tiles import as_slice
 from heatcast.tensors import ArrayFile
 from heatcast.times import hour_of_day, hours
+
+_SMALL_CLIMATES_BYTES = 1 << 30
 
 
 class _Tile(NamedTuple):
@@ -195,12 +205,14 @@ def _join(job: _Job, tiles: Sequence[_Tile]) -> None:
 def copy_climates(store: PreparedStore, folder: str, mapper: Mapper = serial_map) -> None:
     """Copy the climates that forecasts use, so that `folder` can stand in for the store's own.
 
-    A checkpoint carries those that encode its channels. So on the source's grid, where a climate is large, only
-    the variables that are verified are copied.
+    Forecasts need those of the verified variables. The others serve only to explain a forecast, and are left
+    out where they are large: for 74 variables at 0.25 degrees they take 18 GB.
     """
     uris = {store.climate_uri(name, "source") for name in store.verifiable}
-    if store.recipe.grid == "cube":
-        uris |= {store.climate_uri(name, "model") for name in store.recipe.variables}
+    others = {store.climate_uri(name, "model") for name in store.recipe.variables} - uris
+    fields = len(others) * stored_fields(24 // store.step_hours, store.recipe.harmonics, None)
+    if store.recipe.grid == "cube" or 4 * fields * math.prod(store.grid.shape) <= _SMALL_CLIMATES_BYTES:
+        uris |= others
     files = [uri.removeprefix(store.climate_folder) for uri in sorted(uris)]
     list(mapper(partial(_copy, store.climate_folder, folder), files, "copy the climate"))
 
