@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,9 +8,13 @@ import torch
 from torch.nn import functional
 
 import stand_in_device
+from builders import job_for, prepared, settings
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.device import compute_device, to_device
+from heatcast_training.feeding import sample_bytes
 from heatcast_training.models import DLWP, SFNO
+from heatcast_training.trainer import Session
+from ranks import trainer_for
 from stand_in_device import Traffic, counting
 
 
@@ -69,3 +74,44 @@ def checks_of_the_stand_in():
 
 def test_the_stand_in_device_keeps_cudas_rules_and_computes_as_the_cpu_does():
     assert stand_in_device.run(checks_of_the_stand_in) == "standin"
+
+
+def trained_on_both(jobs):
+    """For each job: the weights and progress on the CPU and on the device, and the traffic after each step."""
+    results = []
+    for job in jobs:
+        on_cpu, session, after_steps = trainer_for(job), Session(), []
+        session.device = compute_device()
+        on_device = trainer_for(job, session)
+        expected = on_cpu.fit()
+        with counting() as traffic:
+            session.observe = lambda _, seen=after_steps, now=traffic: seen.append(replace(now))
+            weights = on_device.fit()
+        torch.testing.assert_close(weights, expected, atol=1e-6, rtol=0)
+        assert on_device.progress.epochs[0].train_loss == pytest.approx(on_cpu.progress.epochs[0].train_loss)
+        results.append((after_steps, sample_bytes(on_device.task.spec, job.training.loss)))
+    return results
+
+
+def test_training_on_a_device_learns_the_same_and_does_not_wait_at_each_step(source):
+    training = {"epochs": 1, "batch_size": 2, "samples_per_epoch": 12, "validation_samples": 2}
+    sfno = {"name": "sfno", "options": {"scale_factor": 1, "width": 4, "blocks": 2}}
+    penalised = {
+        "loss": {"l1": 1e-5, "parent_penalty": 0.1},
+        "accumulation_steps": 2,
+        "max_gradient_norm": 0.1,
+    }
+    jobs = [
+        job_for(*prepared(settings(source, training=training))),
+        job_for(
+            *prepared(settings(source, data={"grid": "source"}, model=sfno, training=training | penalised))
+        ),
+    ]
+    for job, (after_steps, size) in zip(jobs, stand_in_device.run(trained_on_both, jobs), strict=True):
+        first, fifth, last = after_steps[0], after_steps[4], after_steps[5]
+        # Steps two to five send their state, target and forcings, and nothing else crosses.
+        uploads = 4 * 3 * job.training.accumulation_steps
+        assert fifth == replace(
+            first, uploads=first.uploads + uploads, uploaded_bytes=first.uploaded_bytes + 4 * 2 * size
+        )
+        assert (last.waits - fifth.waits, last.downloads) == (1, 1)

@@ -104,6 +104,16 @@ def test_a_nan_loss_stops_with_its_step_and_keeps_the_last_good_snapshot(job, tm
     assert all(value.isfinite().all() for value in kept.weights.values())
 
 
+def test_a_nan_loss_between_two_checks_is_never_saved(job, tmp_path):
+    trainer = trainer_for(changed(job, save_every_steps=3), Breaking(tmp_path))
+    trainer.network.register_forward_hook(
+        lambda _m, _i, out: out * np.nan if trainer.progress.step == 1 else out
+    )
+    with pytest.raises(UserError, match="NaN or infinite at step 2"):
+        trainer.fit()
+    assert not any(tmp_path.iterdir())
+
+
 def test_freezing_and_the_pull_towards_the_parent(job, tiny):
     child = job.model_copy(update={"parent": tiny[2].checkpoints[0]})
     parent = SavedModel(child.parent.uri).weights()

@@ -66,10 +66,15 @@ def deferring_sync(objective: nn.Module, defer: bool) -> AbstractContextManager[
     return objective.no_sync() if defer and isinstance(objective, DistributedDataParallel) else nullcontext()
 
 
-def whole(tensor: Any) -> Tensor:
-    """A copy in main memory. For a sharded tensor, every rank must call this."""
+def gathered(tensor: Any) -> Tensor:
+    """All of a tensor, still on its device. For a sharded tensor, every rank must call this."""
     full: Tensor = tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
-    return full.detach().to("cpu", copy=True).contiguous()
+    return full.detach()
+
+
+def whole(tensor: Any) -> Tensor:
+    """A copy of `gathered` in main memory."""
+    return gathered(tensor).to("cpu", copy=True).contiguous()
 
 
 def like(tensor: Tensor, template: Any) -> Tensor:

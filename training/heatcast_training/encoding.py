@@ -46,14 +46,13 @@ class Encoding:
 
     def encode(self, channels: Sequence[Channel], store: PreparedStore, index: Array | slice) -> Array:
         """(time, channel, *grid)."""
-        fields = {
-            variable: store.read(variable, index) for variable in {channel.variable for channel in channels}
-        }
-        encoded = []
-        for channel in channels:
-            centre, scale = self.centre_and_scale(channel, store.times[index])
-            encoded.append((fields[channel.variable] - centre) / scale)
-        return np.stack(encoded, axis=1)
+        fields = store.read_together([channel.variable for channel in channels], index)
+        times = store.times[index]
+        for number, channel in enumerate(channels):
+            centre, scale = self.centre_and_scale(channel, times)
+            fields[:, number] -= centre
+            fields[:, number] /= scale
+        return fields
 
     def typical_change(self, channels: Sequence[Channel]) -> Array:
         """The size of one step's change in each encoded channel, at most 1."""

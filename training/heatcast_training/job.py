@@ -10,6 +10,7 @@ from heatcast_training import transfer
 from heatcast_training.config import ModelConfig, TrainingConfig
 from heatcast_training.distribute import rank_and_world
 from heatcast_training.encoding import Encoding
+from heatcast_training.feeding import feeding_bytes
 from heatcast_training.networks import build_network
 from heatcast_training.saved import SavedModel, save_model
 from heatcast_training.snapshot import Progress
@@ -35,6 +36,11 @@ class TrainingJob(Config):
             parent,
         )
         return Stage.keyed("checkpoint", MODEL_FORMAT, *inputs)
+
+    def feeding_bytes(self) -> int:
+        """The main memory that each worker's samples take."""
+        store = shared_store(self.store_uri)
+        return feeding_bytes(ModelSpec.on(store, self.model), self.training, len(store.times))
 
     def start(self, store: PreparedStore, key: str) -> tuple[Encoding, nn.Module]:
         spec = ModelSpec.on(store, self.model)

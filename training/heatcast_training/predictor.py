@@ -11,6 +11,7 @@ class Predictor(nn.Module):
 
     constants: Tensor
     change_scale: Tensor
+    persisted: Tensor | None  # the input channels to which the outputs are changes
 
     def __init__(self, network: nn.Module, encoding: Encoding) -> None:
         super().__init__()
@@ -21,9 +22,12 @@ class Predictor(nn.Module):
         )
         self.register_buffer("constants", torch.from_numpy(encoding.constants), persistent=False)
         self.register_buffer("change_scale", scale, persistent=False)
-        self._persisted = (
-            [spec.inputs.index(channel) for channel in spec.outputs] if spec.model.predict_change else []
-        )
+        persisted = None
+        if spec.model.predict_change:
+            latest = (spec.model.input_times - 1) * len(spec.inputs)
+            persisted = torch.tensor([latest + spec.inputs.index(channel) for channel in spec.outputs])
+        # A buffer, since a list would be sent to the device at every call.
+        self.register_buffer("persisted", persisted, persistent=False)
 
     def inputs(self, state: Tensor, forcings: Tensor) -> Tensor:
         constants = self.constants.expand(len(state), *self.constants.shape)
@@ -33,10 +37,9 @@ class Predictor(nn.Module):
         outputs: Tensor = (
             self.network(inputs).to(inputs.dtype).unflatten(1, (self.spec.model.output_times, -1))
         )
-        if not self._persisted:
+        if self.persisted is None:
             return outputs
-        last = (self.spec.model.input_times - 1) * len(self.spec.inputs)
-        return inputs[:, None, [last + channel for channel in self._persisted]] + self.change_scale * outputs
+        return inputs[:, None, self.persisted] + self.change_scale * outputs
 
     def forward(self, state: Tensor, forcings: Tensor) -> Tensor:
         return self.from_inputs(self.inputs(state, forcings))

@@ -13,7 +13,9 @@ import torch
 
 from heatcast import progress
 from heatcast.errors import UserError
+from heatcast.parallel import PROCESS_BYTES
 from heatcast.runtime import cancellation, cluster, storage
+from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
 from heatcast_training.distribute import rank_and_world
@@ -30,14 +32,30 @@ class Placement:
     side_by_side: int
     cpus_per_worker: int
     use_gpu: bool
+    memory_bytes: int  # that each worker reserves
 
     @classmethod
-    def fitting(cls, settings: TrainingConfig, jobs: int) -> "Placement":
+    def fitting(cls, settings: TrainingConfig, jobs: int, feeding_bytes: int) -> "Placement":
         """Share the cluster between jobs. Small models run faster one to a core than one at a time on all."""
         cpus, gpus = cluster.capacity()
         side_by_side = max(1, min(jobs, settings.max_parallel, (gpus or cpus) // settings.workers))
+        memory_bytes = PROCESS_BYTES + feeding_bytes
+        if not Settings().pool:  # a pool's size has been checked by the plan
+            side_by_side = min(side_by_side, _jobs_within_memory(settings.workers, memory_bytes))
         share = min(cpus // (side_by_side * settings.workers), cluster.largest_node_cpus(), 16)
-        return cls(side_by_side, share, gpus > 0)
+        return cls(side_by_side, share, gpus > 0, memory_bytes)
+
+
+def _jobs_within_memory(workers: int, memory_bytes: int) -> int:
+    """How many jobs Ray can place at once. It would wait for ever on one that does not fit."""
+    offered = [node["Resources"].get("memory", 0) for node in cluster.connect().nodes() if node["Alive"]]
+    places = sum(int(own // memory_bytes) for own in offered)
+    if places < workers:
+        raise UserError(
+            f"Training needs {memory_bytes / 1e9:.1f} GB for each of {workers} workers, and Ray has room for "
+            f"{places}. Lower training.cache_gb, training.batch_size or training.workers."
+        )
+    return places // workers
 
 
 class _RaySession(Session):
@@ -104,7 +122,9 @@ def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
     from ray.train import CheckpointConfig, FailureConfig, RunConfig, ScalingConfig
     from ray.train.torch import TorchTrainer
 
-    resources = {"CPU": placement.cpus_per_worker or 0.1, **({"GPU": 1} if placement.use_gpu else {})}
+    resources = {"CPU": placement.cpus_per_worker or 0.1, "memory": placement.memory_bytes}
+    if placement.use_gpu:
+        resources["GPU"] = 1
     TorchTrainer(
         _worker,
         train_loop_config={"job": job, "stage": stage, "threads": max(1, placement.cpus_per_worker)},
@@ -131,7 +151,7 @@ def train(job: TrainingJob, title: str = "train", side_by_side: int = 1) -> tupl
 
     def build() -> Any:
         storage.remove(f"{stage.uri}/outcome.json")
-        placement = Placement.fitting(job.training, side_by_side)
+        placement = Placement.fitting(job.training, side_by_side, job.feeding_bytes())
         with _slots(placement.side_by_side):
             cancellation.pause(0)
             thread = ThreadPoolExecutor(1)

@@ -72,5 +72,5 @@ class SavedModel:
 
     def climate(self, name: str) -> Climate:
         if name not in self._climates:
-            self._climates[name] = Climate.load(f"{self.uri}/climate/{name}.safetensors")
+            self._climates[name] = Climate.open(f"{self.uri}/climate/{name}.safetensors")
         return self._climates[name]

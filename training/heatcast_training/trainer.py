@@ -6,6 +6,8 @@ changes what is learnt.
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
 
 import numpy as np
 import torch
@@ -18,9 +20,14 @@ from heatcast.errors import UserError
 from heatcast.times import spread_evenly
 from heatcast_training import distribute
 from heatcast_training.config import TrainingConfig
+from heatcast_training.device import pinned, to_device
+from heatcast_training.feeding import BATCHES_AHEAD
 from heatcast_training.networks import frozen_names
 from heatcast_training.snapshot import Epoch, Progress, Snapshot
 from heatcast_training.tasks import Batch, Task
+
+# Reading a loss makes the host wait until the device is idle, so losses are read this many at a time.
+_STEPS_BETWEEN_CHECKS = 32
 
 
 class Session:
@@ -77,6 +84,7 @@ class Trainer:
         )
         self.progress = Progress(total_steps=settings.epochs * self.steps_per_epoch)
         self.best: dict[str, Tensor] = {}
+        self._unchecked: list[Tensor] = []  # for each of the latest steps: its loss and its gradient's norm
 
     def fit(self) -> dict[str, Tensor]:
         """Train until the last epoch or an early stop, and return the weights that validated best."""
@@ -84,15 +92,26 @@ class Trainer:
             snapshot.restore(self.network, self.optimiser)
             self.progress, self.best = snapshot.progress, snapshot.best
         while not self._finished():
-            self.objective.train()
-            end = (len(self.progress.epochs) + 1) * self.steps_per_epoch
-            for batches in prefetched(self._load, self._samples(range(self.progress.step, end))):
-                self._step(batches)
-                self.session.observe(self.progress)
-                if self.progress.step % self.settings.save_every_steps == 0 and self.progress.step < end:
-                    self._save()
+            self._train_epoch()
             self._end_epoch()
         return self.best
+
+    def _train_epoch(self) -> None:
+        """Take the steps that are left of the current epoch."""
+        self.objective.train()
+        end = (len(self.progress.epochs) + 1) * self.steps_per_epoch
+        steps = range(self.progress.step, end)
+        batches = prefetched(lambda part: self._load(*part), self._samples(steps), BATCHES_AHEAD)
+        with closing(batches):
+            for _ in steps:
+                self._step(islice(batches, self.settings.accumulation_steps))
+                done = self.progress.step
+                is_saved = done % self.settings.save_every_steps == 0 and done < end
+                if is_saved or done == end or len(self._unchecked) == _STEPS_BETWEEN_CHECKS:
+                    self._check_losses()
+                self.session.observe(self.progress)
+                if is_saved:
+                    self._save()
 
     def _finished(self) -> bool:
         done, settings = len(self.progress.epochs), self.settings
@@ -102,8 +121,11 @@ class Trainer:
     def _pass(self, number: int) -> Array:
         return self.task.epoch(np.random.default_rng([self.seed, number]))
 
-    def _samples(self, steps: range) -> Iterator[tuple[int, Array]]:
-        """This rank's share of each step's batch, from an endless chain of shuffled passes over the data."""
+    def _samples(self, steps: range) -> Iterator[tuple[Array, int]]:
+        """This rank's samples for each accumulation step, with their seed.
+
+        Batches are cut from an endless chain of shuffled passes over the data.
+        """
         size, passes = self.settings.batch_size, dict[int, Array]()
         for step in steps:
             numbers, rows = np.divmod(np.arange(step * size, (step + 1) * size), self._pass_size)
@@ -111,19 +133,19 @@ class Trainer:
             batch = np.stack(
                 [passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)]
             )
-            yield step, batch[self.rank :: self.world]
+            for part in np.split(batch[self.rank :: self.world], self.settings.accumulation_steps):
+                yield part, _seed(self.seed, step)
 
-    def _load(self, item: tuple[int, Array]) -> list[Batch]:
-        step, samples = item
-        parts = np.split(samples, self.settings.accumulation_steps)
-        return [self.task.load(part, _seed(self.seed, step)) for part in parts]
+    def _load(self, samples: Array, seed: int) -> Batch:
+        """A batch that is ready for the device to fetch. This runs in the background."""
+        batch = self.task.load(samples, seed)
+        return {name: pinned(values, self.session.device) for name, values in batch.items()}
 
     def _losses(self, batch: Batch) -> Tensor:
         device = self.session.device
+        on_device = {name: to_device(values, device) for name, values in batch.items()}
         with distribute.mixed_precision(device, self.settings.precision):
-            losses: Tensor = self.objective(
-                {name: value.to(device, non_blocking=True) for name, value in batch.items()}
-            )
+            losses: Tensor = self.objective(on_device)
         return losses
 
     def _learning_rate(self, step: int) -> float:
@@ -135,25 +157,34 @@ class Trainer:
         )
         return settings.learning_rate * decay * min(1.0, (step + 1) / (settings.warmup_steps + 1))
 
-    def _step(self, batches: list[Batch]) -> None:
-        step, total = self.progress.step, torch.zeros((), device=self.session.device)
+    def _step(self, batches: Iterator[Batch]) -> None:
+        """One update from the batches of its accumulation steps. Nothing here waits for the device."""
+        step, parts = self.progress.step, self.settings.accumulation_steps
+        total = torch.zeros((), device=self.session.device)
         torch.manual_seed(_seed(self.seed, step, self.rank))
         for number, batch in enumerate(batches, 1):
-            with distribute.deferring_sync(self.objective, number < len(batches)):
-                loss = self._losses(batch).mean() / len(batches)
+            with distribute.deferring_sync(self.objective, number < parts):
+                loss = self._losses(batch).mean() / parts
                 loss.backward()
             total += loss.detach()
         self._add_penalties()
         norm = nn.utils.clip_grad_norm_(
             self.parameters, self.settings.max_gradient_norm or math.inf, foreach=True
         )
-        mean_loss = float(distribute.summed(total)) / self.world
-        self._require_finite(mean_loss + float(distribute.whole(norm)), "The loss", step + 1)
+        self._unchecked.append(torch.stack([total, distribute.gathered(norm)]))
         self.optimiser.param_groups[0]["lr"] = self._learning_rate(step)
         self.optimiser.step()
         self.optimiser.zero_grad()
         self.progress.step += 1
-        self.progress.loss_sum += mean_loss
+
+    def _check_losses(self) -> None:
+        """Add the latest steps' losses to the progress, and stop at the first that is not finite."""
+        sums = distribute.summed(torch.stack(self._unchecked)).tolist()
+        first_step = self.progress.step - len(sums) + 1
+        self._unchecked.clear()
+        for step, (loss, norm) in enumerate(sums, first_step):
+            self._require_finite(loss + norm, "The loss", step)
+            self.progress.loss_sum += loss / self.world
 
     @torch.no_grad()
     def _add_penalties(self) -> None:
@@ -182,7 +213,9 @@ class Trainer:
         # Every rank makes the same calls; the repeats that fill the last batch count for nothing.
         padded = np.arange(-(-len(samples) // size) * size).reshape(-1, size)[:, self.rank :: self.world]
         total = torch.zeros((), dtype=torch.float64, device=self.session.device)
-        loaded = prefetched(lambda rows: self.task.load(samples[rows % len(samples)], self.seed), padded)
+        loaded = prefetched(
+            lambda rows: self._load(samples[rows % len(samples)], self.seed), padded, BATCHES_AHEAD
+        )
         for rows, batch in zip(padded, loaded, strict=True):
             total += self._losses(batch)[: int(np.sum(rows < len(samples)))].sum()
         distribute.reshard(self.objective)

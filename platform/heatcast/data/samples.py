@@ -1,7 +1,7 @@
 """Streams shuffled windows of time from a store that is far larger than memory."""
 
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -12,6 +12,8 @@ from heatcast.times import hours
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
+
+CHUNKS_AT_ONCE = 2  # that a cache loads side by side
 
 
 def window_index(times: Array, allowed: Array, step_hours: int, offsets_hours: list[int]) -> Array:
@@ -48,17 +50,35 @@ class ChunkCache:
         self._load, self.chunk_steps, self.capacity = load, chunk_steps, max(1, capacity)
         self._chunks: OrderedDict[int, Array] = OrderedDict()
 
+    def _read(self, number: int) -> Array:
+        return self._load(slice(number * self.chunk_steps, (number + 1) * self.chunk_steps))
+
+    def _make_room(self, count: int) -> None:
+        while len(self._chunks) + count > self.capacity:
+            self._chunks.popitem(last=False)
+
     def _chunk(self, number: int) -> Array:
         if number not in self._chunks:
-            if len(self._chunks) >= self.capacity:
-                self._chunks.popitem(last=False)
-            self._chunks[number] = self._load(
-                slice(number * self.chunk_steps, (number + 1) * self.chunk_steps)
-            )
+            self._make_room(1)
+            self._chunks[number] = self._read(number)
         self._chunks.move_to_end(number)
         return self._chunks[number]
 
+    def preload(self, index: Array) -> None:
+        """Load the chunks of these rows side by side, if the cache can hold them all."""
+        numbers = np.unique(index // self.chunk_steps).tolist()
+        missing = [number for number in numbers if number not in self._chunks]
+        if len(missing) < 2 or len(numbers) > self.capacity:
+            return
+        for number in numbers:
+            if number in self._chunks:
+                self._chunks.move_to_end(number)
+        self._make_room(len(missing))
+        with ThreadPoolExecutor(CHUNKS_AT_ONCE) as threads:
+            self._chunks.update(zip(missing, threads.map(self._read, missing), strict=True))
+
     def take(self, index: Array) -> Array:
+        """(*index.shape, ...): a copy of these rows."""
         numbers, rows = np.divmod(index.ravel(), self.chunk_steps)
         result: Array | None = None
         for at, (number, row) in enumerate(zip(numbers.tolist(), rows.tolist(), strict=True)):
@@ -70,7 +90,9 @@ class ChunkCache:
         return result.reshape(*index.shape, *result.shape[1:])
 
 
-def prefetched(load: Callable[[Item], Loaded], items: Iterable[Item], depth: int = 2) -> Iterator[Loaded]:
+def prefetched(
+    load: Callable[[Item], Loaded], items: Iterable[Item], depth: int = 2
+) -> Generator[Loaded, None, None]:
     """Load in a background thread, at most `depth` items ahead of the consumer."""
     pending: deque[Future[Loaded]] = deque()
     with ThreadPoolExecutor(1) as thread:

@@ -77,7 +77,9 @@ def test_a_shuffled_pass_reads_each_chunk_about_once():
     windows, reads = np.arange(3990)[:, None] + np.arange(6), []
     cache = ChunkCache(lambda at: reads.append(at) or np.arange(4000)[at], 16, 24)
     order = shuffled(windows, 16, 24, np.random.default_rng(0))
-    np.testing.assert_array_equal(cache.take(windows[order]), windows[order])
+    for batch in np.array_split(windows[order], 1000):
+        cache.preload(batch)
+        np.testing.assert_array_equal(cache.take(batch), batch)
     assert sorted(order) == list(range(3990))
     assert abs(np.corrcoef(order, np.arange(3990))[0, 1]) < 0.3
     assert len(reads) < 1.7 * 250

@@ -14,21 +14,13 @@ from heatcast.sphere.noise import SphericalNoise
 from heatcast_training import losses
 from heatcast_training.config import LossConfig
 from heatcast_training.encoding import Encoding
+from heatcast_training.feeding import cached_chunks, network_calls, window_hours
 from heatcast_training.predictor import Predictor, advanced
-from heatcast_training.spec import Layout
 from heatcast_training.tasks import Batch
 
+__all__ = ["FieldTask", "channel_weights", "window_hours"]
+
 _NOISE_LENGTH_SCALE_KM = 500.0
-
-
-def _calls(layout: Layout, loss: LossConfig) -> int:
-    return loss.calls if layout.model.task == "stepper" else 1
-
-
-def window_hours(layout: Layout, loss: LossConfig) -> list[int]:
-    """The times of one sample, from its anchor: the inputs, then the targets."""
-    steps = _calls(layout, loss) * layout.model.output_times
-    return [*layout.input_hours, *(layout.step_hours * step for step in range(1, steps + 1))]
 
 
 def channel_weights(encoding: Encoding, scheme: str) -> Array:
@@ -53,9 +45,7 @@ class FieldTask:
         self._hours = window_hours(self.spec, loss)
         self._train = store.windows("train", self._hours)
         inputs, outputs = self.spec.inputs, self.spec.outputs
-        channels = len(inputs) + (0 if inputs == outputs else len(outputs))
-        chunk_bytes = 4 * store.chunk_steps * channels * int(np.prod(store.grid.shape))
-        self._capacity = max(1, int(cache_gb * 1e9 // chunk_bytes))
+        self._capacity = cached_chunks(self.spec, store.chunk_steps, cache_gb)
         self._inputs = self._outputs = ChunkCache(
             partial(encoding.encode, inputs, store), store.chunk_steps, self._capacity
         )
@@ -73,10 +63,16 @@ class FieldTask:
 
     def load(self, samples: Array, seed: int) -> Batch:
         given, model = self.spec.model.input_times, self.spec.model
+        # (call, forcing time): positions within a sample
         forced = [
             [self._hours.index(hour) + call * model.output_times for hour in self.spec.forcing_hours]
-            for call in range(_calls(self.spec, self.loss))
+            for call in range(network_calls(self.spec, self.loss))
         ]
+        if self._inputs is self._outputs:
+            self._inputs.preload(samples)
+        else:
+            self._inputs.preload(samples[:, :given])
+            self._outputs.preload(samples[:, given:])
         batch = {
             "state": self._inputs.take(samples[:, :given]),
             "target": self._outputs.take(samples[:, given:]),
@@ -97,8 +93,10 @@ class FieldTask:
     def objective(self, network: nn.Module) -> nn.Module:
         grid = self.spec.grid
         areas = grid.areas() / grid.areas().mean() if self.loss.area_weighted else np.ones(grid.shape)
-        weights = np.multiply.outer(channel_weights(self.encoding, self.loss.channel_weights), areas)
-        return _Objective(Predictor(network, self.encoding), self.loss, torch.from_numpy(weights).float())
+        by_channel = channel_weights(self.encoding, self.loss.channel_weights)
+        weights = np.empty((len(by_channel), *grid.shape), dtype=np.float32)
+        np.multiply.outer(by_channel, areas, out=weights)
+        return _Objective(Predictor(network, self.encoding), self.loss, torch.from_numpy(weights))
 
 
 class _Objective(nn.Module):
