@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.tiles import Tiling, as_slice, bands, tiling
@@ -67,7 +68,8 @@ def _write_tile(made: Forecast, uri: str, task: tuple[int, str, range]) -> None:
     (position, climate_uri, rows), writer = task, StoreWriter(uri)
     start, lead_hours = made.request.starts[position], made.request.lead_hours
     for name in made.request.variables:
-        forecasts = made.stored([name], rows).rollout(start, lead_hours)
+        stored: Forecaster[Array | Summary] = made.stored([name], rows)
+        forecasts = stored.rollout(start, lead_hours)
         climates = _climate(made, climate_uri, name, rows).rollout(climate_time(start), lead_hours)
         for leads in bands(len(lead_hours), writer.array(name + EFI_SUFFIX).chunks[1]):
             indices, shifts = [], []

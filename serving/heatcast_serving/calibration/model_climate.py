@@ -30,7 +30,7 @@ def _into_year(start: np.datetime64) -> np.timedelta64:
 
 def climate_time(start: np.datetime64) -> np.datetime64:
     """The one time on the axis of this start's model climate."""
-    return np.datetime64(_LABEL_YEAR + _into_year(start), "ns")
+    return np.datetime64((_LABEL_YEAR + _into_year(start)).astype("datetime64[ns]"))
 
 
 def reforecast_starts(start: np.datetime64, possible: Array, config: ModelClimateConfig) -> Array:

@@ -130,22 +130,13 @@ def case_moments(
     shift_of_mean = truth + terms.error - centre
     fields = (centre - normal, truth - normal, shift_of_mean, terms.variance, crps, areas, np.log(std))
     sums = np.zeros((len(knots), _SUMS))
-    _add_cells(*(np.ascontiguousarray(own, np.float64).ravel() for own in fields), np.log(knots), sums)
+    _add_cells(tuple(np.require(own, np.float64, "CW").ravel() for own in fields), np.log(knots), sums)
     return sums
 
 
 @numba.njit(cache=True, nogil=True)
-def _add_cells(
-    centre_anomaly: Array,
-    true_anomaly: Array,
-    shift_of_mean: Array,
-    variance: Array,
-    crps: Array,
-    areas: Array,
-    log_std: Array,
-    log_knots: Array,
-    sums: Array,
-) -> None:
+def _add_cells(fields: tuple[Array, ...], log_knots: Array, sums: Array) -> None:
+    centre_anomaly, true_anomaly, shift_of_mean, variance, crps, areas, log_std = fields
     own, last = np.empty(sums.shape[1]), len(log_knots) - 1
     for cell in range(len(areas)):
         factors = 1.0, centre_anomaly[cell], true_anomaly[cell], shift_of_mean[cell]

@@ -11,7 +11,7 @@ from heatcast.parallel import Mapper, for_cpu_work
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal
 from heatcast.sphere.tiles import as_slice, bands
-from heatcast.times import hours
+from heatcast.times import HOUR
 from heatcast.verify.thresholds import threshold_fields
 from heatcast_serving.engine.location import Byproduct, Failures
 from heatcast_serving.engine.memory import summary_chunk, summary_tiling
@@ -127,4 +127,4 @@ def _limits(request: ForecastRequest, name: str, lead: int, task: _Task) -> Arra
     record = request.record.within(task.rows)
     climate = record.climate(name) if name in request.store.verifiable else None
     shape = len(task.rows), request.grid.shape[1]
-    return threshold_fields(request.thresholds[name], climate, start + hours(request.lead_hours[lead]), shape)
+    return threshold_fields(request.thresholds[name], climate, start + request.lead_hours[lead] * HOUR, shape)
