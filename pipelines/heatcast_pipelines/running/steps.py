@@ -166,7 +166,7 @@ def products(inference: Inference, made: Made, classifier_uri: str | None) -> st
 
 @_on("cpu")
 def export(products_uri: str, latest_starts: int) -> dict[str, str]:
-    return exported(products_uri, latest_starts)
+    return exported(products_uri, latest_starts, ray_map)
 
 
 @_on("cpu")

@@ -130,7 +130,7 @@ def case_moments(
     shift_of_mean = truth + terms.error - centre
     fields = (centre - normal, truth - normal, shift_of_mean, terms.variance, crps, areas, np.log(std))
     sums = np.zeros((len(knots), _SUMS))
-    _add_cells(tuple(np.require(own, np.float64, "CW").ravel() for own in fields), np.log(knots), sums)
+    _add_cells(tuple(np.require(own, np.float64, ["C", "W"]).ravel() for own in fields), np.log(knots), sums)
     return sums
 
 

@@ -22,6 +22,7 @@ from heatcast_serving.store.forecast_store import Frame
 
 
 def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:
+    """The leads that are stored."""
     every = step_hours if config.every_hours == "auto" else config.every_hours
     if every % step_hours or every > 24 * config.days:
         raise UserError(
@@ -89,9 +90,8 @@ class ForecastRequest:
     @cached_property
     def predicted(self) -> list[str]:
         """The networks' outputs behind `variables`."""
-        return list(
-            dict.fromkeys(raw for name in self.variables for raw in ingredients(name, self.ensemble.outputs))
-        )
+        outputs = [output for name in self.variables for output in ingredients(name, self.ensemble.outputs)]
+        return list(dict.fromkeys(outputs))
 
     @cached_property
     def lead_hours(self) -> list[int]:
@@ -99,6 +99,7 @@ class ForecastRequest:
 
     @cached_property
     def computed_lead_hours(self) -> list[int]:
+        """With the steps in between that a daily statistic needs."""
         return leads_behind(self.variables, self.predicted, self.lead_hours, self.store.step_hours)
 
     @property
@@ -116,13 +117,12 @@ class ForecastRequest:
 
     @cached_property
     def thresholds(self) -> dict[str, tuple[Threshold, ...]]:
-        return {
-            name: thresholds_of(
-                self.store.recipe.percentiles if name in self.store.verifiable else (),
-                self.config.thresholds.get(name, ()),
-            )
-            for name in self.variables
-        }
+        found = {}
+        for name in self.variables:
+            has_climate = name in self.store.verifiable
+            percentiles = self.store.recipe.percentiles if has_climate else ()
+            found[name] = thresholds_of(percentiles, self.config.thresholds.get(name, ()))
+        return found
 
     def frame(self) -> Frame:
         """The axes and attributes of its store."""

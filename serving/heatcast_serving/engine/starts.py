@@ -16,6 +16,8 @@ from heatcast_training.spec import Layout
 
 @dataclass(frozen=True)
 class Calendar:
+    """A record's times, with which of them are usable and which split each belongs to."""
+
     times: Array
     usable: Array
     splits: Splits
@@ -30,13 +32,8 @@ class Calendar:
 
     def anchors(self, allowed: Array, first_hour: int, last_hour: int) -> Array:
         """The times around which the whole span is allowed, usable and unbroken."""
-        return np.asarray(
-            self.times[
-                window_index(self.times, allowed & self.usable, self.step_hours, [0, first_hour, last_hour])[
-                    :, 0
-                ]
-            ]
-        )
+        windows = window_index(self.times, allowed & self.usable, self.step_hours, [0, first_hour, last_hour])
+        return np.asarray(self.times[windows[:, 0]])
 
 
 def history_hours(layout: Layout, config: ForecastConfig) -> int:
@@ -51,13 +48,15 @@ def history_hours(layout: Layout, config: ForecastConfig) -> int:
 def starts_in(
     split: str, count: int, calendar: Calendar, layout: Layout, config: ForecastConfig, history: int = 0
 ) -> Array:
-    """Evenly spread. Inputs and leads lie inside the split; only a validation start may breed on training days."""
+    """Spread so many starts evenly over a split. Their inputs and leads lie inside it.
+
+    The hours before the inputs, on which vectors are bred, never cross the border of the test period.
+    """
     history = max(history, history_hours(layout, config))
-    inside, test = calendar.inside(split), calendar.inside("test")
-    possible = np.intersect1d(
-        calendar.anchors(inside, layout.input_hours[0], 24 * config.days),
-        calendar.anchors(test if split == "test" else ~test, -history, 0),
-    )
+    is_test = calendar.inside("test")
+    with_inputs_and_leads = calendar.anchors(calendar.inside(split), layout.input_hours[0], 24 * config.days)
+    with_history = calendar.anchors(is_test if split == "test" else ~is_test, -history, 0)
+    possible = np.intersect1d(with_inputs_and_leads, with_history)
     if not len(possible):
         raise UserError(
             f"The {split} period ({describe(calendar.splits.periods(split))}) is too short or too broken for a "
@@ -68,24 +67,24 @@ def starts_in(
 
 
 def forecast_starts(calendar: Calendar, layout: Layout, config: ForecastConfig, history: int = 0) -> Array:
+    """The starts that `forecast.starts` asks for, which must all be possible."""
     if isinstance(config.starts, int):
         return starts_in("test", config.starts, calendar, layout, config, history)
-    history = max(history, history_hours(layout, config))
-    possible = calendar.anchors(np.ones(len(calendar.times), dtype=bool), -history, 0)
+    if not config.starts:
+        raise UserError("forecast.starts is empty. Give a count, or a list of times.")
     wanted = np.unique(np.array(config.starts, dtype="datetime64[ns]"))
     if calendar.step_hours == 24:  # a date stands for its one time, at whatever hour that is stamped
-        wanted = np.unique(
-            wanted.astype("datetime64[D]") + (calendar.times[0] - calendar.times[0].astype("datetime64[D]"))
+        time_of_day = calendar.times[0] - calendar.times[0].astype("datetime64[D]")
+        wanted = np.unique(wanted.astype("datetime64[D]") + time_of_day)
+    history = max(history, history_hours(layout, config))
+    possible = calendar.anchors(np.ones(len(calendar.times), dtype=bool), -history, 0)
+    impossible = np.setdiff1d(wanted, possible)
+    if len(impossible):
+        message = (
+            f"Cannot start at {label(impossible[0])}: the data must hold it and the {history} hours before."
         )
-    for start in np.setdiff1d(wanted, possible)[:1]:
-        nearest = (
-            f" The nearest that works is {label(possible[np.abs(possible - start).argmin()])}."
-            if len(possible)
-            else ""
-        )
-        raise UserError(
-            f"Cannot start at {label(start)}: the data must hold it and the {history} hours before.{nearest}"
-        )
-    if not len(wanted):
-        raise UserError("forecast.starts is empty. Give a count, or a list of times.")
+        if len(possible):
+            nearest = possible[np.abs(possible - impossible[0]).argmin()]
+            message += f" The nearest that works is {label(nearest)}."
+        raise UserError(message)
     return wanted

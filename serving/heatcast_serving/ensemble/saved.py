@@ -20,19 +20,16 @@ class Ensemble(Config):
     store_uri: str
     outputs: tuple[str, ...]  # the variables that the checkpoints predict
     perturbation: PerturbationConfig
-    errors_48h: dict[str, float] = Field(
-        default_factory=dict
-    )  # for each input channel, as the network sees it
-    detail_memory: dict[str, float] = Field(
-        default_factory=dict
-    )  # what a day leaves of detail below the model's grid
+    # For each input channel, as the network sees it.
+    errors_48h: dict[str, float] = Field(default_factory=dict)
+    # For each target, what a day leaves of the detail that is finer than the model's grid.
+    detail_memory: dict[str, float] = Field(default_factory=dict)
     corrections: dict[str, Correction] = Field(default_factory=dict)
 
     def identity(self) -> object:
         """For a stage's key: the same wherever the checkpoints' files are."""
-        return [checkpoint.key for checkpoint in self.checkpoints], self.model_dump(
-            exclude={"checkpoints", "trained_on"}
-        )
+        keys = [checkpoint.key for checkpoint in self.checkpoints]
+        return keys, self.model_dump(exclude={"checkpoints", "trained_on"})
 
     def perturbed(self, **changes: object) -> "Ensemble":
         """With other perturbations, to which the corrections no longer apply."""
