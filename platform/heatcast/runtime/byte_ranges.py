@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Iterable, Sequence
+from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,11 +28,16 @@ def read_ranges(ranges: Sequence[ByteRange]) -> list[bytes]:
     if not (ranges and storage.is_remote(ranges[0].uri)):
         return [_read_local(wanted) for wanted in ranges]
     uris, starts, stops = (list(column) for column in zip(*ranges, strict=True))
-    contents: list[bytes] = storage.filesystem(uris[0]).cat_ranges(uris, starts, stops)
-    for content in contents:
-        if isinstance(content, BaseException):
-            raise content
-    return contents
+    answers = storage.filesystem(uris[0]).cat_ranges(uris, starts, stops)
+    return [_content(answer) for answer in answers]
+
+
+def _content(answer: bytes | BaseException) -> bytes:
+    if not isinstance(answer, BaseException):
+        return answer
+    if getattr(answer, "code", None) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+        return b""  # the range starts beyond the end of the file
+    raise answer
 
 
 def write_pieces(uri: str, pieces: Iterable[bytes | memoryview]) -> None:
