@@ -1,20 +1,38 @@
 """A stage's output folder: keyed by a hash of what made it, and marked complete last."""
 
 import re
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 from heatcast import progress
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime import storage
+from heatcast.runtime import leases, storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 
 _MARKER = "complete.json"
 visited: set[str] = set()  # the folders of the stages that this process has run or found done
+_only_looking = ContextVar("only_looking", default=False)
+
+
+class NotDoneError(Exception):
+    def __init__(self, stage: "Stage") -> None:
+        super().__init__(stage.uri)
+        self.stage = stage
+
+
+@contextmanager
+def only_looking() -> Iterator[None]:
+    """Within this, a stage that is done gives its result in silence, and any other raises NotDoneError."""
+    token = _only_looking.set(True)
+    try:
+        yield
+    finally:
+        _only_looking.reset(token)
 
 
 @dataclass(frozen=True)
@@ -40,11 +58,21 @@ class Stage:
     def result(self) -> Any:
         return storage.read_json(f"{self.uri}/{_MARKER}")["result"]
 
+    def remove(self) -> None:
+        """Delete the output. The mark goes first, so that a part is never taken for the whole."""
+        storage.remove(f"{self.uri}/{_MARKER}")
+        storage.remove(self.uri)
+        visited.discard(self.uri)
+
     def run(self, build: Callable[[], object], title: str | None = None, *, quiet: bool = False) -> Any:
         """Build the output unless it is complete, and return what the build returned, as JSON values.
 
         An unfinished folder is left as it is, so a build can resume from it.
         """
+        if _only_looking.get():
+            if not self.is_complete:
+                raise NotDoneError(self)
+            return self.result()
         title = title or self.kind
         done = self.is_complete
         with nullcontext() if done else exclusive_everywhere(self.key, title):
@@ -52,7 +80,9 @@ class Stage:
             if not quiet:
                 progress.say(f"{title}: {'already done, skipped' if done else 'running'}")
             if not done:
-                storage.write_json(f"{self.uri}/{_MARKER}", {"result": build()})
+                result = build()
+                leases.check(strict=True)
+                storage.write_json(f"{self.uri}/{_MARKER}", {"result": result})
         visited.add(self.uri)
         return self.result()
 

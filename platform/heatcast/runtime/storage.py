@@ -112,13 +112,11 @@ def write_bytes(uri: str, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def create_bytes(uri: str, content: bytes) -> bool:
-    """Write an object in a bucket unless it exists. Of two who try at once, one gets True."""
-    try:
-        filesystem(uri).pipe_file(uri, content, mode="create")
-    except FileExistsError:
-        return False
-    return True
+def is_passing(error: BaseException) -> bool:
+    """Whether this is a busy or unreachable bucket. Once its own retries are spent, gcsfs raises no OSError."""
+    from gcsfs.retry import is_retriable
+
+    return bool(is_retriable(error))
 
 
 def read_json(uri: str) -> Any:

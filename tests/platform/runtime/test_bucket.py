@@ -1,0 +1,112 @@
+"""Storage and leases on fake-gcs-server, through both of gcsfs's classes."""
+
+import threading
+import time
+
+import fsspec
+import numpy as np
+import pytest
+import zarr
+from gcsfs.core import GCSFileSystem
+from gcsfs.extended_gcsfs import BucketType, ExtendedGcsFileSystem
+from gcsfs.retry import HttpError
+
+from builders import eventually
+from heatcast.runtime import cancellation, generations, leases, stages, storage
+from heatcast.runtime.leases import Lease, LeaseLostError
+from heatcast.runtime.stages import Stage
+from stack import Stack
+
+
+@pytest.fixture(scope="module")
+def emulator(tmp_path_factory):
+    with Stack(tmp_path_factory.mktemp("bucket")) as stack:
+        yield stack.bucket().environment["STORAGE_EMULATOR_HOST"]
+
+
+@pytest.fixture(params=[GCSFileSystem, ExtendedGcsFileSystem])
+def root(request, emulator, tmp_path, monkeypatch):
+    async def flat_layout(*_):  # the emulator lacks the gRPC call that tells this
+        return BucketType.NON_HIERARCHICAL
+
+    root = f"gs://heatcast/{tmp_path.name}"
+    monkeypatch.setattr(ExtendedGcsFileSystem, "_get_bucket_type", flat_layout)
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", emulator)
+    monkeypatch.setenv("HEATCAST_STORAGE", root)
+    monkeypatch.setattr(leases, "LEASE_SECONDS", 0.6)
+    monkeypatch.setattr(stages, "visited", set())  # or a later test would look for these in the real cloud
+    cancellation.requested.clear()
+    before = fsspec.get_filesystem_class("gcs")
+    for protocol in ("gs", "gcs"):
+        fsspec.register_implementation(protocol, request.param, clobber=True)
+    assert type(storage.filesystem(root)) is request.param
+    yield root
+    request.param.clear_instance_cache()
+    for protocol in ("gs", "gcs"):
+        fsspec.register_implementation(protocol, before, clobber=True)
+
+
+def test_files_and_stores_come_back_as_they_were_written(root, tmp_path):
+    values = np.arange(24.0).reshape(4, 6)
+    store = storage.zarr_store(f"{root}/a.zarr", read_only=False)
+    zarr.create_array(store, data=values, chunks=(1, 3), shards=(2, 6))
+    storage.copy(f"{root}/a.zarr", str(tmp_path / "a.zarr"))
+    storage.copy(str(tmp_path / "a.zarr"), f"{root}/b.zarr")
+    storage.remove(f"{root}/a.zarr")
+    assert storage.names_in(root) == ["b.zarr"]
+    np.testing.assert_array_equal(
+        zarr.open_array(storage.zarr_store(f"{root}/b.zarr"))[1:3, 2:], values[1:3, 2:]
+    )
+
+
+def test_of_two_runs_that_find_a_dead_holder_one_takes_over(root, monkeypatch):
+    uri = f"{root}/lock"
+    assert Lease(uri, "dead").try_to_take()
+    first, second = Lease(uri, "first"), Lease(uri, "second")
+    assert (first.try_to_take(), second.try_to_take()) == (False, False)
+    time.sleep(leases.LEASE_SECONDS)
+    write_if = generations.write_if
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(generations, "write_if", write_if)
+        assert first.try_to_take()
+        return write_if(*arguments)
+
+    monkeypatch.setattr(generations, "write_if", overtaken)
+    assert not second.try_to_take()
+    assert storage.read_bytes(uri).startswith(b"first")
+
+
+def test_renewal_goes_on_after_a_busy_bucket_and_a_lost_reply(root, monkeypatch):
+    write_if, calls, enough = generations.write_if, [], threading.Event()
+
+    def unreliable(*arguments):
+        calls.append(arguments)
+        if len(calls) in (2, 3):
+            raise HttpError({"code": 429, "message": "slow down"})
+        if len(calls) == 4:  # gcsfs sends it again
+            write_if(*arguments)
+        if len(calls) == 6:
+            enough.set()
+        return write_if(*arguments)
+
+    monkeypatch.setattr(generations, "write_if", unreliable)
+    assert Stage.keyed("work").run(lambda: enough.wait(60)) is True
+    assert storage.names_in(f"{root}/locks") == []
+    assert [storage.is_passing(HttpError({"code": code})) for code in (429, 503, 400)] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    "work", [lambda: eventually(lambda: cancellation.pause(0), 60), lambda: time.sleep(0.6)]
+)
+def test_a_run_that_loses_its_lease_stops_and_leaves_the_new_holder_alone(root, work):
+    stage = Stage.keyed("work")
+    lock = f"{root}/locks/{stage.key}"
+
+    def build():
+        storage.write_bytes(lock, b"the new holder")
+        work()
+
+    with pytest.raises(LeaseLostError):
+        stage.run(build)
+    assert (stage.is_complete, storage.read_bytes(lock)) == (False, b"the new holder")
