@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Delta
 
 from heatcast.arrays import Array
 from heatcast.data.axes import LEAD
@@ -16,7 +17,7 @@ from heatcast_serving.store.forecast_store import Frame, StoreWriter
 
 MISSING_CODE = np.iinfo(np.int16).min
 COMPRESSOR: Any = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
-_DIFFERENCES: Any = [{"id": "delta", "dtype": "<i2"}]  # neighbours differ little, which halves the size
+_DIFFERENCES = [Delta("<i2")]  # neighbours differ little, which halves the size
 
 
 def begin_layers(writer: StoreWriter, frame: Frame, layers: Mapping[str, Layer], chunk_rows: int) -> None:
