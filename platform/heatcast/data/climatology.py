@@ -1,7 +1,6 @@
 """The climate of one variable on one grid: seasonal mean and spread by time of day, and heat thresholds."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -11,19 +10,18 @@ from heatcast.arrays import Array
 from heatcast.data.lazy_fields import WHOLE_GRID_CACHE_BYTES, LazyFields, tile_cache_bytes
 from heatcast.histogram import CellHistogram
 from heatcast.runtime import storage
-from heatcast.tensors import ArrayFile, Streamed, load_arrays, save_arrays, save_streamed
+from heatcast.tensors import ArrayFile, load_arrays, save_arrays
 from heatcast.times import hour_of_day, month_of, year_fraction, year_of
 
 Reader = Callable[[Array], Iterator[tuple[Array, Array]]]  # times -> blocks of (times, values)
 Fields: TypeAlias = Array | LazyFields
 
 QUANTILE_LEVELS = (np.arange(40) + 0.5) / 40
-JOINED_FIELDS = 8  # that `join_tiles` reads at once
 _YEAR_BINS = 365
 _WEATHER_MEMORY_DAYS = 5.0
 _YEARS_FOR_EMPIRICAL_THRESHOLDS = 10
 _MONTH_BINS, _POOLED_BINS = 128, 256
-_WITHOUT_GRID = ("hours", "covered_days", "percentiles")
+WITHOUT_GRID = ("hours", "covered_days", "percentiles")
 
 
 def _basis(fraction: Array, harmonics: int) -> Array:
@@ -74,15 +72,15 @@ class Climate:
         file = ArrayFile.open(uri)
         arrays: dict[str, Any] = {}
         for name in file.entries:
-            if name in _WITHOUT_GRID:
+            if name in WITHOUT_GRID:
                 arrays[name] = file.read(name)
             else:
-                arrays[name] = LazyFields(file, name, _grid_ndim(file), None, WHOLE_GRID_CACHE_BYTES)
+                arrays[name] = LazyFields(file, name, grid_ndim(file), None, WHOLE_GRID_CACHE_BYTES)
         return cls(**arrays)
 
     def _gridded(self) -> dict[str, Any]:
         held = {name: values for name, values in vars(self).items() if values is not None}
-        return {name: values for name, values in held.items() if name not in _WITHOUT_GRID}
+        return {name: values for name, values in held.items() if name not in WITHOUT_GRID}
 
     def tile(self, rows: range) -> "Climate":
         """These rows of a climate that `open` gave. No others will be read."""
@@ -166,36 +164,9 @@ class Climate:
         return values
 
 
-def _grid_ndim(file: ArrayFile) -> int:
+def grid_ndim(file: ArrayFile) -> int:
+    """Of a saved climate: 2 on a latitude-longitude grid, and 3 on the cubed sphere."""
     return len(file.entries["typical_variance"].shape) - 1
-
-
-def join_tiles(tile_uris: Sequence[str], uri: str) -> None:
-    """Write saved tiles, in the order of their rows, as one climate. It holds a few fields at a time."""
-    tiles = [ArrayFile.open(tile_uri) for tile_uri in tile_uris]
-    ndim = _grid_ndim(tiles[0])
-    tile_shapes = [tile.entries["typical_variance"].shape[1:] for tile in tiles]
-    grid_shape = (sum(shape[0] for shape in tile_shapes), *tile_shapes[0][1:])
-    sizes = [math.prod(shape) for shape in tile_shapes]
-
-    def pieces(name: str, field_count: int) -> Iterator[Array]:
-        for first in range(0, field_count, JOINED_FIELDS):
-            numbers = range(first, min(first + JOINED_FIELDS, field_count))
-            parts = [
-                tile.read_runs(name, [first * size], len(numbers) * size).reshape(len(numbers), size)
-                for tile, size in zip(tiles, sizes, strict=True)
-            ]
-            for position in range(len(numbers)):
-                yield from (part[position] for part in parts)
-
-    arrays = {}
-    for name, (shape, dtype, _) in tiles[0].entries.items():
-        if name in _WITHOUT_GRID:
-            arrays[name] = Streamed(shape, dtype, [tiles[0].read(name)])
-        else:
-            leading = shape[:-ndim]
-            arrays[name] = Streamed((*leading, *grid_shape), dtype, pieces(name, math.prod(leading)))
-    save_streamed(uri, arrays)
 
 
 def _fit_terms(blocks: Iterator[tuple[Array, Array]], hours: Array, penalty: Array) -> tuple[Array, Array]:
@@ -293,7 +264,7 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
     quantiles *= widening
     standardised, distribution = quantiles[: len(levels)], quantiles[len(levels) :]
     for month, index in np.ndindex(trust.shape):
-        centre, spread = _month_centre_and_spread(climate, month, climate.hours[index])
+        centre, spread = _month_centre_and_spread(climate, month, int(climate.hours[index]))
         thresholds[:, month, index] += (1 - trust[month, index]) * (centre + spread * standardised)
     return replace(
         climate,

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.climate_tiles import join_tiles
 from heatcast.data.climatology import (
     Climate,
     add_tails,
     fit_harmonics,
-    join_tiles,
     stored_fields,
     with_variance_floor,
 )

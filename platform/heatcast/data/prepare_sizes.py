@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from heatcast.config import chosen
 from heatcast.data.analysis import family, read_limit_bytes
-from heatcast.data.climatology import JOINED_FIELDS, fitting_bytes_per_cell, stored_fields
+from heatcast.data.climate_tiles import JOINED_FIELDS
+from heatcast.data.climatology import fitting_bytes_per_cell, stored_fields
 from heatcast.data.recipe import DataConfig
 from heatcast.data.shards import chunk_shape, steps_within
 from heatcast.data.store import Side, block_bytes, climate_owner

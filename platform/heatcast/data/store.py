@@ -86,7 +86,7 @@ class PreparedStore:
         self.climate_folder = spec.climate_uri or f"{uri.rsplit('/', 1)[0]}/climate"
         self._arrays: dict[str, zarr.Array[Any]] = {}
         self._shards: dict[Side, Shards] = {}
-        self._climates: dict[str, Climate] = {}
+        self._climates: dict[tuple[str, Side, range | None], Climate] = {}  # they hold no field
 
     def _side(self, side: Side) -> Side:
         return "model" if self.recipe.grid == "source" else side
@@ -207,11 +207,12 @@ class PreparedStore:
 
     def climate(self, name: str, side: Side = "model", rows: range | None = None) -> Climate:
         """The climate of a tile or of the whole grid. Its fields are read as they are used."""
-        uri = self.climate_uri(name, side)
-        if uri not in self._climates:
-            self._climates[uri] = Climate.open(uri)
-        whole = self._climates[uri]
-        return whole.tile(rows) if rows else whole
+        key = (name, self._side(side), rows)
+        if key not in self._climates:
+            self._climates[key] = (
+                self.climate(name, side).tile(rows) if rows else Climate.open(self.climate_uri(name, side))
+            )
+        return self._climates[key]
 
 
 @lru_cache(maxsize=4)

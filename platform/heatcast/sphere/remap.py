@@ -170,7 +170,7 @@ def _along_meridians(longitudes: Array, row_edges: Array, cube: CubedSphere) -> 
     row_sines = np.tile(np.sin(np.radians(row_edges)), (len(longitudes), 1))
     cuts = np.hstack([row_sines, np.sin(np.radians(crossings))])
     order = np.argsort(cuts, kind="stable")
-    crossings_below = np.cumsum(order[:, :-1] >= len(row_edges), axis=1)
+    crossings_below = np.cumsum(order[:, :-1] >= len(row_edges), axis=1, dtype=np.int64)
     rows = np.arange(crossings_below.shape[1]) - crossings_below
     heights = np.diff(np.take_along_axis(cuts, order, axis=1))
     return rows, np.take_along_axis(cube_cells, crossings_below, axis=1), heights

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from builders import SPLITS, job_for, prepared, settings, summers, weather
@@ -277,3 +278,35 @@ def test_daily_means_do_not_depend_on_how_much_is_read_at_once(recipe, data, mon
     for budget_gb in ("1e-9", "1"):
         monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", budget_gb)
         np.testing.assert_allclose(analysis.read(["z500"], analysis.times[:3])["z500"], expected, rtol=1e-6)
+
+
+def test_levels_that_share_a_chunk_are_read_together_and_count_towards_the_budget(
+    data, tmp_path, monkeypatch
+):
+    levels = xr.DataArray([1.6, 1.0, 0.8, 0.5], {"level": [300, 500, 600, 700]})
+    z = (data["z500"][:4] * levels).astype("float32").transpose("time", "level", ...)
+    both = xr.Dataset({"z": z.assign_attrs(units="m2 s-2"), "t2m": data["t2m"][:4]})
+    both.to_zarr(tmp_path / "a.zarr", zarr_format=2, encoding={"z": {"chunks": (1, 4, 14, 28)}})
+    analysis, reads = open_analysis(DataConfig(sources=f"{tmp_path}/a.zarr")), []
+    read = analysis.source.read
+    monkeypatch.setattr(
+        analysis.source, "read", lambda names, at: reads.append((names, len(at["time"]))) or read(names, at)
+    )
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", str(7 * 6.5 * 4 * 14 * 28 / 1e9))  # six fields at once
+    fields = analysis.read(["z500", "t2m", "tau300_700"], analysis.times)
+    assert sorted(reads) == [(["t2m"], 4), *4 * [(["z300", "z500", "z700"], 1)]]
+    np.testing.assert_allclose(fields["tau300_700"], 1.1 * fields["z500"], rtol=1e-6)
+
+
+def test_a_format_1_store_gives_tiles_and_whole_states(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "pipelines/format-1.zip", tmp_path)
+    store = PreparedStore(f"{tmp_path}/prepared/store.zarr")
+    stored, rows, times = zarr.open_group(store.uri, mode="r"), range(2, 4), store.times[3:6]
+    expected = np.stack([stored[f"model/{name}"][3:6] for name in store.recipe.variables], axis=1)
+    np.testing.assert_array_equal(store.read_together(store.recipe.variables, slice(3, 6)), expected)
+    whole = store.at("t2m", times, "source")
+    np.testing.assert_array_equal(store.at("t2m", times, "source", rows), whole[:, rows])
+    thresholds = Climate.load(store.climate_uri("t2m", "source")).threshold(times, 95)
+    np.testing.assert_array_equal(
+        store.climate("t2m", "source", rows).threshold(times, 95), thresholds[:, rows]
+    )

@@ -54,6 +54,18 @@ def test_the_sharp_return_loses_less_than_the_plain_one():
     assert sharp < 0.5 * plain
 
 
+def test_the_sharp_return_adds_the_remapped_residual_on_a_grid_that_goes_field_by_field():
+    grid, cube = LatLonGrid.regular(200, 400), CubedSphere(4)
+    forth, back = remapper(cube, grid), remapper(grid, cube)
+    fields = np.random.default_rng(0).normal(size=(2, *cube.shape))
+    expected = forth(fields) + forth(fields - back(forth(fields)))
+    np.testing.assert_allclose(forth(fields)[1].ravel(), forth.matrix @ fields[1].ravel())
+    np.testing.assert_allclose(sharp_remapper(cube, grid)(fields), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        sharp_remapper(cube, grid).single(fields.astype("float32")), expected, atol=1e-5
+    )
+
+
 def test_cells_outside_a_regional_source_are_missing():
     europe = LatLonGrid.at(np.arange(40, 61), np.arange(-10, 21))
     target = GRIDS["no poles"]
