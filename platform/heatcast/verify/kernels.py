@@ -1,4 +1,4 @@
-"""Compiled loops over members. One read and one sort of the members serve every score."""
+"""Compiled loops that give a score for each cell. `fused.py` sums scores over cells without keeping them."""
 
 from functools import cache
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
 
 
 @cache
-def _sorting_network(size: int) -> Array:
+def sorting_network(size: int) -> Array:
     """The compare-and-swap pairs of Batcher's merge exchange. They do not depend on the values."""
     steps = [np.empty((0, 2), dtype=np.int64)]
     top = p = (1 << (size - 1).bit_length()) // 2
@@ -61,14 +61,16 @@ def _store(out: Array, tile: Array, first: int) -> None:
 
 
 @_inlined
-def _sort(tile: Array, network: Array) -> None:
-    """A NaN only changes places, and then spoils its own cell's sums."""
+def sort_lanes(tile: Array, network: Array, lanes: int) -> None:
+    """Sort each column of (member, lane). A NaN only changes places, and then spoils its own cell's sums."""
+    # Without adding this, the compiler stores only the lanes that change, which takes three times as long.
+    zero = tile.dtype.type(0)
     for step in range(len(network)):
         low, high = tile[network[step, 0]], tile[network[step, 1]]
-        for lane in range(_TILE):
+        for lane in range(lanes):
             a, b = low[lane], high[lane]
-            low[lane] = a if a < b else b
-            high[lane] = b if a < b else a
+            low[lane] = (a if a < b else b) + zero
+            high[lane] = (b if a < b else a) + zero
 
 
 @_inlined
@@ -123,7 +125,7 @@ def _terms(members: Array, truth: Array, floors: Array, network: Array, crps_onl
         _load(tile, members, first)
         _load(observed, truth, first)
         _load(limits, floors, first)
-        _sort(tile, network)
+        sort_lanes(tile, network, _TILE)
         for number in range(count):
             _distances(tile, observed[0], limits[number], terms[number], terms[count + number])
         if not crps_only:
@@ -144,7 +146,7 @@ def _computed(members: Array, truth: Array, floors: Array, *, crps_only: bool) -
         np.ascontiguousarray(members, dtype=dtype).reshape(len(members), truth.size),
         np.ascontiguousarray(truth, dtype=np.float64).reshape(1, truth.size),
         np.ascontiguousarray(floors, dtype=np.float64).reshape(len(floors), truth.size),
-        _sorting_network(len(members)),
+        sorting_network(len(members)),
         crps_only,
         out.reshape(len(out), truth.size),
     )
@@ -160,7 +162,8 @@ def ensemble_terms(members: Array, truth: Array, thresholds: Array | None = None
     """For (member, *cells), (*cells) and (threshold, *cells). A NaN anywhere in a cell makes its scores NaN."""
     floors = np.array([np.full(truth.shape, -np.inf), *(() if thresholds is None else thresholds)])
     out = _computed(members, truth, floors, crps_only=False)
-    (error, variance, below, tied), (distance, pairs, share) = out[-4:], np.split(out[:-4], 3)
+    distance, pairs, share = np.split(out[:-4], 3)
+    error, variance, below, tied = out[-4:]
     return Terms(error, variance, distance[0], pairs[0], below, tied, distance[1:], pairs[1:], share[1:])
 
 
@@ -168,33 +171,6 @@ def crps_from(distance: Array, pairs: Array, members: int, *, fair: bool) -> Arr
     """The fair estimator is undefined for one member."""
     correction = 1.0 if not fair else members / (members - 1) if members > 1 else np.nan
     return np.asarray(distance - correction * pairs)
-
-
-@numba.njit(cache=True, nogil=True)
-def weighted_histogram(bins: Array, count: int, weights: Array) -> Array:
-    """Sums (region, bin) of the weights (cell, region), for bin numbers (sample, cell) that share each cell's."""
-    result = np.zeros((count, weights.shape[1]))
-    for sample in range(len(bins)):
-        for cell in range(len(weights)):
-            for region in range(weights.shape[1]):
-                result[bins[sample, cell], region] += weights[cell, region]
-    return result.T / len(bins)
-
-
-@numba.njit(cache=True, nogil=True)
-def rank_histogram(below: Array, tied: Array, members: int, count: int, weights: Array) -> Array:
-    """As `weighted_histogram`, of the truth's rank. Tied ranks share the weight equally."""
-    result = np.zeros((count, weights.shape[1]))
-    for cell in range(len(weights)):
-        low, high = (
-            below[cell] * count / (members + 1),
-            (below[cell] + tied[cell] + 1) * count / (members + 1),
-        )
-        for index in range(int(low), min(int(np.ceil(high)), count)):
-            share = (min(high, index + 1) - max(low, index)) / (high - low)
-            for region in range(weights.shape[1]):
-                result[index, region] += share * weights[cell, region]
-    return result.T
 
 
 @numba.njit(cache=True, nogil=True)

@@ -1,18 +1,22 @@
-"""The weighted sums behind every score, for one forecast field. They merge with `+`."""
+"""The weighted sums behind every score, for one forecast field or a tile of it. They merge with `+`."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.errors import UserError
 from heatcast.summary import Summary
-from heatcast.verify.kernels import Terms, crps_from, ensemble_terms, rank_histogram, weighted_histogram
+from heatcast.verify.blocks import Fields
+from heatcast.verify.fused import ANOMALY_BINS, ANOMALY_LIMIT, Totals, tile_totals
+from heatcast.verify.kernels import crps_from
+from heatcast.verify.thresholds import rounded_down
 
 # Each is (region), (region, threshold), (region, bin) or (region, threshold, bin), after any leading dimensions.
 Sums: TypeAlias = dict[str, Array]
 
-ANOMALY_EDGES = np.linspace(-8, 8, 65)
+ANOMALY_EDGES = np.linspace(-ANOMALY_LIMIT, ANOMALY_LIMIT, ANOMALY_BINS + 1)
 EFI_BINS = 101
 _MOST_RANK_BINS = 64
 _MOST_PROBABILITY_BINS = 101
@@ -24,9 +28,8 @@ class Normal:
 
     mean: Array
     std: Array
-    extremes: (
-        Array  # percentiles of the standardised anomaly: (threshold, cell); NaN for an absolute threshold
-    )
+    # Percentiles of the standardised anomaly: (threshold, cell), and NaN for an absolute threshold.
+    extremes: Array
 
 
 @dataclass(frozen=True)
@@ -34,101 +37,134 @@ class Case:
     """What the systems are compared on. Only cells that all of them cover are here, flattened."""
 
     truth: Array
-    weights: Array  # (cell, region)
+    weights: Array  # (cell, region); quickest as the transpose of a contiguous array
     thresholds: Array  # (threshold, cell)
     normal: Normal | None = None
 
-    def total(self, values: Array) -> Array:
-        """(..., cell) to (region, ...)."""
-        return np.asarray((values @ self.weights).T)
 
+def _kernel_fields(forecast: Array | Summary, case: Case, precision: Any) -> Fields:
+    """The arrays in just the form that the kernel is compiled for, so that it is compiled only once."""
+    nothing = np.empty((0, len(case.truth)))
+    members, moments, above = forecast, nothing, nothing
+    if isinstance(forecast, Summary):
+        members = forecast.distribution
+        moments = np.stack([forecast.mean, forecast.variance])
+        if forecast.exceedances is not None:
+            above = forecast.exceedances
+            if above.size and not 0 <= above.min() <= above.max() <= forecast.members:
+                raise UserError(
+                    "A summary's counts do not fit its number of members. Make the forecast again."
+                )
 
-def _terms(forecast: Array | Summary, case: Case) -> tuple[Terms, Array, int]:
-    """With the equally likely values, and the number of members behind them."""
-    if not isinstance(forecast, Summary):
-        return ensemble_terms(forecast, case.truth, case.thresholds), forecast, len(forecast)
-    terms = ensemble_terms(forecast.distribution, case.truth, case.thresholds)
-    terms = terms._replace(error=forecast.mean - case.truth, variance=forecast.variance)
-    if forecast.exceedances is not None:
-        terms = terms._replace(probability=forecast.exceedances / forecast.members)
-    return terms, forecast.distribution, forecast.members
+    def plain(values: Any, dtype: Any = precision) -> Array:
+        return np.require(values, dtype, ["C", "W"])
+
+    return Fields(
+        members=plain(members),
+        truth=plain(case.truth[None]),
+        limits=plain(rounded_down(case.thresholds, precision)),
+        normal=plain([case.normal.mean, case.normal.std] if case.normal else nothing),
+        extremes=plain(case.normal.extremes if case.normal else nothing),
+        weights=plain(case.weights.T, np.float64),
+        moments=plain(moments, np.float64),
+        above=plain(above, np.int32),
+    )
 
 
 def field_sums(forecast: Array | Summary, case: Case, nominal_size: int) -> Sums:
-    """For finite (member, cell). `nominal_size` counts dropped members too, so that all cases share their bins."""
-    terms, values, members = _terms(forecast, case)
-    mean, events = case.truth + terms.error, case.truth > case.thresholds
-    warned = mean > case.thresholds
-    pointwise = {
-        "weight": np.ones_like(mean),
-        "error": terms.error,
-        "absolute_error": np.abs(terms.error),
-        "squared_error": terms.error**2,
-        "crps": crps_from(terms.distance, terms.pairs, members, fair=False),
-        "twcrps": crps_from(terms.tail_distance, terms.tail_pairs, members, fair=False),
-        "brier": (terms.probability - events) ** 2,
+    """Sum the scores of finite (member, cell), or of a summary, over the cells.
+
+    `nominal_size` counts dropped members too, so that all cases share their bins.
+    """
+    values = forecast.distribution if isinstance(forecast, Summary) else forecast
+    members = forecast.members if isinstance(forecast, Summary) else len(values)
+    has_counts = isinstance(forecast, Summary) and forecast.exceedances is not None
+    voters = members if has_counts else len(values)
+
+    is_single = values.dtype == case.truth.dtype == np.float32
+    totals = tile_totals(_kernel_fields(forecast, case, np.float32 if is_single else np.float64), voters)
+    if is_single and np.isinf(totals.errors).any():  # a huge value's square overflowed
+        totals = tile_totals(_kernel_fields(forecast, case, np.float64), voters)
+
+    weight, error, absolute_error, squared_error, variance, distance, pairs = totals.errors.T
+    events, warnings, hits, wrong_votes, tail_distance, tail_pairs = np.moveaxis(totals.events, -1, 0)
+    crps_terms = distance / len(values), pairs / len(values) ** 2
+    tail_terms = tail_distance / len(values), tail_pairs / len(values) ** 2
+    sums = {
+        "weight": weight,
+        "error": error,
+        "absolute_error": absolute_error,
+        "squared_error": squared_error,
+        "crps": crps_from(*crps_terms, members, fair=False),
+        "twcrps": crps_from(*tail_terms, members, fair=False),
+        "brier": wrong_votes / voters**2,
         "events": events,
-        "warnings": warned,
-        "hits": warned & events,
+        "warnings": warnings,
+        "hits": hits,
     }
-    sums = {}
     if nominal_size > 1:
-        pointwise["crps_fair"] = crps_from(terms.distance, terms.pairs, members, fair=True)
-        pointwise["twcrps_fair"] = crps_from(terms.tail_distance, terms.tail_pairs, members, fair=True)
-        pointwise["variance"] = terms.variance
-        pointwise["expected_squared_error"] = terms.variance * (members + 1) / members
-        ranks = min(nominal_size + 1, _MOST_RANK_BINS)
-        sums["ranks"] = rank_histogram(terms.below, terms.tied, len(values), ranks, case.weights)
-        sums |= _by_probability(
-            terms.probability, events, min(nominal_size + 1, _MOST_PROBABILITY_BINS), case
-        )
+        sums["crps_fair"] = crps_from(*crps_terms, members, fair=True)
+        sums["twcrps_fair"] = crps_from(*tail_terms, members, fair=True)
+        sums["variance"] = variance
+        sums["expected_squared_error"] = variance * (members + 1) / members
+        sums["ranks"] = _rebinned(totals.ranks, min(nominal_size + 1, _MOST_RANK_BINS))
+        sums |= _by_probability(totals.votes, min(nominal_size + 1, _MOST_PROBABILITY_BINS))
     if case.normal is not None:
-        pointwise |= _anomaly_products(mean, case.truth, case.normal)
-        sums["forecast_anomalies"] = _anomaly_histogram(values, case.normal, case.weights)
-        sums["observed_anomalies"] = _anomaly_histogram(case.truth[None], case.normal, case.weights)
-    return sums | {name: case.total(field) for name, field in pointwise.items()}
+        sums |= _anomaly_sums(totals, len(values))
+    return sums
 
 
-def _binned(shares: Array, count: int, factors: Array, weights: Array) -> Array:
-    """(region, threshold, bin), for shares from 0 to 1 and a factor on the weights, both (threshold, cell)."""
-    result = np.zeros((weights.shape[1], len(factors), count))
-    for number, (share, factor) in enumerate(zip(shares, factors, strict=True)):
-        bins = np.rint(share * (count - 1)).astype(np.int64)
-        result[:, number] = weighted_histogram(bins[None], count, weights * factor[:, None])
-    return result
+def _rebinned(ranks: Array, count: int) -> Array:
+    """(region, rank) in so many equal bins. A rank that straddles two bins is shared between them."""
+    if ranks.shape[1] == count:
+        return ranks
+    running = np.pad(ranks.cumsum(axis=1), ((0, 0), (1, 0)))
+    old_edges, new_edges = np.linspace(0, 1, running.shape[1]), np.linspace(0, 1, count + 1)
+    return np.diff([np.interp(new_edges, old_edges, row) for row in running])
 
 
-def _by_probability(probability: Array, events: Array, count: int, case: Case) -> Sums:
-    factors = {
-        "events_by_probability": events,
-        "others_by_probability": ~events,
-        "probabilities": probability,
+def _by_probability(votes: Array, count: int) -> Sums:
+    """From (region, threshold, no event or event, members above) to so many bins of probability."""
+    voters = votes.shape[-1] - 1
+    probability = np.arange(voters + 1) / voters
+    bins = np.rint(probability * (count - 1)).astype(np.int64)
+
+    def binned(weights: Array) -> Array:
+        result = np.zeros((*weights.shape[:-1], count))
+        np.add.at(result, (slice(None), slice(None), bins), weights)
+        return result
+
+    others, events = votes[:, :, 0], votes[:, :, 1]
+    return {
+        "events_by_probability": binned(events),
+        "others_by_probability": binned(others),
+        "probabilities": binned((events + others) * probability),
     }
-    return {name: _binned(probability, count, factor, case.weights) for name, factor in factors.items()}
+
+
+def _anomaly_sums(totals: Totals, size: int) -> Sums:
+    sums = dict(zip(("ff", "oo", "fo", "standardised_error"), totals.anomalies.T, strict=True))
+    sums["forecast_anomalies"] = totals.forecast_anomalies / size
+    sums["observed_anomalies"] = totals.observed_anomalies
+    for number, condition in enumerate(("observed", "either")):
+        for position, moment in enumerate(("n", "f", "o", "ff", "oo", "fo")):
+            sums[f"{condition}_{moment}"] = totals.when_hot[:, :, number, position]
+    return sums
 
 
 def efi_sums(index: Array, case: Case) -> Sums:
-    events = case.truth > case.thresholds
-    shares = np.broadcast_to(np.clip((index + 1) / 2, 0, 1), events.shape)
-    factors = {"events_by_efi": events, "others_by_efi": ~events}
-    return {name: _binned(shares, EFI_BINS, factor, case.weights) for name, factor in factors.items()}
+    """The weight of events and of other cells in each bin of the extreme forecast index. A NaN counts as -1."""
+    shares = np.clip(np.nan_to_num((index + 1) / 2), 0, 1)
+    bins = np.rint(shares * (EFI_BINS - 1)).astype(np.int64)
+    counts = np.zeros((case.weights.shape[1], len(case.thresholds), 2 * EFI_BINS))
+    for threshold, limits in enumerate(case.thresholds):
+        slots = bins + EFI_BINS * (case.truth > limits)
+        for region, weights in enumerate(case.weights.T):
+            counts[region, threshold] = np.bincount(slots, weights, 2 * EFI_BINS)
+    return {"events_by_efi": counts[..., EFI_BINS:], "others_by_efi": counts[..., :EFI_BINS]}
 
 
-def _anomaly_products(mean: Array, truth: Array, normal: Normal) -> dict[str, Array]:
-    forecast, observed = mean - normal.mean, truth - normal.mean
-    # Rounding must not give the climatology itself an anomaly to correlate.
-    forecast = np.where(np.abs(forecast) > 1e-9 * np.abs(normal.mean), forecast, 0)
-    products = {"ff": forecast**2, "oo": observed**2, "fo": forecast * observed}
-    f, o = forecast / normal.std, observed / normal.std
-    products["standardised_error"] = f - o
-    moments = {"n": 1.0, "f": f, "o": o, "ff": f * f, "oo": o * o, "fo": f * o}
-    hot = o > normal.extremes
-    for condition, chosen in (("observed", hot), ("either", hot | (f > normal.extremes))):
-        products |= {f"{condition}_{name}": chosen * moment for name, moment in moments.items()}
-    return products
-
-
-def _anomaly_histogram(values: Array, normal: Normal, weights: Array) -> Array:
-    count = len(ANOMALY_EDGES) - 1
-    position = ((values - normal.mean) / normal.std - ANOMALY_EDGES[0]) * (count / np.ptp(ANOMALY_EDGES))
-    return np.asarray(weighted_histogram(np.clip(position, 0, count - 1).astype(np.int64), count, weights))
+def warm_up() -> None:
+    """Compile the scoring kernel, or load it from the cache that its first use left."""
+    members = np.zeros((2, 2), np.float32)
+    field_sums(members, Case(members[0], np.ones((2, 1)), members), 2)
