@@ -6,25 +6,24 @@ from heatcast.arrays import Array
 from heatcast.sphere.latlon import LatLonGrid
 
 
-def legendre_table(latitude: Array, degrees: int, orders: int) -> Array:
-    """P[m, l, row] such that P exp(i m longitude) are orthonormal on the unit sphere; zero for l < m.
+def legendre_table(latitude: Array, degrees: int, orders: int, first_order: int = 0) -> Array:
+    """P[m - first_order, l, row] such that P exp(i m longitude) are orthonormal on the unit sphere.
 
-    Includes the Condon-Shortley phase, as SciPy and ducc0 do.
+    It is zero for l < m, and includes the Condon-Shortley phase, as SciPy and ducc0 do.
     """
     sine, cosine = np.sin(np.radians(latitude)), np.cos(np.radians(latitude))
-    table = np.zeros((orders, degrees, len(latitude)))
+    table = np.zeros((orders - first_order, degrees, len(latitude)))
     diagonal = np.full(len(latitude), np.sqrt(1 / (4 * np.pi)))
     for degree in range(degrees):
-        if degree < orders:
-            table[degree, degree] = diagonal
-            diagonal = -np.sqrt((2 * degree + 3) / (2 * degree + 2)) * cosine * diagonal
-        below = min(degree, orders)
-        if below:
-            m = np.arange(below)[:, None]
-            previous = sine * table[:below, degree - 1]
+        if first_order <= degree < orders:
+            table[degree - first_order, degree] = diagonal
+        diagonal = -np.sqrt((2 * degree + 3) / (2 * degree + 2)) * cosine * diagonal
+        m = np.arange(first_order, min(degree, orders))[:, None]  # the orders under this degree
+        if len(m):
+            previous = sine * table[: len(m), degree - 1]
             if degree > 1:
-                previous -= recurrence(degree - 1, m) * table[:below, degree - 2]
-            table[:below, degree] = previous / recurrence(degree, m)
+                previous -= recurrence(degree - 1, m) * table[: len(m), degree - 2]
+            table[: len(m), degree] = previous / recurrence(degree, m)
     return table
 
 
