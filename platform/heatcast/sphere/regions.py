@@ -1,6 +1,8 @@
 """Parts of the globe, as a weight for each cell of a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ from heatcast.errors import UserError, suggestion
 from heatcast.sphere.geojson import read_shape
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.tiles import as_slice, bands, chunk_rows
 from heatcast.times import month_of
 
 GLOBAL = "global"
@@ -46,12 +49,15 @@ class Box(Config):
     def width(self) -> float:
         return (self.east - self.west) % 360 or 360.0
 
-    def fraction(self, grid: LatLonGrid) -> Array:
-        sines, edges = np.sin(np.radians(grid.latitude_edges())), grid.longitude_edges()
-        rows = np.diff(np.clip(sines, *np.sin(np.radians([self.south, self.north])))) / np.diff(sines)
+    def fraction(self, grid: LatLonGrid, rows: range | None = None) -> Array:
+        """The share of each cell's area inside, on the whole grid or on these rows."""
+        sines = np.sin(np.radians(grid.latitude_edges()))
+        own_sines = np.sin(np.radians([self.south, self.north]))
+        by_row = np.diff(np.clip(sines, *own_sines)) / np.diff(sines)
+        edges = grid.longitude_edges()
         wests = self.west % 360 + np.array([-720, -360, 0, 360])
-        columns = sum(np.diff(np.clip(edges, west, west + self.width)) for west in wests) / np.diff(edges)
-        return np.outer(rows, columns)
+        by_column = sum(np.diff(np.clip(edges, west, west + self.width)) for west in wests) / np.diff(edges)
+        return np.outer(by_row[as_slice(rows)] if rows else by_row, by_column)
 
 
 class Region(Config):
@@ -72,13 +78,24 @@ class Region(Config):
             raise ValueError(f"unknown region '{value}'. {suggestion(value, _NAMED)}")
         return {"name": value, **_NAMED[value]}
 
-    def fraction(self, grid: LatLonGrid, land: Array | None = None) -> Array:
-        """The share of each cell inside. Without a land mask, Natural Earth's coasts are used."""
-        share = self.box.fraction(grid) if self.box else np.ones(grid.shape)
+    def fraction(
+        self,
+        grid: LatLonGrid,
+        land: Array | None = None,
+        rows: range | None = None,
+        shape: shapely.Geometry | None = None,
+    ) -> Array:
+        """The share of each cell inside, on the whole grid or on these rows.
+
+        `land` is a mask for the same cells; without it, Natural Earth's coasts are used. `shape` is the GeoJSON
+        file's, for a worker that cannot read the file.
+        """
+        rows = rows or range(grid.shape[0])
+        share = self.box.fraction(grid, rows) if self.box else np.ones((len(rows), grid.shape[1]))
         if self.geojson:
-            share = share * shape_fraction(read_shape(self.geojson), grid)
+            share *= _remembered_fraction(read_shape(self.geojson) if shape is None else shape, grid, rows)
         if self.land:
-            share = share * (covered_fraction(continents(), grid) if land is None else np.clip(land, 0, 1))
+            share *= _land_fraction(grid, rows) if land is None else np.clip(land, 0, 1)
         return share
 
     def identity(self) -> object:
@@ -86,43 +103,106 @@ class Region(Config):
         return self, shapely.to_wkb(read_shape(self.geojson), hex=True) if self.geojson else None
 
 
-def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid) -> Array:
+def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None = None) -> Array:
+    """The exact share of each cell inside a shape in (longitude, latitude), on the whole grid or on these rows."""
+    rows = rows or range(grid.shape[0])
     latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
     west, south, east, north = shape.bounds
-    share = np.zeros(grid.shape)
-    rows = np.flatnonzero((latitude[1:] > south) & (latitude[:-1] < north))[:, None]
-    for turn in (-720, -360, 0, 360):
-        edges = longitude + turn
-        columns = np.flatnonzero((edges[1:] > west) & (edges[:-1] < east))
-        for row in rows[:, 0]:  # a strip at a time, so that each cell meets only a small part of the outline
-            strip = shape.intersection(shapely.box(west, latitude[row], east, latitude[row + 1]))
-            cells = shapely.box(edges[columns], latitude[row], edges[columns + 1], latitude[row + 1])
-            share[row, columns] += shapely.area(shapely.intersection(cells, strip)) / shapely.area(cells)
+    share = np.zeros((len(rows), grid.shape[1]))
+    for own, row in zip(share, rows, strict=True):
+        low, high = latitude[row], latitude[row + 1]
+        if high <= south or low >= north:
+            continue
+        # A strip at a time, so that each cell meets only a small part of the outline.
+        strip = shape.intersection(shapely.box(west, low, east, high))
+        for turn in (-720, -360, 0, 360):
+            edges = longitude + turn
+            columns = np.flatnonzero((edges[1:] > west) & (edges[:-1] < east))
+            cells = shapely.box(edges[columns], low, edges[columns + 1], high)
+            own[columns] += shapely.area(shapely.intersection(cells, strip)) / shapely.area(cells)
     return np.asarray(np.minimum(share, 1))
 
 
-class RegionWeights:
-    """Cell areas within each region. The whole domain always comes first."""
+# A worker is given one tile for many starts in a row.
+_remembered_fraction = lru_cache(maxsize=16)(shape_fraction)
 
-    def __init__(self, regions: Sequence[Region], grid: LatLonGrid, land: Array | None = None) -> None:
-        whole = Region(name=GLOBAL)
-        regions = list(dict.fromkeys([whole, *regions]))
-        self.names = [region.name for region in regions]
-        if len(set(self.names)) < len(self.names):
-            raise UserError(f"Two regions have the same name: {', '.join(self.names)}. Rename one.")
-        self._areas = np.stack(
-            [(region.fraction(grid, land) * grid.areas()).ravel() for region in regions], axis=1
-        )
-        for region, total in zip(regions, self._areas.sum(axis=0), strict=True):
-            if total == 0 and region.name not in _NAMED:
+
+@lru_cache(maxsize=2)
+def _land_fraction(grid: LatLonGrid, rows: range) -> Array:
+    return covered_fraction(continents(), grid, rows)
+
+
+@dataclass(frozen=True)
+class RegionSet:
+    """Regions on a grid, the whole domain first. It holds their shapes and no field, so it can go to workers."""
+
+    regions: Sequence[Region]
+    grid: LatLonGrid
+    shapes: Mapping[str, shapely.Geometry]
+
+    @classmethod
+    def of(
+        cls,
+        regions: Sequence[Region],
+        grid: LatLonGrid,
+        land: Callable[[range], Array | None] = lambda rows: None,
+    ) -> "RegionSet":
+        """Refuses a region that is unreadable or empty, or that has another's name. `land` gives a tile's mask."""
+        regions = list(dict.fromkeys([Region(name=GLOBAL), *regions]))
+        shapes = {region.name: read_shape(region.geojson) for region in regions if region.geojson}
+        found = cls(regions, grid, shapes)
+        if len(set(found.names)) < len(regions):
+            raise UserError(f"Two regions have the same name: {', '.join(found.names)}. Rename one.")
+        tiles = bands(grid.shape[0], chunk_rows(grid.shape))
+        for region in regions:
+            shares = (found.fraction(region, land(rows) if region.land else None, rows) for rows in tiles)
+            if region.name not in _NAMED and not any(share.any() for share in shares):
                 raise UserError(
                     f"The region '{region.name}' covers no cell of the {grid}. Check its coordinates."
                 )
-        self._all_year = np.array([not region.summer for region in regions])
-        self._latitude = grid.centres()[0].ravel()
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        return [region.name for region in self.regions]
+
+    def fraction(self, region: Region, land: Array | None, rows: range) -> Array:
+        return region.fraction(self.grid, land, rows, self.shapes.get(region.name))
+
+
+class RegionWeights:
+    """Cell areas within each region, on the whole grid or on a tile. The whole domain always comes first."""
+
+    def __init__(
+        self,
+        regions: Sequence[Region] | RegionSet,
+        grid: LatLonGrid,
+        land: Array | None = None,
+        rows: range | None = None,
+    ) -> None:
+        """`land` is a mask for the same cells. A tile takes a `RegionSet`, since that is checked on the whole grid."""
+        if not isinstance(regions, RegionSet):
+            regions = RegionSet.of(regions, grid, lambda tile: None if land is None else land[as_slice(tile)])
+        rows = rows or range(grid.shape[0])
+        self.names = regions.names
+        areas = cell_areas(grid, rows)
+        self._areas = np.stack([regions.fraction(region, land, rows) * areas for region in regions.regions])
+        self._all_year = np.array([not region.summer for region in regions.regions])
+        self._latitude = np.array(grid.latitude)[as_slice(rows)]
+        self._latest: tuple[int, Array] | None = None  # for the hemisphere that last had summer
 
     def at(self, time: np.datetime64) -> Array:
-        """(cell, region)."""
+        """(cell, region). It is kept for the next call, so do not change it."""
         month = int(month_of(np.asarray(time)))
         hemisphere = 1 if month in (6, 7, 8) else -1 if month in (12, 1, 2) else 0
-        return np.asarray(self._areas * (self._all_year | (hemisphere * self._latitude > 0)[:, None]))
+        if self._latest is None or self._latest[0] != hemisphere:
+            in_season = self._all_year[:, None] | (hemisphere * self._latitude > 0)  # (region, row)
+            weights = self._areas if in_season.all() else self._areas * in_season[:, :, None]
+            self._latest = hemisphere, weights.reshape(len(weights), -1).T
+        return self._latest[1]
+
+
+def cell_areas(grid: LatLonGrid, rows: range) -> Array:
+    """These rows of `grid.areas()`."""
+    heights = np.diff(np.sin(np.radians(grid.latitude_edges())))
+    return np.outer(heights[as_slice(rows)], np.radians(np.diff(grid.longitude_edges())))

@@ -2,11 +2,13 @@ import json
 
 import numpy as np
 import pytest
+import shapely
 
 from heatcast.errors import UserError
 from heatcast.sphere.geojson import read_shape, shape_of
+from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Box, Region, RegionWeights, shape_fraction
+from heatcast.sphere.regions import Box, Region, RegionSet, RegionWeights, shape_fraction
 
 GRID = LatLonGrid.at(np.arange(-85, 90, 10), np.arange(5, 360, 10))
 
@@ -66,3 +68,35 @@ def test_projected_coordinates_and_points_are_refused():
         shape_of({"type": "Polygon", "coordinates": rectangle(1e5, 2e5)})
     with pytest.raises(UserError, match="no area"):
         shape_of({"type": "Point", "coordinates": [0, 0]})
+
+
+@pytest.mark.parametrize("grid", [GRID, LatLonGrid.regular(37, 72, poles=True), LatLonGrid.gaussian(24)])
+def test_land_is_what_shapely_finds_at_each_sample_point(grid):
+    parts = (np.arange(4) + 0.5) / 4
+    latitude, longitude = (
+        (edges[:-1, None] + np.diff(edges)[:, None] * parts).ravel()
+        for edges in (grid.latitude_edges(), grid.longitude_edges())
+    )
+    on_samples = shapely.box(longitude[5], latitude[9], longitude[30], latitude[40])
+    for shape in (continents(), on_samples):
+        shapely.prepare(shape)
+        inside = [shapely.contains_xy(shape, longitude + turn, latitude[:, None]) for turn in (-360, 0, 360)]
+        expected = np.any(inside, axis=0).reshape(grid.shape[0], 4, -1, 4).mean(axis=(1, 3))
+        np.testing.assert_array_equal(covered_fraction(shape, grid), expected)
+
+
+def test_a_tiles_weights_are_those_of_its_rows_and_need_no_file(tmp_path):
+    path = tmp_path / "a.geojson"
+    path.write_text(
+        json.dumps({"type": "Polygon", "coordinates": [[[-20, -33], [47, 8], [3, 61], [-20, -33]]]})
+    )
+    regions = [
+        Region(name="a", geojson=str(path), land=True),
+        *map(Region.model_validate, ("tropics", "summer_land")),
+    ]
+    july = np.datetime64("2001-07-01")
+    whole, shipped = RegionWeights(regions, GRID).at(july), RegionSet.of(regions, GRID)
+    path.unlink()
+    tiles = [RegionWeights(shipped, GRID, None, rows).at(july) for rows in (range(7), range(7, 18))]
+    assert whole.any(axis=0).all()
+    np.testing.assert_array_equal(np.concatenate(tiles), whole)
