@@ -1,121 +1,131 @@
-"""Gathers the sums of several systems on the same cases, one start time at a time."""
+"""Gathers the sums of several systems on the same cases. A task scores one tile of one start, and the sums add.
 
-from collections import Counter
+A member that is not finite in part of a field is left out of the whole case, which no tile can tell by itself.
+So each tile says which members it dropped. Where tiles disagree, the case is scored again without all of them.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
 from heatcast.errors import UserError
-from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, serial_map
-from heatcast.sphere.regions import RegionWeights
-from heatcast.summary import Summary
+from heatcast.sphere.tiles import Tiling
 from heatcast.times import HOUR
-from heatcast.verify.statistics import Case, Normal, Sums, efi_sums, field_sums
+from heatcast.verify.cases import EFI_SUFFIX, REFERENCE_SYSTEM, Dropped, Roll, TileInputs, score_case
+from heatcast.verify.statistics import Sums
 from heatcast.verify.tally import Tally
-from heatcast.verify.thresholds import Threshold, threshold_fields
+from heatcast.verify.thresholds import Threshold
 
-REFERENCE_SYSTEM = "climatology_probabilistic"
-EFI_SUFFIX = "_efi"
+__all__ = ["EFI_SUFFIX", "REFERENCE_SYSTEM", "Scorer", "TileInputs"]
+
+
+class _CaseKey(NamedTuple):
+    variable: str
+    start: int  # positions on the tally's axes
+    lead: int
+
+
+class _Task(NamedTuple):
+    rows: range
+    start: np.datetime64
+    cases: Mapping[_CaseKey, Dropped]  # in order of lead, with the members that other tiles dropped
+
+
+class _Scored(NamedTuple):
+    case: _CaseKey
+    roll: Roll
+    sums: dict[str, Sums]  # by system
 
 
 @dataclass(frozen=True)
 class Scorer:
-    systems: Mapping[str, Forecaster[Array | Summary]]
-    truth: Forecaster[Array]
+    inputs: Callable[[str, range], TileInputs]  # for a variable and a tile; workers call it
+    tiling: Tiling
     lead_hours: Sequence[int]
-    regions: RegionWeights
+    region_names: Sequence[str]
     thresholds: Mapping[str, Sequence[Threshold]]  # for each variable to score
-    climate: Callable[[str], Climate | None]
 
     def gather(self, starts: Array, mapper: Mapper = serial_map) -> Tally:
-        tally = Tally(starts, self.lead_hours, self.regions.names, self.thresholds)
-        for position, part in enumerate(mapper(self._one_start, list(starts), "score")):
-            tally.left_out += part.left_out
-            for key, sums in part.sums.items():
-                tally.put(key, (position,), {name: values[0] for name, values in sums.items()})
+        tally = Tally(starts, self.lead_hours, self.region_names, self.thresholds)
+        cases: dict[_CaseKey, Dropped] = {
+            _CaseKey(variable, start, lead): frozenset()
+            for variable in self.thresholds
+            for start, lead in np.ndindex(len(starts), len(self.lead_hours))
+        }
+        rolls, disputed = self._add(tally, cases, mapper, "score")
+        for case in disputed:
+            tally.clear(case.variable, (case.start, case.lead))
+        again = {case: rolls[case].dropped for case in cases if case in disputed and rolls[case].is_enough}
+        if again:
+            self._add(tally, again, mapper, "score without incomplete members")
+
+        for case in cases:
+            _count_left_out(tally, case.variable, rolls.get(case))
+        tally.sums = {key: sums for key, sums in tally.sums.items() if sums["weight"].any()}
         if not tally.sums:
             raise UserError("Nothing could be scored: the forecast or the truth is NaN at every common time.")
         return tally
 
-    def _one_start(self, start: np.datetime64) -> Tally:
-        tally = Tally(np.array([start]), self.lead_hours, self.regions.names, self.thresholds)
-        rollouts = [system.rollout(start, self.lead_hours) for system in self.systems.values()]
-        observed = self.truth.rollout(start, self.lead_hours)
-        for position, (lead, truth, *fields) in enumerate(
-            zip(self.lead_hours, observed, *rollouts, strict=True)
-        ):
-            named = dict(zip(self.systems, fields, strict=True))
-            for variable in self.thresholds:
-                found = self._one_case(
-                    variable, start + lead * HOUR, truth[variable][0], named, tally.left_out
-                )
-                for system, sums in found.items():
-                    tally.put((system, variable), (0, position), sums)
-        return tally
+    def _add(
+        self, tally: Tally, cases: Mapping[_CaseKey, Dropped], mapper: Mapper, description: str
+    ) -> tuple[dict[_CaseKey, Roll], set[_CaseKey]]:
+        """Add these cases to the tally. Returns their rolls over all tiles, and those whose tiles disagreed."""
+        by_start: defaultdict[int, dict[_CaseKey, Dropped]] = defaultdict(dict)
+        for case, dropped in cases.items():
+            by_start[case.start][case] = dropped
+        # A tile's starts follow one another, so that a worker finds the tile's climate and regions in its caches.
+        tasks = [
+            _Task(rows, tally.starts[start], own)
+            for rows in self.tiling.tiles
+            for start, own in by_start.items()
+        ]
+        rolls: dict[_CaseKey, Roll] = {}
+        disputed = set()
+        for results in mapper(self._score_tile, tasks, description, memory_bytes=self.tiling.memory_bytes):
+            for case, roll, by_system in results:
+                earlier = rolls.setdefault(case, roll)
+                if earlier.dropped != roll.dropped:
+                    rolls[case] = roll._replace(dropped=earlier.dropped | roll.dropped)
+                    disputed.add(case)
+                for system, sums in by_system.items():
+                    tally.add((system, case.variable), (case.start, case.lead), sums)
+        return rolls, disputed
 
-    def _one_case(
-        self,
-        variable: str,
-        time: np.datetime64,
-        truth: Array,
-        fields: Mapping[str, Mapping[str, Array | Summary]],
-        left_out: Counter[str],
-    ) -> dict[str, Sums]:
-        forecasts = {system: held[variable] for system, held in fields.items() if variable in held}
-        covered = np.logical_and.reduce([np.isfinite(truth), *map(_covers, forecasts.values())])
-        finite = {system: _finite_members(forecast, covered) for system, forecast in forecasts.items()}
-        if not covered.any() or any(_size(finite[name]) < min(2, _size(forecasts[name])) for name in finite):
-            left_out[f"cases of {variable} with no truth or no forecast"] += 1
-            return {}
-        case = self._case(variable, time, truth, covered)
-        sums = {}
-        for system, forecast in finite.items():
-            nominal = _size(forecasts[system])
-            if dropped := nominal - _size(forecast):
-                left_out[f"non-finite member fields of {variable} in {system}"] += dropped
-            sums[system] = field_sums(forecast, case, nominal)
-            if isinstance(index := fields[system].get(variable + EFI_SUFFIX), np.ndarray):
-                sums[system] |= efi_sums(index[0][covered], case)
-        if REFERENCE_SYSTEM in sums:
-            for own in sums.values():
-                own["reference_brier"] = sums[REFERENCE_SYSTEM]["brier"]
-        return sums
+    def _score_tile(self, task: _Task) -> list[_Scored]:
+        """One variable after another, so that their number costs no memory."""
+        return [scored for variable in self.thresholds for scored in self._score_variable(task, variable)]
 
-    def _case(self, variable: str, time: np.datetime64, truth: Array, covered: Array) -> Case:
-        climate, thresholds, normal = self.climate(variable), self.thresholds[variable], None
-        if climate is not None:
-            extremes = np.full((len(thresholds), covered.sum()), np.nan)
-            for number, (value, is_percentile) in enumerate(thresholds):
-                if is_percentile:
-                    extremes[number] = climate.anomaly_threshold(value)[covered]
-            times = np.array([time])
-            normal = Normal(climate.mean(times)[0][covered], climate.std(times)[0][covered], extremes)
-        limits = threshold_fields(thresholds, climate, time, truth.shape)[:, covered]
-        return Case(truth[covered].astype(np.float64), self.regions.at(time)[covered.ravel()], limits, normal)
+    def _score_variable(self, task: _Task, variable: str) -> list[_Scored]:
+        cases = [case for case in task.cases if case.variable == variable]
+        lead_hours = [self.lead_hours[case.lead] for case in cases]
+        inputs = self.inputs(variable, task.rows)
+        observed = inputs.truth.rollout(task.start, lead_hours)
+        rollouts = {name: system.rollout(task.start, lead_hours) for name, system in inputs.systems.items()}
+        results = []
+        for case, lead in zip(cases, lead_hours, strict=True):
+            roll, sums = score_case(
+                inputs,
+                variable,
+                self.thresholds[variable],
+                time=task.start + lead * HOUR,
+                truth=next(observed)[variable][0],
+                fields={name: next(rollout) for name, rollout in rollouts.items()},
+                dropped_elsewhere=task.cases[case],
+            )
+            if roll is not None:
+                results.append(_Scored(case, roll, sums))
+        return results
 
 
-def _size(forecast: Array | Summary) -> int:
-    """A summary has left its non-finite members out already, and its bins follow its distribution."""
-    if isinstance(forecast, Summary):
-        return len(forecast.distribution) if forecast.members > 1 else forecast.members
-    return len(forecast)
-
-
-def _covers(forecast: Array | Summary) -> Array:
-    return np.asarray(
-        np.isfinite(forecast.mean) if isinstance(forecast, Summary) else np.isfinite(forecast).any(0)
-    )
-
-
-def _finite_members(forecast: Array | Summary, covered: Array) -> Array | Summary:
-    if isinstance(forecast, Summary):
-        counts = None if forecast.exceedances is None else forecast.exceedances[:, covered]
-        parts = forecast.mean[covered], forecast.variance[covered], forecast.distribution[:, covered]
-        return Summary(forecast.members, *parts, counts)
-    members = forecast.reshape(len(forecast), -1) if covered.all() else forecast[:, covered]
-    finite = np.isfinite(members).all(axis=1)
-    return members if finite.all() else members[finite]
+def _count_left_out(tally: Tally, variable: str, roll: Roll | None) -> None:
+    if roll is None or not roll.is_enough:
+        tally.left_out[f"cases of {variable} with no truth or no forecast"] += 1
+        return
+    for system in roll.sizes:
+        if dropped := roll.dropped_from(system):
+            tally.left_out[f"non-finite member fields of {variable} in {system}"] += len(dropped)

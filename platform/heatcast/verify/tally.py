@@ -28,13 +28,20 @@ class Tally:
     sums: dict[tuple[str, str], Sums] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)  # what was not scored, and how often
 
-    def put(self, key: tuple[str, str], at: tuple[int, ...], sums: Sums) -> None:
-        """At (start, lead), or at (start) for sums that have the leads first."""
+    def add(self, key: tuple[str, str], at: tuple[int, int], sums: Sums) -> None:
+        """Add a system's sums for a variable to those of the case at (start, lead)."""
         own = self.sums.setdefault(key, {})
         for name, values in sums.items():
             if name not in own:
-                own[name] = np.zeros((len(self.starts), len(self.lead_hours), *values.shape[2 - len(at) :]))
-            own[name][at] = values
+                own[name] = np.zeros((len(self.starts), len(self.lead_hours), *values.shape))
+            own[name][at] += values
+
+    def clear(self, variable: str, at: tuple[int, int]) -> None:
+        """Forget the case at (start, lead), for every system."""
+        for (_, scored), sums in self.sums.items():
+            if scored == variable:
+                for values in sums.values():
+                    values[at] = 0
 
     def report_left_out(self) -> None:
         for what, count in self.left_out.items():

@@ -12,7 +12,7 @@ from heatcast.data.store import shared_store
 from heatcast.forecaster import Fields, Forecaster
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours
-from heatcast.verify.scorer import REFERENCE_SYSTEM
+from heatcast.verify.cases import REFERENCE_SYSTEM
 
 _LEADS_AT_ONCE = 8
 
@@ -55,7 +55,9 @@ class PreparedRecord:
 
     def land(self) -> Array | None:
         store = shared_store(self.store_uri)
-        return self.cropped(store.static("lsm", "source")) if "lsm" in store.recipe.static else None
+        if "lsm" not in store.recipe.static:
+            return None
+        return self._own_columns(store.static("lsm", "source", self.rows))
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,8 @@ class Observed:
         for first in range(0, len(lead_hours), _LEADS_AT_ONCE):
             times = start + hours(list(lead_hours[first : first + _LEADS_AT_ONCE]))
             fields = {name: self.record.observed(name, times) for name in self.variables}
-            yield from (
-                {name: values[at, None] for name, values in fields.items()} for at in range(len(times))
-            )
+            for position in range(len(times)):
+                yield {name: values[position, None] for name, values in fields.items()}
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,28 @@
-"""Whether the fields look real, and what each part of the ensemble's design contributes."""
+"""Whether the fields look real: their spectra, and the zonal means of a run of one year."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy.special import gammaln
 
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD
-from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper
+from heatcast.sphere.tiles import as_slice
 from heatcast.summary import Summary
-from heatcast.times import hours
 from heatcast.verify.spectra import power_spectrum
-from heatcast_serving.engine.location import Forecast, forecast_uri
+from heatcast_serving.engine.location import forecast_uri
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.baselines import Observed
-from heatcast_serving.store.forecast_store import open_forecast
+from heatcast_serving.scoring.design import design
+from heatcast_serving.scoring.memory import Stored, free_run_tiling, spectra_tiling, spectrum_members
+from heatcast_serving.scoring.starts_mean import StartsMean
+from heatcast_serving.scoring.systems import RunStores
 from heatcast_serving.store.stored import StoredMembers
 
-_SPECTRUM_MEMBERS = 4
-_SUBSETS = 200
 _FREE_RUN_DAYS = 365
-
-Parts = dict[tuple[str, str], Array]  # by variable and name; each has the leads first
+_CONTROL, _MEAN, _TRUTH, _FIRST_MEMBER = range(4)  # the fields whose spectra are taken
 
 
 def free_run_request(request: ForecastRequest) -> ForecastRequest:
@@ -34,143 +31,82 @@ def free_run_request(request: ForecastRequest) -> ForecastRequest:
     return replace(controls, config=config, starts=request.starts[:1], used_checkpoints=1)
 
 
-def diagnose(
-    made: Forecast, raw: Forecaster[Array | Summary], wanted: Collection[str], mapper: Mapper
-) -> dict[str, xr.Dataset]:
+def diagnose(stores: RunStores, wanted: Collection[str], mapper: Mapper) -> dict[str, xr.Dataset]:
     """Groups of diagnostics.zarr, from the ensemble before calibration."""
-    request = made.request
-    names = [
-        name for name in request.variables if name in request.store.targets and name in request.predicted
-    ]
-    kinds = set(wanted) & ({"spectra", "design"} if request.grid.is_global else {"design"})
-    groups = (
-        {f"free_run/{name}": _zonal_means(request, name) for name in names} if "free_run" in wanted else {}
-    )
-    if not (kinds and names):
-        return groups
-    totals: Parts = {}
-    counts: Parts = {}
-    for parts in mapper(partial(_one_start, made, raw, names, kinds), list(request.starts), "diagnostics"):
-        for key, values in parts.items():
-            totals[key], counts[key] = (
-                totals.get(key, 0) + np.nan_to_num(values),
-                counts.get(key, 0) + np.isfinite(values),
-            )
-    for name in names:
-        means = {
-            part: totals[key] / np.where(counts[key], counts[key], np.nan)
-            for key in totals
-            if key[0] == name
-            for part in key[1:]
-        }
-        if "spectra" in kinds:
-            power = {
-                part: (("lead_hours", "degree"), means[part])
-                for part in ("control", "members", "mean", "truth")
-                if part in means
-            }
-            groups[f"spectra/{name}"] = xr.Dataset(
-                power, {"lead_hours": request.lead_hours, "degree": np.arange(means["truth"].shape[1])}
-            )
-        if "design" in kinds:
-            groups[f"design/{name}"] = _design(means, request)
+    request = stores.made.request
+    groups = {}
+    for name in request.variables:
+        if name not in request.store.targets or name not in request.predicted:
+            continue
+        if "free_run" in wanted:
+            groups[f"free_run/{name}"] = _zonal_means(free_run_request(request), name, mapper)
+        if "spectra" in wanted and request.grid.is_global:
+            groups[f"spectra/{name}"] = _spectra(stores, name, mapper)
+        if "design" in wanted:
+            groups[f"design/{name}"] = design(stores, name, mapper)
     return groups
 
 
-def _one_start(
-    made: Forecast,
-    raw: Forecaster[Array | Summary],
-    names: list[str],
-    kinds: set[str],
-    start: np.datetime64,
-) -> Parts:
-    request = made.request
-    systems = raw, StoredMembers(forecast_uri(request.controls()), names), Observed(made.record, names)
-    weights = (request.grid.areas() / request.grid.areas().sum()).ravel()
-    by_lead: dict[tuple[str, str], list[Array]] = {}
-    for lead, fields, controls, truth in zip(
-        request.lead_hours, *(s.rollout(start, request.lead_hours) for s in systems), strict=True
-    ):
-        for name in names:
-            ensemble, control, parts = fields[name], np.asarray(controls[name]), dict[str, Array]()
-            if "spectra" in kinds:
-                mean = ensemble.mean if isinstance(ensemble, Summary) else ensemble.mean(axis=0)
-                spectra = power_spectrum(
-                    np.stack([control[0], mean, np.asarray(truth[name])[0]]), request.grid
-                )
-                parts |= dict(zip(("control", "mean", "truth"), spectra, strict=True))
-                if not isinstance(ensemble, Summary):
-                    parts["members"] = power_spectrum(
-                        ensemble[:: max(1, len(ensemble) // _SPECTRUM_MEMBERS)], request.grid
-                    ).mean(axis=0)
-            if "design" in kinds:
-                deviations = (control - control.mean(axis=0, dtype=np.float64)).reshape(len(control), -1)
-                parts["covariance"] = (deviations * weights) @ deviations.T
-                if not isinstance(ensemble, Summary):
-                    climate, times = made.record.climate(name), start + hours([lead])
-                    anomalies = ((ensemble - climate.mean(times)) / climate.std(times)).reshape(
-                        len(ensemble), -1
-                    )
-                    parts["highest"] = expected_highest(anomalies, _sizes(len(ensemble))) @ weights
-            for part, values in parts.items():
-                by_lead.setdefault((name, part), []).append(values)
-    return {key: np.stack(values) for key, values in by_lead.items()}
+def _spectra(stores: RunStores, variable: str, mapper: Mapper) -> xr.Dataset:
+    request = stores.made.request
+    leads = len(request.lead_hours)
+    tiling, at_once = spectra_tiling(request.grid, stores.size(variable), leads, request.roster.checkpoints)
+    tasks = [
+        (start, slice(first, first + at_once))
+        for start in request.starts
+        for first in range(0, leads, at_once)
+    ]
+    work = partial(_spectra_of_leads, stores, variable, tiling.tiles)
+    results = mapper(work, tasks, f"spectra of {variable}", memory_bytes=tiling.memory_bytes)
+    over_starts = StartsMean(leads)
+    for (_, own_leads), parts in zip(tasks, results, strict=True):
+        over_starts.add(parts, own_leads.start)
+    means = over_starts.means()
+    power = {part: (("lead_hours", "degree"), values) for part, values in means.items()}
+    return xr.Dataset(power, {"lead_hours": request.lead_hours, "degree": np.arange(means["truth"].shape[1])})
 
 
-def _sizes(members: int) -> list[int]:
-    return sorted({*(2**power for power in range(members.bit_length())), members})
+def _spectra_of_leads(
+    stores: RunStores, variable: str, tiles: Sequence[range], task: tuple[np.datetime64, slice]
+) -> dict[str, Array]:
+    """Each is (lead, degree). A spectrum needs its whole field, so those few are put together tile by tile."""
+    request = stores.made.request
+    start, lead_hours = task[0], request.lead_hours[task[1]]
+    members = spectrum_members(len(request.roster)) if request.config.output == "members" else range(0)
+    fields = np.empty((len(lead_hours), _FIRST_MEMBER + len(members), *request.grid.shape), np.float32)
+    for rows in tiles:
+        ensembles = stores.raw(variable, rows).rollout(start, lead_hours)
+        controls = stores.controls(variable, rows).rollout(start, lead_hours)
+        truths = Observed(stores.made.record.within(rows), [variable]).rollout(start, lead_hours)
+        for tile in fields[:, :, as_slice(rows)]:
+            tile[_CONTROL] = next(controls)[variable][0]
+            tile[_TRUTH] = next(truths)[variable][0]
+            ensemble = next(ensembles)[variable]
+            if isinstance(ensemble, Summary):
+                tile[_MEAN] = ensemble.mean
+            else:
+                tile[_MEAN] = ensemble.mean(axis=0, dtype=np.float64)
+                tile[_FIRST_MEMBER:] = ensemble[:: members.step]
+
+    power = np.stack([power_spectrum(at_lead, request.grid) for at_lead in fields])  # (lead, field, degree)
+    of_members = {"members": power[:, _FIRST_MEMBER:].mean(axis=1)} if members else {}
+    return {"control": power[:, _CONTROL], **of_members, "mean": power[:, _MEAN], "truth": power[:, _TRUTH]}
 
 
-def expected_highest(members: Array, sizes: list[int]) -> Array:
-    """(size, ...): the highest of so many members, averaged over every way to draw them without replacement."""
-    count, rank, size = len(members), np.arange(1, len(members) + 1), np.array(sizes)[:, None]
-    # The member of rank r is the highest in C(r - 1, n - 1) of the C(N, n) draws.
-    log_chance = (
-        gammaln(rank)
-        - gammaln(np.maximum(rank - size, 0) + 1)
-        + gammaln(count - size + 1)
-        - gammaln(count + 1)
-    )
-    return np.tensordot(
-        np.where(rank >= size, size * np.exp(log_chance), 0), np.sort(members, axis=0), axes=1
-    )
-
-
-def _design(means: dict[str, Array], request: ForecastRequest) -> xr.Dataset:
-    dataset, covariance = xr.Dataset(coords={"lead_hours": request.lead_hours}), means["covariance"]
-    sizes, rng = np.arange(2, covariance.shape[1] + 1), np.random.default_rng(0)
-    if len(sizes):
-        spreads = []
-        for size in sizes:
-            drawn = rng.multinomial(size, np.full(covariance.shape[1], 1 / covariance.shape[1]), _SUBSETS)
-            squares = (
-                np.einsum("bi,lii->lb", drawn, covariance)
-                - np.einsum("bi,lij,bj->lb", drawn, covariance, drawn) / size
-            )
-            spreads.append(np.sqrt(np.maximum(squares, 0) / (size - 1)))
-        low, high = np.quantile(spreads, [0.025, 0.975], axis=-1)
-        for part, values in (
-            ("spread", np.mean(spreads, axis=-1)),
-            ("spread_low", low),
-            ("spread_high", high),
-        ):
-            dataset[part] = ("checkpoints", "lead_hours"), values
-        dataset.coords["checkpoints"] = sizes
-    if "highest" in means:
-        dataset["highest_anomaly"] = ("lead_hours", "ensemble_size"), means["highest"]
-        dataset.coords["ensemble_size"] = _sizes(len(request.roster))
-    return dataset
-
-
-def _zonal_means(request: ForecastRequest, name: str) -> xr.Dataset:
-    free = free_run_request(request)
-    run = open_forecast(forecast_uri(free))[name].isel(time=0, realization=0)
-    truth = Observed(free.record, [name]).rollout(free.starts[0], free.lead_hours)
-    means = {
-        "forecast": [run.isel({LEAD: day}).values.mean(axis=-1) for day in range(run.sizes[LEAD])],
-        "truth": [fields[name][0].mean(axis=-1) for fields in truth],
-    }
+def _zonal_means(free: ForecastRequest, variable: str, mapper: Mapper) -> xr.Dataset:
+    run = StoredMembers(forecast_uri(free), [variable])
+    tiling = free_run_tiling(free.grid.shape, Stored.of(1, run.chunk))
+    work = partial(_zonal_means_of_tile, free, run)
+    by_tile = mapper(work, tiling.tiles, f"free run of {variable}", memory_bytes=tiling.memory_bytes)
+    forecast, truth = np.concatenate(list(by_tile), axis=-1)
+    dims = "lead_hours", "latitude"
     coords = {"lead_hours": free.lead_hours, "latitude": np.array(free.grid.latitude)}
-    return xr.Dataset(
-        {part: (("lead_hours", "latitude"), np.array(values)) for part, values in means.items()}, coords
-    )
+    return xr.Dataset({"forecast": (dims, forecast), "truth": (dims, truth)}, coords)
+
+
+def _zonal_means_of_tile(free: ForecastRequest, run: StoredMembers, rows: range) -> Array:
+    """(forecast or truth, lead, row)."""
+    (variable,) = run.variables
+    systems = replace(run, rows=rows), Observed(free.record.within(rows), [variable])
+    rollouts = (system.rollout(free.starts[0], free.lead_hours) for system in systems)
+    return np.array([[fields[variable][0].mean(axis=-1) for fields in rollout] for rollout in rollouts])

@@ -1,80 +1,81 @@
 """The score stage: a forecast beside its baselines, as a table with intervals and as curves."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from heatcast.arrays import Array
 from heatcast.errors import UserError
-from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime.stages import Stage
-from heatcast.sphere.regions import RegionWeights
-from heatcast.summary import Summary
+from heatcast.sphere.regions import RegionSet
+from heatcast.sphere.tiles import Tiling
 from heatcast.verify.results import Scores, write_scores
-from heatcast.verify.scorer import EFI_SUFFIX, Scorer
+from heatcast.verify.scorer import Scorer
 from heatcast.verify.tally import SCORES_FORMAT
+from heatcast.verify.thresholds import Threshold
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine.location import Forecast, forecast_uri, stage_of, stored_corrections
+from heatcast_serving.engine.location import Forecast, forecast_uri, stage_of
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.stage import forecast
-from heatcast_serving.forecasters.baselines import Observed, baselines
-from heatcast_serving.forecasters.combined import Joined, Selected, Uncorrected
-from heatcast_serving.scoring import diagnostics
-from heatcast_serving.store.stored import StoredMembers
+from heatcast_serving.scoring.diagnostics import diagnose, free_run_request
+from heatcast_serving.scoring.memory import LAGGED_MEMBERS, scoring_tiling
+from heatcast_serving.scoring.systems import PairInputs, RunInputs, RunStores, lagged_request, stored_size
 from heatcast_training.spec import Layout
 
-LAGGED_MEMBERS = 9
+__all__ = ["LAGGED_MEMBERS", "history_for", "make_companions", "score", "score_pair", "scorer_of"]
 
 
 def history_for(config: ScoresConfig, layout: Layout) -> int:
     """The hours before each start that the diagnostics read."""
-    return (
-        (LAGGED_MEMBERS - 1) * layout.step_hours - layout.input_hours[0]
-        if "lagged" in config.diagnostics
-        else 0
-    )
-
-
-def _lagged(request: ForecastRequest) -> ForecastRequest:
-    return replace(request.varied("lagged", vectors=LAGGED_MEMBERS, output="members"), used_checkpoints=1)
+    if "lagged" not in config.diagnostics:
+        return 0
+    return (LAGGED_MEMBERS - 1) * layout.step_hours - layout.input_hours[0]
 
 
 def make_companions(request: ForecastRequest, config: ScoresConfig, mapper: Mapper) -> None:
     """The further forecasts that the diagnostics need, made while the actors still hold the weights."""
-    if {"spectra", "design"} & set(config.diagnostics) and not stage_of(request.controls()).is_complete:
-        forecast(request.controls(), mapper, "control runs")
-    if "lagged" in config.diagnostics and not stage_of(_lagged(request)).is_complete:
-        forecast(_lagged(request), mapper, "lagged ensemble")
-    if "free_run" in config.diagnostics and not stage_of(diagnostics.free_run_request(request)).is_complete:
-        forecast(diagnostics.free_run_request(request), mapper, "one-year free run")
+    companions = {}
+    if {"spectra", "design"} & set(config.diagnostics):
+        companions["control runs"] = request.controls()
+    if "lagged" in config.diagnostics:
+        companions["lagged ensemble"] = lagged_request(request)
+    if "free_run" in config.diagnostics:
+        companions["one-year free run"] = free_run_request(request)
+    for title, companion in companions.items():
+        if not stage_of(companion).is_complete:
+            forecast(companion, mapper, title)
+
+
+def _verifiable(request: ForecastRequest) -> dict[str, Sequence[Threshold]]:
+    """The variables that have a truth, with their thresholds."""
+    return {name: request.thresholds[name] for name in request.variables if name in request.store.verifiable}
+
+
+def _regions(made: Forecast, config: ScoresConfig) -> RegionSet:
+    return RegionSet.of(config.regions, made.request.grid, lambda rows: made.record.within(rows).land())
+
+
+def _tiling(
+    forecasts: Sequence[Forecast], thresholds: Mapping[str, Sequence[Threshold]], config: ScoresConfig
+) -> Tiling:
+    request = forecasts[-1].request
+    return scoring_tiling(
+        request.grid.shape,
+        [stored_size(made, made.request.variables[0]) for made in forecasts],
+        leads=len(request.lead_hours),
+        checkpoints=request.roster.checkpoints,
+        diagnostics=config.diagnostics,
+        regions=1 + len(config.regions),
+        thresholds=max(map(len, thresholds.values()), default=0),
+    )
 
 
 def scorer_of(made: Forecast, config: ScoresConfig, extremes_uri: str | None = None) -> Scorer:
-    request = made.request
-    names = [name for name in request.variables if name in request.store.verifiable]
-    stored = replace(made.stored(), variables=names)
-    raw = Uncorrected(stored, stored_corrections(request)) if request.corrected else stored
-    systems: dict[str, Forecaster[Array | Summary]] = {
-        "ensemble": stored,
-        "ensemble_raw": raw,
-        **baselines(made.record, names),
-    }
-    if extremes_uri:
-        systems["ensemble"] = Joined(
-            [stored, StoredMembers(extremes_uri, [name + EFI_SUFFIX for name in names])]
-        )
-    if "design" in config.diagnostics:
-        systems["checkpoints_only"] = StoredMembers(forecast_uri(request.controls()), request.predicted)
-        if request.config.output == "members":
-            systems["perturbations_only"] = Selected(raw, members=range(request.roster.per_checkpoint))  # type: ignore[arg-type]
-    if "lagged" in config.diagnostics:
-        systems["lagged"] = StoredMembers(forecast_uri(_lagged(request)), names)
-    regions = RegionWeights(config.regions, request.grid, made.record.land())
-    thresholds = {name: request.thresholds[name] for name in names}
-    return Scorer(
-        systems, Observed(made.record, names), request.lead_hours, regions, thresholds, made.record.climate
-    )
+    request, regions = made.request, _regions(made, config)
+    thresholds = _verifiable(request)
+    lagged_uri = forecast_uri(lagged_request(request)) if "lagged" in config.diagnostics else None
+    inputs = RunInputs(RunStores.of(made), config, regions, extremes_uri, lagged_uri)
+    return Scorer(inputs, _tiling([made], thresholds, config), request.lead_hours, regions.names, thresholds)
 
 
 def score(
@@ -93,10 +94,9 @@ def score(
 
     def build() -> None:
         make_companions(request, config, mapper)
-        scorer = scorer_of(made, config, extremes_uri)
-        tally = scorer.gather(request.starts, mapper)
+        tally = scorer_of(made, config, extremes_uri).gather(request.starts, mapper)
         tally.report_left_out()
-        more = diagnostics.diagnose(made, scorer.systems["ensemble_raw"], config.diagnostics, mapper)
+        more = diagnose(RunStores.of(made), config.diagnostics, mapper)
         write_scores(stage.uri, tally, "ensemble", request.store.spec.data_kind, more)
 
     stage.run(build, "score")
@@ -112,21 +112,18 @@ def score_pair(
     )
 
     def build() -> None:
-        scorer = scorer_of(second, config.model_copy(update={"diagnostics": ()}))
-        thresholds = {name: own for name, own in scorer.thresholds.items() if name in first.request.variables}
-        systems = {
-            name: replace(made.stored(), variables=list(thresholds))
-            for name, made in (("first", first), ("second", second))
-        }
+        verifiable = _verifiable(second.request)
+        thresholds = {name: own for name, own in verifiable.items() if name in first.request.variables}
         leads = sorted(set(first.request.lead_hours) & set(second.request.lead_hours))
         starts = np.intersect1d(first.request.starts, second.request.starts)
         if not (thresholds and leads and len(starts)) or not first.request.grid.matches(second.request.grid):
             raise UserError(
                 "The two ensembles share no variable, lead, start or grid, so they cannot be compared."
             )
-        tally = replace(scorer, systems=systems, thresholds=thresholds, lead_hours=leads).gather(
-            starts, mapper
-        )
+        regions = _regions(second, config)
+        tiling = _tiling([first, second], thresholds, config)
+        scorer = Scorer(PairInputs(first, second, regions), tiling, leads, regions.names, thresholds)
+        tally = scorer.gather(starts, mapper)
         write_scores(stage.uri, tally, "first", second.request.store.spec.data_kind)
 
     stage.run(build, "compare")

@@ -1,11 +1,12 @@
-"""Other people's forecasts and analyses, read on a common grid."""
+"""Other people's forecasts and analyses, read on a common grid, a tile at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from pydantic import Field
+from scipy import sparse
 
 from heatcast.arrays import Array
 from heatcast.config import Config
@@ -16,8 +17,9 @@ from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.forecaster import Fields
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Region
+from heatcast.sphere.regions import Box, Region
 from heatcast.sphere.remap import remapper
+from heatcast.sphere.tiles import as_slice
 from heatcast.times import HOUR, hours, label, positions, year_fraction
 
 _DRIFT_WINDOW_DAYS = 15
@@ -41,6 +43,39 @@ def _opened(
     uris: tuple[str, ...], names: tuple[tuple[str, str], ...], units: tuple[tuple[str, str], ...], _stamp: str
 ) -> Source:
     return Source(uris, dict(names), dict(units))
+
+
+@lru_cache(maxsize=8)
+def _tile_remap(source: LatLonGrid, target: LatLonGrid, rows: range) -> tuple[range, sparse.csr_array | None]:
+    """The source's rows under a tile of the target, and the matrix that remaps just those."""
+    whole = remapper(source, target).matrix
+    if whole is None:
+        return rows, None
+    source_columns, columns = source.shape[1], target.shape[1]
+    part = whole[rows.start * columns : rows.stop * columns]
+    is_inside = np.isfinite(part.data)  # a cell outside the source has a weight of NaN, on any cell
+    used_rows = part.indices[is_inside] // source_columns
+    band = range(int(used_rows.min()), int(used_rows.max()) + 1) if len(used_rows) else range(1)
+    cells = np.where(is_inside, part.indices - band.start * source_columns, 0)
+    shape = part.shape[0], len(band) * source_columns
+    return band, sparse.csr_array((part.data, cells, part.indptr), shape=shape)
+
+
+@lru_cache(maxsize=1)
+def _land_mask(source: Source, grid: LatLonGrid) -> Array:
+    return np.nan_to_num(remapper(source.grid, grid)(source.static("lsm")))
+
+
+def covered_by(grids: Sequence[LatLonGrid], grid: LatLonGrid, rows: range) -> Array:
+    """Which cells of a tile lie within all of these grids."""
+    inside = np.ones((len(rows), grid.shape[1]), dtype=bool)
+    for own in grids:
+        if not own.is_global:
+            latitude, longitude = own.latitude_edges(), own.longitude_edges()
+            east = longitude[0] + min(np.ptp(longitude), 360)
+            extent = Box(south=latitude[0], north=latitude[-1], west=longitude[0], east=east)
+            inside &= extent.fraction(grid, rows) > 0.99
+    return inside
 
 
 @dataclass(frozen=True)
@@ -80,71 +115,113 @@ class Files:
             self.uris, tuple(self.request.names.items()), tuple(self.request.units.items()), self.stamp
         )
 
-    def read(self, name: str, times: Array, lead_hours: int = 0) -> Array:
-        """(time, member, latitude, longitude), and NaN at times that it lacks."""
+    @property
+    def members(self) -> int:
+        return len(self.source.coords.get(MEMBER, [0]))
+
+    @property
+    def fineness(self) -> float:
+        """About how many of the source's cells are read for each cell of the common grid."""
+        own = self.source.grid
+        own_row_height, row_height = (np.diff(grid.latitude_edges()).mean() for grid in (own, self.grid))
+        return max(1.0, float(row_height / own_row_height) * own.shape[1] / self.grid.shape[1])
+
+    def read(
+        self,
+        name: str,
+        times: Array,
+        lead_hours: int = 0,
+        rows: range | None = None,
+        members: int | None = None,
+    ) -> Array:
+        """(time, member, row, column), and NaN at times that it lacks. `members` keeps only the first so many."""
         source, at = self.source, positions(self.times, times)
-        members = len(source.coords.get(MEMBER, [0]))
-        result = np.full((len(times), members, *self.grid.shape), np.nan, dtype=np.float32)
-        if (at >= 0).any():
-            index = {
-                "time": at[at >= 0],
-                LEAD: positions(self.lead_hours, np.array([lead_hours])),
-                MEMBER: np.arange(members),
-            }
-            values = source.read([name], {dim: index[dim] for dim in source.coords})[name]
-            result[at >= 0] = remapper(source.grid, self.grid)(values).reshape(-1, *result.shape[1:])
+        rows = rows or range(self.grid.shape[0])
+        shape = members or self.members, len(rows), self.grid.shape[1]
+        is_held = at >= 0
+        if not is_held.any():
+            return np.full((len(times), *shape), np.nan, dtype=np.float32)
+
+        index = {
+            "time": at[is_held],
+            LEAD: positions(self.lead_hours, np.array([lead_hours])),
+            MEMBER: np.arange(shape[0]),
+        }
+        source_rows, matrix = _tile_remap(source.grid, self.grid, rows)
+        values = source.read([name], {dim: index[dim] for dim in source.coords}, source_rows)[name]
+        if matrix is not None:
+            values = np.array([matrix @ own for own in values.reshape(-1, matrix.shape[1])], dtype=np.float32)
+        values = values.reshape(-1, *shape)
+        if is_held.all():
+            return values
+        result = np.full((len(times), *shape), np.nan, dtype=np.float32)
+        result[is_held] = values
         return result
+
+    def land(self, rows: range) -> Array | None:
+        return _land_mask(self.source, self.grid)[as_slice(rows)] if "lsm" in self.source.statics else None
 
 
 @dataclass(frozen=True)
 class Truth:
+    """An analysis on one tile. It is NaN outside any of the `grids` that are compared."""
+
     files: Files
-    inside: Array  # the cells that every source covers
-    climates: Mapping[str, Climate] = field(default_factory=dict)
+    grids: Sequence[LatLonGrid]
+    rows: range
+    climates: Mapping[str, Climate] = field(default_factory=dict)  # as `Climate.open` gives them
+
+    @cached_property
+    def _outside(self) -> Array:
+        return ~covered_by(self.grids, self.files.grid, self.rows)
 
     def observed(self, variable: str, times: Array) -> Array:
-        return np.where(self.inside, self.files.read(variable, times)[:, 0], np.nan)
+        values = self.files.read(variable, times, rows=self.rows)[:, 0]
+        if self._outside.any():
+            values[:, self._outside] = np.nan
+        return values
 
     def climate(self, variable: str) -> Climate | None:
-        return self.climates.get(variable)
+        return self.climates[variable].tile(self.rows) if variable in self.climates else None
 
 
 @dataclass(frozen=True)
 class ForeignForecast:
+    """One variable of someone's forecast, on the truth's tile."""
+
     files: Files
+    variable: str
     truth: Truth
     reforecasts: Files | None = None
 
     def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Fields]:
         for lead in lead_hours:
-            names = self.files.request.variables
-            yield {
-                name: self.files.read(name, np.array([start]), lead)[0] - self._drift(name, start, lead)
-                for name in names
-            }
+            members = self.files.read(self.variable, np.array([start]), lead, self.truth.rows)[0]
+            if self.reforecasts is not None:
+                members -= self._drift(self.reforecasts, start, lead)
+            yield {self.variable: members}
 
-    def _drift(self, name: str, start: np.datetime64, lead: int) -> Array | float:
+    def _drift(self, reforecasts: Files, start: np.datetime64, lead: int) -> Array:
         """The mean error at this lead of the reforecasts from the same time of year."""
-        if self.reforecasts is None:
-            return 0.0
-        days_apart = (
-            np.abs((year_fraction(self.reforecasts.times) - year_fraction(np.asarray(start)) + 0.5) % 1 - 0.5)
-            * 365
-        )
-        total, count = np.zeros((2, *self.files.grid.shape))
-        for times in self.reforecasts.times[days_apart <= _DRIFT_WINDOW_DAYS, None]:
-            if not np.isin(
-                times + hours(lead), self.files.times[:, None] + hours(self.files.lead_hours)
-            ).any():
-                error = (
-                    self.reforecasts.read(name, times, lead)[0].mean(axis=0)
-                    - self.truth.observed(name, times + hours(lead))[0]
-                )
-                total, count = total + np.nan_to_num(error), count + np.isfinite(error)
-        if not count.any():
-            raise UserError(
-                f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and "
-                "has its truth at "
-                f"{lead} hours, outside the forecasts' own times. Add reforecasts or truth for other years."
-            )
+        rows = self.truth.rows
+        total, count = np.zeros((2, len(rows), self.files.grid.shape[1]))
+        for times in self._reforecast_starts(reforecasts, start, lead)[:, None]:
+            mean = reforecasts.read(self.variable, times, lead, rows)[0].mean(axis=0)
+            error = mean - self.truth.observed(self.variable, times + hours(lead))[0]
+            total += np.nan_to_num(error)
+            count += np.isfinite(error)
         return np.asarray(total / np.where(count > 0, count, np.nan))
+
+    def _reforecast_starts(self, reforecasts: Files, start: np.datetime64, lead: int) -> Array:
+        """Those near this start's date that have a truth, and that are not valid at any of the forecast's times."""
+        years_apart = year_fraction(reforecasts.times) - year_fraction(np.asarray(start))
+        is_near = np.abs((years_apart + 0.5) % 1 - 0.5) * 365 <= _DRIFT_WINDOW_DAYS
+        valid = reforecasts.times + hours(lead)
+        own_valid = self.files.times[:, None] + hours(self.files.lead_hours)
+        usable = is_near & np.isin(valid, self.truth.files.times) & ~np.isin(valid, own_valid)
+        if not usable.any():
+            raise UserError(
+                f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and has its "
+                f"truth at {lead} hours, outside the forecasts' own times. Add reforecasts or truth for other years."
+            )
+        return np.asarray(reforecasts.times[usable])

@@ -28,7 +28,7 @@ from heatcast_serving.ensemble.members import Member
 from heatcast_serving.forecasters.loaded_model import loaded_model
 from heatcast_serving.forecasters.perturbations import Perturber
 from heatcast_serving.report.page import report
-from heatcast_serving.scoring.diagnostics import expected_highest
+from heatcast_serving.scoring.design import expected_highest
 from heatcast_serving.scoring.stage import score
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.spec import Checkpoint
