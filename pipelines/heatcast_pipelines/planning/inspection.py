@@ -40,7 +40,7 @@ def _faults(source: Source, name: str, positions: Array) -> dict[str, Any]:
         dict[str, list[str]](empty=[], partly_nan=[], out_of_range=[]),
     )
     for part in np.split(positions, range(size, len(positions), size)):
-        values = source.read([name], {"time": part, **rest})[name].reshape(len(part), -1)
+        values = source.read([name], {"time": part, **rest}, screen=False)[name].reshape(len(part), -1)
         missing, (low, high) = np.isnan(values), variable.physical_range
         masks = (
             missing.all(axis=1),
@@ -51,7 +51,7 @@ def _faults(source: Source, name: str, positions: Array) -> dict[str, Any]:
             dates += [label(time) for time in source.times[part[mask]]]
     faults = {kind: {"count": len(dates), "first": dates[:_LISTED]} for kind, dates in found.items() if dates}
     return {
-        "units": variable.units or str(field.pieces[0].raw.attrs.get("units", "")),
+        "units": field.units,
         "long_name": variable.long_name,
         **faults,
     }

@@ -9,7 +9,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.config import fingerprint
 from heatcast.data import variables
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.axes import MEMBER
 from heatcast.data.derived import derivation, ingredients
 from heatcast.data.recipe import DataConfig
 from heatcast.data.source import Source
@@ -55,8 +55,8 @@ def standard_times(times: Array) -> Array:
 
 class Analysis:
     def __init__(self, source: Source, recipe: DataConfig) -> None:
-        if LEAD in source.coords:
-            raise UserError("The source is a forecast (it has lead times). Training and truth need analyses.")
+        source = source.as_analysis(by_date=recipe.daily_mean)
+        source.refuse_if_faulty((*recipe.variables, *recipe.static))
         if len(source.coords.get(MEMBER, [0])) > 1:
             raise UserError("The source holds several members. Training and truth need one: select it first.")
         self.source, self.grid = source, source.grid
@@ -95,7 +95,7 @@ class Analysis:
             and len(self.times)
             and self.times[-1] < np.datetime64(final, "D") + DAY
         ):
-            return fingerprint(sorted(source.files), str(self.times[-1]))
+            return fingerprint(sorted(source.files), str(self.times[-1]), *filter(None, [source.choices]))
         return source.fingerprint
 
     @property
@@ -110,12 +110,7 @@ class Analysis:
 
     def chunk_fields(self, names: Sequence[str]) -> int:
         """The most fields that one time of a chunk holds, among the sources of these variables: 37 for ARCO."""
-        most = 1
-        for raw in self._ingredients(names):
-            piece = self.source.fields[raw].pieces[0]
-            chunks = piece.raw.encoding.get("preferred_chunks", {})
-            most = max(most, math.prod(chunks.get(dim, 1) for dim in piece.fixed))
-        return most
+        return max((self.source.chunk_shape(raw)["level"] for raw in self._ingredients(names)), default=1)
 
     def read(self, names: Sequence[str], times: Array) -> dict[str, Array]:
         """(time, latitude, longitude) for each name; NaN at times that the source lacks."""
@@ -169,25 +164,15 @@ class Analysis:
 
     def _instants(self, names: list[str], at: Array) -> dict[str, Array]:
         """(position, *grid) for each name, as the source holds it or as it is derived."""
-        fields = self.source.read(self._ingredients(names), {"time": at} | self._lone_member())
-        for name in fields:
-            fields[name] = _screened(name, fields[name])
+        fields = self.source.read(self._ingredients(names), self.index(at), dry_sea=True)
         for name in names:
             if name not in fields and (rule := derivation(name, self.source.fields)):
                 fields[name] = rule.function(*(fields[needed] for needed in rule.inputs))
         return {name: fields[name] for name in names}
 
-    def _lone_member(self) -> dict[str, Array]:
-        return {MEMBER: np.zeros(1, dtype=int)} if MEMBER in self.source.coords else {}
-
-
-def _screened(name: str, values: Array) -> Array:
-    """Impossible values become NaN. Soil has no value at sea, where ERA5 writes zero."""
-    variable = variables.describe(name)
-    if variable.land_only:
-        values = np.where(np.isnan(values) & np.isfinite(values).any(axis=(-2, -1), keepdims=True), 0, values)
-    low, high = variable.physical_range
-    return np.where((values >= low) & (values <= high) & np.isfinite(values), values, np.nan)
+    def index(self, at: Array) -> dict[str, Array]:
+        """What `Source.read` takes for these positions of `source_times`."""
+        return {"time": at} | ({MEMBER: np.zeros(1, dtype=int)} if MEMBER in self.source.coords else {})
 
 
 def open_analysis(recipe: DataConfig) -> Analysis:

@@ -6,20 +6,41 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from heatcast.config import fingerprint
+from heatcast.data.reading.cf_attributes import decoded
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 
+if TYPE_CHECKING:
+    from heatcast.data.reading.grib_index import GribField
+
 _ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zattrs")
 _MAX_ZIP_EXPANSION = 200
 _MAX_ZIP_MEMBERS = 10_000
-_DECODING: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+_UNDECODED: dict[str, Any] = {"chunks": None, "cache": False, "decode_cf": False}
+
+
+@dataclass(frozen=True)
+class GribFile:
+    path: str  # local
+    fields: list["GribField"]
+
+
+def split_choice(uri: str) -> tuple[str, list[str]]:
+    """`store#a,b` is the store and the variables to keep of it. A path that exists with its `#` stays whole."""
+    path, mark, names = uri.rpartition("#")
+    if not (mark and path and re.fullmatch(r"[\w.-]+(,[\w.-]+)*", names)) or storage.exists(
+        storage.absolute(uri)
+    ):
+        return uri, []
+    return path, names.split(",")
 
 
 def _is_zarr(uri: str) -> bool:
@@ -93,7 +114,7 @@ def file_stamps(uri: str, kind: str, *, list_chunks: bool = True) -> object:
     return [_stamp(fs.info(f"{uri}/{name}")) for name in _ZARR_METADATA if fs.exists(f"{uri}/{name}")]
 
 
-def open_file(uri: str, kind: str) -> list[xr.Dataset]:
+def open_file(uri: str, kind: str) -> list[xr.Dataset | GribFile]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -104,23 +125,25 @@ def open_file(uri: str, kind: str) -> list[xr.Dataset]:
         raise UserError(f"Cannot open {uri} as {kind}: {error}. If it is damaged, fetch it again.") from error
 
 
-def _open(uri: str, kind: str) -> list[xr.Dataset]:
+def _open(uri: str, kind: str) -> list[xr.Dataset | GribFile]:
     if kind == "zarr":
-        return [xr.open_dataset(storage.zarr_store(uri), engine="zarr", **_DECODING)]
+        return [decoded(xr.open_dataset(storage.zarr_store(uri), engine="zarr", **_UNDECODED), is_zarr=True)]
     if kind == "netcdf4" and storage.is_remote(uri):
-        return [xr.open_dataset(storage.filesystem(uri).open(uri), engine="h5netcdf", **_DECODING)]
+        file = storage.filesystem(uri).open(uri)
+        return [decoded(xr.open_dataset(file, engine="h5netcdf", **_UNDECODED), is_zarr=False)]
     if kind == "zip" or storage.is_remote(uri):
         local = find_files([str(_unpacked(uri, kind))])
         if "zip" in local.values():
             raise UserError(f"{uri} holds another zip. Unpack it first.")
         return [dataset for path, inner in local.items() for dataset in open_file(path, inner)]
     if kind == "grib":
-        import cfgrib
+        from heatcast.data.reading.grib_index import index_file  # ecCodes takes a while to load
 
-        # An empty index path keeps cfgrib from writing beside the file.
-        options = {"indexpath": "", "errors": "raise"}
-        return list(cfgrib.open_datasets(uri, backend_kwargs=options, cache=False, decode_timedelta=False))
-    dataset = xr.open_dataset(Path(uri), engine="netcdf4", **_DECODING)
+        try:
+            return [GribFile(uri, index_file(uri))]
+        except UserError as error:
+            raise UserError(f"{uri}: {error}") from error
+    dataset = decoded(xr.open_dataset(Path(uri), engine="netcdf4", **_UNDECODED), is_zarr=False)
     if kind == "netcdf3":
         _check_length(uri, dataset)
     return [dataset]

@@ -1,7 +1,9 @@
 """Opens files and stores, as they are, into one lazy dataset in canonical form."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,14 +11,17 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.config import check_format, fingerprint
 from heatcast.data import variables
-from heatcast.data.axes import LEAD, MEMBER
-from heatcast.data.containers import file_stamps, find_files, open_file
-from heatcast.data.pieces import OUTER_DIMS, Piece, SharedLevels, split
-from heatcast.data.stitched import Stitched
-from heatcast.errors import UserError
+from heatcast.data.containers import file_stamps, find_files, open_file, split_choice
+from heatcast.data.fields import Axes, Field
+from heatcast.data.pieces import FIRST, Chunks, LeftOut, Piece, Reading, by_name
+from heatcast.data.reading import cf, gathering, windows
+from heatcast.data.reading.naming import Overrides
+from heatcast.data.reading.screening import Finding
+from heatcast.errors import UserError, suggestion
 from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
 
@@ -32,62 +37,146 @@ def open_source(
     """Open NetCDF, GRIB or Zarr data, local or on gs://, as a lazy dataset in canonical form.
 
     The dimensions are `time`, then `prediction_timedelta` and `realization` where present, then ascending
-    `latitude` and `longitude`. Each level is a variable of its own (`z500`), in ERA5's SI units.
+    `latitude` and `longitude`. Each level is a variable of its own (`z500`), in ERA5's SI units. Impossible
+    values read as NaN. They, and known variables that cannot be read, are reported as warnings.
 
     Args:
         uris: A file, store, folder, zip or glob, or a list of them, split in any way by time, variable or level.
         names: Canonical names for variables that heatcast does not recognise, as in {"TEMP": "t2m"}.
         units: The units of variables whose files leave them out or get them wrong, as in {"t2m": "degC"}.
     """
-    return Source(uris, names, units).dataset()
+    source = Source(uris, names, units)
+    for fault in source.faults:
+        if variables.lookup(fault.name)[0] is not None:
+            warnings.warn(str(fault), stacklevel=2)
+    return source.dataset()
 
 
 class Source:
+    """Files read as one. With `only`, it holds no other variable that changes in time."""
+
     def __init__(
-        self, uris: Uris, names: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+        self,
+        uris: Uris,
+        names: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        *,
+        only: Sequence[str] = (),
     ) -> None:
         listed = [uris] if isinstance(uris, str | os.PathLike) else uris
         if not listed:
             raise UserError("No source was given. Name a NetCDF, GRIB or Zarr file with --source.")
-        self.files = find_files([os.fspath(uri) for uri in listed])
+        self.files: dict[str, str] = {}  # the format of each
+        self.choices: dict[str, list[str]] = {}  # for those that were given as `file#name,name`
         self.attrs: dict[str, Any] = {}
-        self._overrides = dict(names or {}), dict(units or {})
-        pieces = [piece for uri, kind in self.files.items() for piece in self._open(uri, kind)]
-        if not pieces:
-            raise UserError(
-                f"{', '.join(self.files)}: no gridded field was found. A variable needs latitude and longitude."
-            )
-        changing = [
-            piece for piece in pieces if "time" in piece.axes and not variables.describe(piece.name).static
-        ]
-        self.grid = (changing or pieces)[0].grid
-        for piece in changing:
-            if not piece.grid.matches(self.grid):
-                raise UserError(
-                    f"{piece.name} in {piece.origin} is on a {piece.grid}, but {changing[0].name} in "
-                    f"{changing[0].origin} is on a different {self.grid}. Put them on one grid, or leave one out."
-                )
-        self.coords = _shared_coords(changing)
-        grouped: dict[str, list[Piece]] = {}
-        for piece in changing:
-            grouped.setdefault(piece.name, []).append(piece)
-        self.fields = {name: Stitched(group, self.coords) for name, group in grouped.items()}
-        self.statics = {piece.name: piece for piece in reversed(pieces) if piece.name not in grouped}
+        self._overrides = Overrides(dict(names or {}), dict(units or {}))
+        self._reported: set[tuple[str, str]] = set()
+        items = [item for uri in listed for item in self._open_all(os.fspath(uri))]
+        found = gathering.gather(items, only)
+        self.left_out = found.left_out
+        self._static_pieces = found.static
+        self._assemble(found.changing)
 
-    def _open(self, uri: str, kind: str) -> list[Piece]:
-        pieces = []
-        for dataset in open_file(uri, kind):
-            check_format(uri, dataset.attrs.get("heatcast_format", 0), FORECAST_FORMAT)
-            if dataset.attrs.get("heatcast_complete") is False:
+    def _open_all(self, uri: str) -> list[Piece | LeftOut]:
+        path, chosen = split_choice(uri)
+        files = {
+            own: kind
+            for own, kind in find_files([path]).items()
+            if own not in self.files or own in self.choices
+        }
+        self.files |= files
+        items = [item for own, kind in files.items() for item in self._open(own, kind)]
+        if not chosen:
+            return items
+        held = {item.name_in_file for item in items}
+        for name in chosen:
+            if name not in held:
+                raise UserError(f"{path} has no variable '{name}'. {suggestion(name, held)}")
+        self.choices |= {own: sorted({*chosen, *self.choices.get(own, ())}) for own in files}
+        return [item for item in items if item.name_in_file in chosen]
+
+    def _open(self, uri: str, kind: str) -> Iterator[Piece | LeftOut]:
+        for opened in open_file(uri, kind):
+            if not isinstance(opened, xr.Dataset):
+                from heatcast.data.reading import grib  # ecCodes takes a while to load
+
+                yield from grib.pieces_of(opened.fields, opened.path, uri, self._overrides)
+                continue
+            check_format(uri, opened.attrs.get("heatcast_format", 0), FORECAST_FORMAT)
+            if opened.attrs.get("heatcast_complete") is False:
                 raise UserError(
                     f"{uri} is a forecast that was not finished. Run its command again to complete it."
                 )
-            self.attrs = {**dataset.attrs, **self.attrs}
-            try:
-                pieces += split(dataset, uri, *self._overrides)
-            except UserError as error:
-                raise UserError(f"{uri}: {error}") from error
-        return pieces
+            self.attrs = {**opened.attrs, **self.attrs}
+            yield from cf.pieces_of(opened, uri, self._overrides)
+
+    def _assemble(
+        self, pieces: list[Piece], like: Mapping[str, windows.Window] | None = None, *, by_date: bool = False
+    ) -> None:
+        """Set the grid, the coordinates and the fields."""
+        self._pieces = pieces
+        if not pieces:
+            self._refuse_if_nothing_is_left()
+        self.grid = (pieces or self._static_pieces)[0].grid
+        grouped = by_name([*pieces, *windows.daily_extremes(pieces, by_calendar_day=by_date)])
+        for name, window in (like or {}).items():
+            if name in grouped:
+                grouped[name] = windows.matched(grouped[name], window)
+                if not grouped[name]:
+                    raise UserError(
+                        f"The forecast's {name} is a mean over {window.span / 3600:g} hours, which the "
+                        "records of the truth do not make up. Give a truth with such means, or finer records."
+                    )
+        self.coords: dict[str, Array] = {}
+        self.fields: dict[str, Field] = {}
+        if grouped:
+            self._axes = Axes.of([piece for group in grouped.values() for piece in group])
+            self.coords = self._axes.coords()
+            self.fields = {name: Field(group, self._axes, self.coords) for name, group in grouped.items()}
+        self.statics = {own.name: own for own in reversed(self._static_pieces) if own.name not in grouped}
+
+    def _refuse_if_nothing_is_left(self) -> None:
+        faults = sorted(self.faults, key=lambda fault: variables.lookup(fault.name)[0] is None)
+        if faults and (variables.lookup(faults[0].name)[0] is not None or not self._static_pieces):
+            raise UserError(str(faults[0]))
+        if not self._static_pieces:
+            raise UserError(
+                f"{', '.join(self.files)}: no gridded field was found. A variable needs latitude and longitude."
+            )
+
+    @property
+    def faults(self) -> list[LeftOut]:
+        return [own for own in self.left_out if own.is_fault]
+
+    def refuse_if_faulty(self, names: Iterable[str]) -> None:
+        """Say why, if one of these variables is in the files but cannot be read."""
+        lacking = {name for name in names if name not in self.fields and name not in self.statics}
+        for fault in self.faults:
+            if fault.name in lacking:
+                raise UserError(str(fault))
+
+    def as_analysis(
+        self, like: Mapping[str, windows.Window] | None = None, *, by_date: bool = False
+    ) -> "Source":
+        """The same data at its valid times, with no lead. Variables with several values for one are left out.
+
+        Args:
+            like: The windows of a forecast's variables, which these should cover too.
+            by_date: Combine short windows into the extreme of each time's date, not of the 24 hours before it.
+        """
+        if not (like or by_date or any(piece.when.has_leads for piece in self._pieces)):
+            return self
+        view, found = copy(self), gathering.Gathered()
+        view.__dict__.pop("fingerprint", None)
+        pieces = found.keep(gathering.as_analyses(self._pieces))
+        view.left_out = [*found.left_out, *self.left_out]
+        view._assemble(pieces, like, by_date=by_date)
+        return view
+
+    def windows(self) -> dict[str, windows.Window]:
+        """The window of each variable that is a statistic over one."""
+        found = {name: windows.Window.of(field.pieces) for name, field in self.fields.items()}
+        return {name: window for name, window in found.items() if window is not None}
 
     @property
     def times(self) -> Array:
@@ -110,62 +199,73 @@ class Source:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes when any file does."""
+        """Changes when any file does, or when heatcast reads other values from it than it once did."""
         listed = not self.is_known_by_metadata
         stamps = [
             (uri, file_stamps(uri, kind, list_chunks=listed)) for uri, kind in sorted(self.files.items())
         ]
-        return fingerprint(stamps, self._overrides)
+        parts: list[object] = [stamps, (self._overrides.names, self._overrides.units)]
+        if self.choices:
+            parts.append(self.choices)
+        if any(piece.is_revised for piece in (*self._pieces, *self._static_pieces)):
+            parts.append("second reading")
+        return fingerprint(*parts)
 
     def read(
-        self, names: Sequence[str], index: Mapping[str, Array], rows: range | None = None
+        self,
+        names: Sequence[str],
+        index: Mapping[str, Array],
+        rows: range | None = None,
+        *,
+        screen: bool = True,
+        dry_sea: bool = False,
+        findings: list[Finding] | None = None,
     ) -> dict[str, Array]:
-        """Several variables at the same positions, reading chunks that levels share only once.
+        """Several variables at the same positions, as float32 arrays that the caller may change.
 
-        `rows` keeps a band of the canonical grid's latitudes. The arrays are float32, and the caller's own.
+        Args:
+            index: Positions along each of `coords`.
+            rows: A band of the grid's latitudes.
+            screen: Whether impossible values become NaN.
+            dry_sea: Whether soil water reads as zero where a file masks it, as ERA5 has it at sea.
+            findings: Receives what was screened. Without it, each variable of a file is reported once.
         """
-        levels = SharedLevels([piece for name in names for piece in self.fields[name].pieces])
-        return {name: self.fields[name].read(index, levels, rows) for name in names}
+        together = [piece.stored for name in names for piece in self.fields[name].pieces_near(index)]
+        reading = Reading(rows or range(self.grid.shape[0]), together, screen=screen, dry_sea=dry_sea)
+        values = {name: self.fields[name].read(index, reading) for name in names}
+        if findings is not None:
+            findings += reading.findings
+            return values
+        for finding in reading.findings:
+            if (finding.name, finding.origin) not in self._reported:
+                self._reported.add((finding.name, finding.origin))
+                progress.say(f"{self._axes.describe(finding)} They are skipped, like missing ones.")
+        return values
+
+    def chunk_bytes(self, names: Sequence[str], index: Mapping[str, Array], rows: range | None = None) -> int:
+        """The decoded size of the whole chunks that such a read touches."""
+        touched: Chunks = {}
+        for name in names:
+            touched |= self.fields[name].chunks(index, rows or range(self.grid.shape[0]))
+        return sum(touched.values())
+
+    def chunk_shape(self, name: str) -> dict[str, int]:
+        """The length of a variable's chunks along each canonical dimension, and along "level"."""
+        return self.fields[name].pieces[0].stored.chunk_shape
 
     def static(self, name: str) -> Array:
         """A field with no time, on the grid of the others."""
         piece = self.statics[name]
-        return remapper(piece.grid, self.grid)(piece.sample().astype(np.float32))
+        values = piece.read(np.array([piece.first_with_data()]), FIRST, Reading(range(piece.grid.shape[0])))
+        return remapper(piece.grid, self.grid)(values[0, 0])
 
     def dataset(self) -> xr.Dataset:
+        """Days that are combined from shorter windows stay out, since most of its times would lack them."""
         data = {
-            name: xr.Variable(field.dims, indexing.LazilyIndexedArray(field), _attributes(field.pieces[0]))
+            name: xr.Variable(field.dims, indexing.LazilyIndexedArray(field), field.pieces[0].attributes())
             for name, field in self.fields.items()
+            if not windows.is_combined_day(field.pieces[0])
         }
         for name, piece in self.statics.items():
-            data[name] = xr.Variable(self.grid.dims, self.static(name), _attributes(piece))
+            data[name] = xr.Variable(self.grid.dims, self.static(name), piece.attributes())
         return xr.Dataset(data, {**self.coords, **self.grid.coords}, self.attrs)
-
-
-def _attributes(piece: Piece) -> dict[str, Any]:
-    if variables.lookup(piece.name)[0] is not None:
-        return variables.cf_attributes(piece.name)
-    return {key: piece.raw.attrs[key] for key in ("long_name", "units") if key in piece.raw.attrs}
-
-
-def _shared_coords(pieces: list[Piece]) -> dict[str, Array]:
-    coords = {}
-    for dim in OUTER_DIMS:
-        axes = list({id(piece.axes[dim]): piece.axes[dim] for piece in pieces if dim in piece.axes}.values())
-        if not axes:
-            continue
-        if dim == "time" and len({type(axis.values[0]) for axis in axes}) > 1:
-            raise UserError("The files use different calendars. Convert them to one, or open them apart.")
-        distinct = [
-            axis.values
-            for i, axis in enumerate(axes)
-            if not (i and np.array_equal(axis.values, axes[i - 1].values))
-        ]
-        values = np.sort(np.concatenate(distinct), kind="stable")
-        values = values[np.concatenate([[True], values[1:] != values[:-1]])]
-        # Analyses from ECMWF carry a lead of zero and a scalar member number.
-        is_analysis = dim == LEAD and not values.any()
-        is_lone = dim == MEMBER and len(values) == 1 and all(axis.dim is None for axis in axes)
-        if not (is_analysis or is_lone):
-            coords[dim] = values
-    return coords

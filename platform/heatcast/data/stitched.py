@@ -1,113 +1,132 @@
-"""One lazy array over the pieces of a variable, which may come from many files in any order."""
+"""Joins the pieces of a variable, which may come from many files in any order."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from heatcast.arrays import Array
-from heatcast.data.pieces import OUTER_DIMS, Piece, SharedLevels
+from heatcast.data.pieces import FIRST, Chunks, Piece, Reading
+from heatcast.data.reading.timing import as_dates
 from heatcast.errors import UserError
-from heatcast.times import label
+from heatcast.times import HOUR, label
 
 # GRIB files packed to 16 bits agree no better than this share of the field's range.
 _AGREEMENT = 2e-4
 
-
-def _pairs(wanted: Array, places: Array) -> tuple[Array, Array]:
-    """Every (i, j) with wanted[i] == places[j], ordered by i."""
-    order = np.argsort(places, kind="stable")
-    first, last = (np.searchsorted(places[order], wanted, side) for side in ("left", "right"))
-    into = np.repeat(np.arange(len(wanted)), last - first)
-    return into, order[first[into] + np.arange(len(into)) - np.searchsorted(into, into)]
+Match = tuple[Array, Array]  # positions in the result, and in the piece
 
 
-class Stitched(BackendArray):
-    """Times, leads or members that no piece holds read as NaN. Overlaps must agree."""
+def _rounds(wanted: Array, held: Array, order: Array) -> Iterator[Match]:
+    """Match wanted values with sorted `held` ones, whose positions are `order`. Repeats come in later rounds."""
+    first = np.searchsorted(held, wanted, "left")
+    counts = np.searchsorted(held, wanted, "right") - first
+    for repeat in range(counts.max(initial=0)):
+        into = np.flatnonzero(counts > repeat)
+        yield into, order[first[into] + repeat]
 
-    def __init__(self, pieces: list[Piece], coords: Mapping[str, Array]) -> None:
+
+def _matches(piece: Piece, keys: Array, members: Array | None) -> Iterator[tuple[Match, Match]]:
+    """The matches of records and of members."""
+    of_records = list(_rounds(keys, *piece.when.in_order))
+    if members is None or piece.members is None:
+        yield from product(of_records, [(FIRST, FIRST)])
+    elif of_records:
+        order = np.argsort(piece.members, kind="stable")
+        yield from product(of_records, _rounds(members, piece.members[order], order))
+
+
+class Stitched:
+    """What no piece holds reads as NaN. Final data wins over preliminary, and other overlaps must agree."""
+
+    def __init__(self, pieces: Sequence[Piece]) -> None:
         self.pieces = sorted(pieces, key=lambda piece: piece.preliminary)
-        self.coords = {dim: coords[dim] for dim in OUTER_DIMS if dim in coords}
-        self.dims = (*self.coords, "latitude", "longitude")
-        self.shape = (*map(len, self.coords.values()), *pieces[0].grid.shape)
-        self.dtype = np.dtype(np.float32)
-        self._places: dict[tuple[int, str], Array] = {}
+        self.grid = pieces[0].grid
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
+    @cached_property
+    def keys(self) -> Array:
+        """The cases that some piece holds, sorted."""
+        return np.unique(np.concatenate([piece.when.keys for piece in self.pieces]))
 
-    def _get(self, key: tuple[Any, ...]) -> Array:
-        *outer, rows, columns = (np.arange(size)[part] for size, part in zip(self.shape, key, strict=True))
-        values = self.read(dict(zip(self.coords, map(np.atleast_1d, outer), strict=True)))
-        if not all(isinstance(part, slice) and part.indices(size) == (0, size, 1)
-                   for part, size in zip(key[-2:], self.shape[-2:], strict=True)):  # fmt: skip
-            values = values[..., np.atleast_1d(rows), :][..., np.atleast_1d(columns)]
-        return values.reshape([len(index) for index in (*outer, rows, columns) if np.ndim(index)])
+    @cached_property
+    def members(self) -> Array | None:
+        labels = [piece.members for piece in self.pieces if piece.members is not None]
+        return np.unique(np.concatenate(labels)) if labels else None
 
-    def read(
-        self, index: Mapping[str, Array], levels: SharedLevels | None = None, rows: range | None = None
-    ) -> Array:
-        """Fields, or these rows of them, at these positions of each outer dimension."""
-        band = (self.shape[-2] if rows is None else len(rows), self.shape[-1])
-        sizes = [len(index[dim]) if dim in index else 1 for dim in OUTER_DIMS]
+    @cached_property
+    def _key_ranges(self) -> Array:
+        """(piece, 2): the first and the last key of each."""
+        return np.array([piece.when.in_order[0][[0, -1]] for piece in self.pieces])
+
+    def pieces_near(self, keys: Array) -> list[Piece]:
+        """Those that may hold these cases, so that a read does not search thousands of files."""
+        if not len(keys):
+            return []
+        near = (self._key_ranges[:, 0] <= keys.max()) & (self._key_ranges[:, 1] >= keys.min())
+        return [self.pieces[at] for at in np.flatnonzero(near)]
+
+    def read(self, keys: Array, members: Array | None, reading: Reading) -> Array:
+        """(case, member, latitude, longitude) for these `case_keys` and members' labels."""
+        pieces = self.pieces_near(keys)
+        preliminary = [piece for piece in pieces if piece.preliminary]
+        result = self._merged([piece for piece in pieces if not piece.preliminary], keys, members, reading)
+        if preliminary:
+            lacking = np.flatnonzero(np.isnan(result).any(axis=(1, 2, 3)))
+            early = self._merged(preliminary, keys[lacking], members, reading)
+            for case, values in zip(lacking, early, strict=True):
+                np.copyto(result[case], values, where=np.isnan(result[case]))
+        return result
+
+    def chunks(self, keys: Array, members: Array | None, rows: range) -> Chunks:
+        touched: Chunks = {}
+        for piece in self.pieces_near(keys):
+            for (_, records), (_, own_members) in _matches(piece, keys, members):
+                touched |= piece.stored.chunks(piece.when.places[records], own_members, rows)
+        return touched
+
+    def _merged(self, pieces: list[Piece], keys: Array, members: Array | None, reading: Reading) -> Array:
+        shape = (len(keys), 1 if members is None else len(members), len(reading.rows), self.grid.shape[1])
         result: Array | None = None
-        origins: list[str] = []
-        for number, piece in enumerate(self.pieces):
-            for into, taken in self._matches(number, index):
-                values = piece.read(taken, levels, rows).astype(np.float32, copy=False)
-                if result is None and list(values.shape[:3]) == sizes:
-                    result = np.array(values)
+        filled_by = np.full(shape[:2], -1)  # a position in `parts`
+        parts: list[tuple[Piece, Array]] = []
+        for piece in pieces:
+            for (cases, records), (slots, own_members) in _matches(piece, keys, members):
+                values = piece.read(records, own_members, reading)
+                parts.append((piece, records))
+                block = np.ix_(cases, slots)
+                if result is None and values.shape == shape:
+                    result = values
                 else:
                     if result is None:
-                        result = np.full((*sizes, *band), np.nan, dtype=np.float32)
-                    held = result[np.ix_(*into)]
-                    if not piece.preliminary:
-                        self._check_agreement(held, values, [*origins, piece.origin], index, into[0])
-                    result[np.ix_(*into)] = np.where(np.isnan(held), values, held)
-                origins.append(piece.origin)
-        shape = (*(len(index[dim]) for dim in self.coords), *band)
-        return np.full(shape, np.nan, dtype=np.float32) if result is None else result.reshape(shape)
+                        result = np.full(shape, np.nan, dtype=np.float32)
+                    for case, slot in np.argwhere(filled_by[block] >= 0):
+                        held, new = result[cases[case], slots[slot]], values[case, slot]
+                        earlier = parts[filled_by[cases[case], slots[slot]]]
+                        _check_agreement(held, new, earlier, (piece, records[[case]]))
+                        np.copyto(new, held, where=~np.isnan(held))
+                    result[block] = values
+                filled_by[block] = len(parts) - 1
+        return np.full(shape, np.nan, dtype=np.float32) if result is None else result
 
-    def _matches(
-        self, number: int, index: Mapping[str, Array]
-    ) -> Iterator[tuple[list[Array], dict[str, Array]]]:
-        """Positions in the result and in the piece. A time that the piece repeats comes in a later round."""
-        into, taken = {}, {}
-        for dim in self.coords:
-            if dim not in self.pieces[number].axes:  # an analysis beside forecasts, or a lone member
-                places = np.zeros(1, dtype=int)
-            elif (places := self._places.get((number, dim))) is None:  # type: ignore[assignment]
-                places = np.searchsorted(self.coords[dim], self.pieces[number].axes[dim].values)
-                self._places[number, dim] = places
-            into[dim], taken[dim] = _pairs(index[dim], places)
-            if not len(into[dim]):
-                return
-        while True:
-            first = np.unique(into["time"], return_index=True)[1] if "time" in into else None
-            now_into, now_taken = dict(into), dict(taken)
-            if first is not None:
-                now_into["time"], now_taken["time"] = into["time"][first], taken["time"][first]
-            yield [now_into.get(dim, np.zeros(1, dtype=int)) for dim in OUTER_DIMS], now_taken
-            if first is None or len(first) == len(into["time"]):
-                return
-            into["time"], taken["time"] = np.delete(into["time"], first), np.delete(taken["time"], first)
 
-    def _check_agreement(
-        self, held: Array, values: Array, origins: list[str], index: Mapping[str, Array], at: Array
-    ) -> None:
-        both = np.isfinite(held) & np.isfinite(values)
-        if not both.any():
-            return
-        packing = max(abs(own.raw.encoding.get("scale_factor", 0) * own.convert.scale) for own in self.pieces)
-        tolerance = packing + _AGREEMENT * np.ptp(values[both]) + 1e-6 * np.abs(values[both]).max()
-        differs = (both & (np.abs(held - values) > tolerance)).any(axis=(1, 2, 3, 4))
-        if differs.any():
-            when = (
-                f" at {label(self.coords['time'][index['time'][at[differs][0]]])}" if "time" in index else ""
-            )
-            raise UserError(
-                f"Two records disagree on {self.pieces[0].name}{when}, in {' and '.join(dict.fromkeys(origins))}. "
-                "Leave one of them out."
-            )
+def _check_agreement(held: Array, new: Array, *parts: tuple[Piece, Array]) -> None:
+    """Refuse two fields for one case that differ by more than their packing explains."""
+    both = np.isfinite(held) & np.isfinite(new)
+    if not both.any():
+        return
+    packing = max(
+        abs(piece.stored.precision(piece.when.places[records]) * piece.convert.scale)
+        for piece, records in parts
+    )
+    tolerance = packing + _AGREEMENT * np.ptp(new[both]) + 1e-6 * np.abs(new[both]).max()
+    if np.abs(held[both] - new[both]).max() <= tolerance:
+        return
+    piece, records = parts[-1]
+    case = piece.when.only(records)
+    lead = f" + {case.leads[0] / HOUR:g} hours" if case.has_leads else ""
+    origins = " and ".join(dict.fromkeys(own.origin for own, _ in parts))
+    raise UserError(
+        f"Two records disagree on {piece.name} at {label(as_dates(case.starts, case.calendar)[0])}{lead}, "
+        f"in {origins}. Leave one of them out."
+    )

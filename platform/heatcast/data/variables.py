@@ -26,8 +26,8 @@ class Variable:
 _TABLE = [
     Variable("t2m", "2 m temperature", "K", "2t 2m_temperature tas t2 tmp2m t_2m temperature_2m air_temperature_2m", _SURFACE_KELVIN),
     Variable("d2m", "2 m dewpoint", "K", "2d 2m_dewpoint_temperature tdps dpt dew_point_temperature dewpoint_2m", (140.0, 330.0)),
-    Variable("tasmax", "daily maximum 2 m temperature", "K", "tmax mx2t", _SURFACE_KELVIN),
-    Variable("tasmin", "daily minimum 2 m temperature", "K", "tmin mn2t", _SURFACE_KELVIN),
+    Variable("tasmax", "daily maximum 2 m temperature", "K", "tmax mx2t tmax_2m", _SURFACE_KELVIN),
+    Variable("tasmin", "daily minimum 2 m temperature", "K", "tmin mn2t tmin_2m", _SURFACE_KELVIN),
     Variable("sst", "sea surface temperature", "K", "sea_surface_temperature tos"),
     Variable("u10", "10 m eastward wind", "m s-1", "10u u10m 10m_u_component_of_wind uas", (-150.0, 150.0)),
     Variable("v10", "10 m northward wind", "m s-1", "10v v10m 10m_v_component_of_wind vas", (-150.0, 150.0)),
@@ -57,9 +57,11 @@ _TABLE = [
 ]
 # fmt: on
 
+# These aliases say what is measured, but not where. They mean the table's variable only near the ground.
+_AT_ANY_LEVEL = ("pres", "dpt", "dew_point_temperature", "tmax", "tmin")
 _BY_NAME = {variable.name: variable for variable in _TABLE}
 _BY_ALIAS = {alias: variable for variable in _TABLE for alias in (variable.name, *variable.aliases.split())}
-_LEVEL_IN_NAME = re.compile(r"(?P<base>[a-z_]+?)_?(?P<level>[0-9]{1,6})_?(?P<unit>hpa|mb|pa)?")
+_LEVEL_IN_NAME = re.compile(r"(?P<base>[a-z_]+?)_?(?P<level>[0-9]{1,6}(?:\.[0-9]+)?)_?(?P<unit>hpa|mb|pa)?")
 
 
 def at_level(base: str, level_hpa: float) -> str:
@@ -102,3 +104,11 @@ def cf_attributes(name: str) -> dict[str, str]:
 
 def named(name: str) -> Variable:
     return _BY_NAME[name]
+
+
+def names_its_level(name: str) -> bool:
+    """Whether a name such as `t2m` or `z500` says where the variable lies, as `pres` and `z` do not."""
+    variable, level = lookup(name)
+    if variable is None or name.lower() in _AT_ANY_LEVEL:
+        return False
+    return level is not None or not variable.on_levels

@@ -100,10 +100,7 @@ def _daily_stamps_aligned(truth: Files, valid: Array) -> Files:
 
 
 def _check_units(name: str, forecast: Files, truth: Truth, start: np.datetime64, lead: int) -> None:
-    stated = [
-        str(files.source.fields[name].pieces[0].raw.attrs.get("units", ""))
-        for files in (forecast, truth.files)
-    ]
+    stated = [files.source.fields[name].units for files in (forecast, truth.files)]
     if (
         variables.lookup(name)[0] is None
         and all(stated)

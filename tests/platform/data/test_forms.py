@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heatcast.data import open_source, variables
-from heatcast.data.axes import find_axes
+from heatcast.data.reading.time_roles import find_timing
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.sphere.geojson import shape_of
@@ -276,8 +276,12 @@ def test_the_parsers_only_ever_raise_the_user_error(text, value, polygon, time, 
         lambda: validated(Period, time),
         lambda: validated(Period, value),
         lambda: yaml_text.parse(f"a: {text}{time}", "fuzz"),
-        lambda: find_axes(xr.DataArray(numbers, [("time", numbers)])),
-        lambda: find_axes(xr.DataArray(numbers, [("step", numbers, {"units": text or "hours"})])),
+        lambda: find_timing(
+            xr.DataArray(numbers, [("time", numbers, {"units": "days since 2000-01-01"})]), xr.Dataset()
+        ),
+        lambda: find_timing(
+            xr.DataArray(numbers, [("step", numbers, {"units": text or "hours"})]), xr.Dataset()
+        ),
     ]
     for attempt in attempts:
         with suppress(UserError):
