@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.climate_tiles import join_tiles
 from heatcast.data.climatology import (
     Climate,
     add_tails,
     fit_harmonics,
     fitting_bytes_per_cell,
-    join_tiles,
     with_variance_floor,
 )
 from heatcast.data.store import block_bytes
