@@ -1,6 +1,7 @@
 """The report stage: gathers tables and figures into report.html."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -12,6 +13,7 @@ from heatcast import __version__
 from heatcast.data.splits import describe as describe_periods
 from heatcast.data.store import PreparedStore
 from heatcast.data.variables import describe
+from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
@@ -21,6 +23,7 @@ from heatcast_serving.engine.location import Forecast
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.maps import Maps
+from heatcast_serving.report.sizes import report_memory_bytes
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel
 
@@ -84,6 +87,18 @@ def _facts(made: Forecast) -> dict[str, str]:
     }
 
 
+def _change_cell(base: pd.DataFrame, change: pd.DataFrame, lead: int) -> dict[str, str]:
+    """A score's relative change from a baseline's, and whether its interval excludes zero. Both are by lead."""
+    if lead not in change.index or not base["value"].get(lead):
+        return {"text": "-", "verdict": "unclear"}
+    verdict = "unclear"
+    if change["ci_high"][lead] < 0:
+        verdict = "better"
+    elif change["ci_low"][lead] > 0:
+        verdict = "worse"
+    return {"text": f"{change['value'][lead] / base['value'][lead]:+.0%}", "verdict": verdict}
+
+
 def _scorecard(
     table: pd.DataFrame, paired: pd.DataFrame, thresholds: Mapping[str, str | None], leads: Sequence[int]
 ) -> dict[str, Any]:
@@ -91,25 +106,10 @@ def _scorecard(
     for variable, tail in thresholds.items():
         for metric, baseline in _SCORECARD:
             threshold = tail if metric == "twcrps" else None
-            base = select(table, baseline, variable, metric, threshold=threshold).set_index("lead_hours")[
-                "value"
-            ]
-            change = select(
-                paired, f"ensemble - {baseline}", variable, metric, threshold=threshold
-            ).set_index("lead_hours")
-            cells = []
-            for lead in leads:
-                if lead not in change.index or not base.get(lead):
-                    cells.append({"text": "-", "verdict": "unclear"})
-                    continue
-                verdict = (
-                    "better"
-                    if change["ci_high"][lead] < 0
-                    else "worse"
-                    if change["ci_low"][lead] > 0
-                    else "unclear"
-                )
-                cells.append({"text": f"{change['value'][lead] / base[lead]:+.0%}", "verdict": verdict})
+            base = select(table, baseline, variable, metric, threshold=threshold)
+            change = select(paired, f"ensemble - {baseline}", variable, metric, threshold=threshold)
+            base, change = base.set_index("lead_hours"), change.set_index("lead_hours")
+            cells = [_change_cell(base, change, lead) for lead in leads]
             name = {"rmse": "RMSE", "crps": "CRPS", "twcrps": f"twCRPS above {tail}"}[metric]
             rows.append(
                 {"variable": variable, "metric": name, "baseline": baseline.replace("_", " "), "cells": cells}
@@ -129,7 +129,7 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
     diagnostics, leads, sections = scores.diagnostics(), _nearest(request.lead_hours, (1, 3, 7)), []
     with mpl.rc_context(STYLE):
         for number, (variable, tail) in enumerate(tails.items()):
-            maps = Maps(variable, request, made.record, forecast, extremes)
+            maps = Maps(variable, made, forecast, extremes)
             pictures = list(
                 Charts(variable, table[table["variable"] == variable], diagnostics, leads, tail).pictures()
             )
@@ -139,7 +139,7 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
             sections.append({"title": f"{describe(variable).long_name} ({variable})", "pictures": pictures})
     notes = [f"Left out of the scores: {count} {what}." for what, count in tally.left_out.items()]
     notes += [
-        f"Not finite from {lead} hours on: {member}." for member, lead in list(made.non_finite.items())[:10]
+        f"Dropped from {lead} hours on: {member}." for member, lead in list(made.non_finite.items())[:10]
     ]
     card = _scorecard(
         table,
@@ -150,9 +150,23 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
     return render(name, request.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
 
 
-def report(name: str, made: Forecast, scores: Scores, extremes_uri: str | None = None) -> str:
-    versions = [checkpoint.version for checkpoint in made.request.ensemble.checkpoints]
+def _write(name: str, made: Forecast, scores: Scores, extremes_uri: str | None, uri: str) -> None:
+    storage.write_bytes(uri, _page(name, made, scores, extremes_uri))
+
+
+def report(
+    name: str, made: Forecast, scores: Scores, extremes_uri: str | None = None, mapper: Mapper = serial_map
+) -> str:
+    """Write report.html in one task, or find it done. Returns its URI."""
+    request = made.request
+    versions = [checkpoint.version for checkpoint in request.ensemble.checkpoints]
     stage = Stage.keyed("report", __version__, name, scores.uri, versions)
     uri = f"{stage.uri}/report.html"
-    stage.run(lambda: storage.write_bytes(uri, _page(name, made, scores, extremes_uri)), "report")
+
+    def build() -> None:
+        stored_members = len(request.roster) if request.config.output == "members" else 1
+        memory = report_memory_bytes(request.grid.shape, stored_members)
+        list(mapper(partial(_write, name, made, scores, extremes_uri), [uri], "report", memory_bytes=memory))
+
+    stage.run(build, "report")
     return uri
