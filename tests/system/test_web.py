@@ -25,6 +25,16 @@ from stack import Stack, free_port
 
 REGION = "<script>document.title='hit'</script>"
 
+# The map's colour at a latitude and longitude, and the legend's colour at a position.
+COLOURS = """
+const [latitude, longitude, position] = arguments;
+const image = document.querySelector("img.field");
+const context = new OffscreenCanvas(360, 180).getContext("2d");
+context.drawImage(image, 0, 0, 360, 180);
+const [red, green, blue] = context.getImageData((longitude + 180) % 360, 90 - latitude, 1, 1).data;
+return [`rgb(${red}, ${green}, ${blue})`, document.querySelectorAll("#legend i")[position].style.background];
+"""
+
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory, session_home):
@@ -100,6 +110,11 @@ def test_the_page_shows_the_stores_numbers(server, browser, tiny):
     assert find("#point-value strong").text == f"{float(cell['heat_index_median'][1]) - 273.15:.1f} °C"
     assert row("hot_night") == [f"{int(100 * value + 0.5)}%" for value in cell["hot_night"].values]
     assert REGION in find("#regions").text
+    for latitude, longitude in ((22.5, 300), (-67.5, 15), (52.5, 180)):
+        celsius = float(stored["heat_index_median"][1].sel(latitude=latitude, longitude=longitude)) - 273.15
+        reached = sum(celsius >= edge for edge in (-20, 0, 10, 20, 25, 30, 35, 40))
+        painted, in_legend = browser.execute_script(COLOURS, latitude, longitude, reached)
+        assert painted == in_legend
     assert (browser.title, "simulated" in find("#provenance").text) == ("heatcast", True)
 
     Select(find("#units")).select_by_value("F")

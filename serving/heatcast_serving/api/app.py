@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from functools import cache
 from importlib.resources import files
+from threading import BoundedSemaphore
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, FastAPI, HTTPException, Query, Request, Response
@@ -19,7 +20,7 @@ from heatcast.sphere.geojson import shape_of
 from heatcast.sphere.land import coastlines
 from heatcast.sphere.regions import shape_fraction
 from heatcast.verify.table import to_records
-from heatcast_serving.api import jobs, views
+from heatcast_serving.api import fields, jobs, views
 from heatcast_serving.api.guards import Guards, configured_token
 from heatcast_serving.api.views import NotFoundError, View
 
@@ -31,6 +32,21 @@ Start = Annotated[
     Query(min_length=4, max_length=32, description="A start time or its date; by default the latest"),
 ]
 Name = Annotated[str | None, Query(max_length=200)]
+Every = Annotated[
+    int | None,
+    Query(
+        ge=1, le=1000, description="Take every so many rows and columns; by default all, up to 0.5 degrees"
+    ),
+]
+Edges = Annotated[
+    str | None,
+    Query(
+        max_length=400, description="Ascending numbers with commas between: gives classes in place of values"
+    ),
+]
+
+# These requests hold whole fields, so only a few run at once.
+_whole_fields = BoundedSemaphore(4)
 
 forecasts = APIRouter(prefix="/api/forecasts", tags=["forecasts"])
 
@@ -60,10 +76,17 @@ def point(
 
 @forecasts.get("/{forecast_id}/layers/{layer}")
 def layer(
-    forecast_id: str, layer: str, day: Annotated[int, Query(ge=1)] = 1, start: Start = None
+    forecast_id: str,
+    layer: str,
+    day: Annotated[int, Query(ge=1)] = 1,
+    start: Start = None,
+    every: Every = None,
+    edges: Edges = None,
 ) -> JSONResponse:
     """One map, in rows from south to north."""
-    return JSONResponse(View(forecast_id, start).layer(layer, day))
+    class_edges = None if edges is None else fields.parse_edges(edges)
+    with _whole_fields:
+        return JSONResponse(View(forecast_id, start).layer(layer, day, every, class_edges))
 
 
 @forecasts.get("/{forecast_id}/warnings")
@@ -71,7 +94,8 @@ def region_warnings(
     forecast_id: str, region: Annotated[str, Query(max_length=200)], start: Start = None
 ) -> dict[str, Any]:
     """Warnings by day for one of the forecast's own regions."""
-    return View(forecast_id, start).region(region)
+    with _whole_fields:
+        return View(forecast_id, start).region(region)
 
 
 @forecasts.post("/{forecast_id}/warnings")
@@ -79,8 +103,9 @@ def polygon_warnings(
     forecast_id: str, geojson: Annotated[dict[str, Any], Body()], start: Start = None
 ) -> dict[str, Any]:
     """Warnings by day for a GeoJSON polygon."""
-    view = View(forecast_id, start)
-    return view.area(shape_fraction(shape_of(geojson, MAX_POLYGON_VERTICES), view.products.grid))
+    view, shape = View(forecast_id, start), shape_of(geojson, MAX_POLYGON_VERTICES)
+    with _whole_fields:
+        return view.area(shape_fraction(shape, view.products.grid))
 
 
 @forecasts.get("/{forecast_id}/scores")
@@ -88,13 +113,8 @@ def scores(
     forecast_id: str, variable: Name = None, metric: Name = None, region: Name = None, system: Name = None
 ) -> JSONResponse:
     """Rows of the score table; none until the truth has arrived."""
-    return JSONResponse(
-        to_records(
-            View(forecast_id).scores(
-                {"variable": variable, "metric": metric, "region": region, "system": system}
-            )
-        )
-    )
+    wanted = {"variable": variable, "metric": metric, "region": region, "system": system}
+    return JSONResponse(to_records(View(forecast_id).scores(wanted)))
 
 
 def _job_routes(queue: jobs.Queue) -> APIRouter:

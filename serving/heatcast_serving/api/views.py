@@ -5,7 +5,6 @@ from functools import lru_cache
 from threading import Condition
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from cachetools import LRUCache, cached
 
@@ -13,11 +12,13 @@ from heatcast.arrays import Array
 from heatcast.errors import UserError, suggestion
 from heatcast.times import label
 from heatcast.verify.results import Scores
-from heatcast_serving.api import catalogue
+from heatcast_serving.api import catalogue, fields
 from heatcast_serving.api.catalogue import Entry
+from heatcast_serving.api.fields import plain
 from heatcast_serving.products.reading import Products
 
-_TILE = 32  # cells along each side of what a point query reads and keeps
+_WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
+_WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = 64_000_000
 _ENTRY_SECONDS = 2  # how long a replaced forecast may still be served
 _MAPPED = ("level", "probability", "temperature", "index", "factor", "days")
 
@@ -52,21 +53,38 @@ def _products(uri: str) -> Products:
     return Products(uri)
 
 
-@cached(LRUCache(64), condition=Condition())
-def _tile(uri: str, position: int, row: int, column: int) -> dict[str, Array]:
+def _window_shape(products: Products) -> tuple[int, int]:
+    """Rows and columns. A window lies within one chunk's rows, since a read decodes whole chunks."""
+    rows = min(products.arrays["warning_level"].chunks[-2], 32)
+    return rows, _WINDOW_CELLS // rows
+
+
+def _layers_bytes(layers: dict[str, Array]) -> int:
+    return sum(values.nbytes for values in layers.values())
+
+
+@cached(LRUCache(_WINDOW_CACHE_BYTES, _layers_bytes), condition=Condition())
+def _window(uri: str, position: int, first_row: int, first_column: int) -> dict[str, Array]:
+    """Every layer around a point."""
     products = _products(uri)
-    window = position, ..., slice(row * _TILE, (row + 1) * _TILE), slice(column * _TILE, (column + 1) * _TILE)
-    return {name: products.dataset[name].variable[window].values for name in products.attrs}
+    rows, columns = _window_shape(products)
+    cells = slice(first_row, first_row + rows), slice(first_column, first_column + columns)
+    return {name: products.read(name, position, ..., *cells) for name in products.attrs}
 
 
-@cached(LRUCache(4), condition=Condition())
+@cached(LRUCache(512), condition=Condition())  # each is a few numbers for each day
+def _region_days(uri: str, position: int, name: str) -> list[dict[str, Any]]:
+    products = _products(uri)
+    return products.region_warnings(position, products.region_share(name))
+
+
+@cached(
+    LRUCache(_SCORE_CACHE_BYTES, lambda table: table.memory_usage(deep=True).sum()), condition=Condition()
+)
 def _scores(uri: str) -> pd.DataFrame:
-    return Scores(uri).table()
-
-
-def _plain(values: Array) -> Any:
-    """With null for NaN, which JSON lacks."""
-    return np.where(np.isfinite(values), np.round(np.asarray(values, dtype=np.float64), 4), None).tolist()  # type: ignore[call-overload]
+    table = Scores(uri).table()
+    # As categories, the repeated names take a byte each.
+    return table.astype(dict.fromkeys(("system", "variable", "metric", "region"), "category"))
 
 
 class View:
@@ -75,11 +93,8 @@ class View:
     def __init__(self, forecast_id: str, start: str | None = None) -> None:
         self.entry = entry(forecast_id)
         self.products, starts = _products(self.entry.products_uri), self.entry.starts
-        matching = [
-            at
-            for at, own in enumerate(starts)
-            if start is None or own.startswith(start.replace(" ", "T").removesuffix("Z")[:16])
-        ]
+        wanted = (start or "").replace(" ", "T").removesuffix("Z")[:16]  # to the minute
+        matching = [at for at, own in enumerate(starts) if own.startswith(wanted)]
         if not matching:
             raise NotFoundError(
                 f"This forecast has no such start. It has {len(starts)}, from {starts[0]} to {starts[-1]}."
@@ -109,83 +124,64 @@ class View:
             for name, own in products.attrs.items()
             if own["kind"] in _MAPPED
         ]
-        edges = {
-            "latitude_edges": _plain(products.grid.latitude_edges()),
-            "longitude_edges": _plain(products.grid.longitude_edges()),
+        event_regions = [own["region"] for own in described["long_lasting"]]
+        return self._context() | {
+            **{key: described[key] for key in ("level_names", "variables", "skill")},
+            "latitude_edges": plain(products.grid.latitude_edges()),
+            "longitude_edges": plain(products.grid.longitude_edges()),
+            "starts": self.entry.starts,
+            "days": products.days,
+            "layers": layers,
+            "regions": list(dict.fromkeys([*described["regions"], *event_regions])),
         }
-        parts = {key: described[key] for key in ("level_names", "variables", "skill")}
-        return (
-            self._context()
-            | parts
-            | edges
-            | {
-                "starts": self.entry.starts,
-                "days": products.days,
-                "layers": layers,
-                "regions": list(
-                    dict.fromkeys(
-                        [*described["regions"], *(own["region"] for own in described["long_lasting"])]
-                    )
-                ),
-            }
-        )
 
-    def layer(self, name: str, day: int) -> dict[str, Any]:
+    def layer(
+        self, name: str, day: int, every: int | None = None, edges: list[float] | None = None
+    ) -> dict[str, Any]:
+        """One map at every so many rows and columns: its values, or else their classes between the edges."""
         products = self.products
         if name not in products.attrs or products.attrs[name]["kind"] == "plume":
             raise NotFoundError(f"There is no such layer. {suggestion(name, products.attrs)}")
         if day > products.days:
             raise UserError(f"This forecast reaches day {products.days}.")
-        variable, own = products.dataset[name].variable[self.position], products.attrs[name]
-        values = (variable[day - 1] if variable.ndim == 3 else variable).values
-        described = {
+        index = (self.position, day - 1) if products.arrays[name].ndim > 3 else (self.position,)
+        every = every or (1 if edges else fields.default_thinning(products.grid.shape))
+        values = products.read(name, *index)[::every, ::every]
+        return self._context() | {
             "layer": name,
-            "title": own["long_name"],
-            "units": own["units"],
+            "title": products.attrs[name]["long_name"],
+            "units": products.attrs[name]["units"],
             "day": day,
             "skill": products.skill(name, day),
+            "latitude": products.grid.latitude[::every],
+            "longitude": products.grid.longitude[::every],
+            **({"every": every} if every > 1 else {}),
+            **({"classes": fields.classes(values, edges)} if edges else {"values": plain(values)}),
         }
-        return (
-            self._context()
-            | described
-            | {
-                "latitude": products.grid.latitude,
-                "longitude": products.grid.longitude,
-                "values": _plain(values),
-            }
-        )
 
     def point(self, latitude: float, longitude: float) -> dict[str, Any]:
         products = self.products
         row, column = products.cell(latitude, longitude)
-        tile = _tile(self.entry.products_uri, self.position, row // _TILE, column // _TILE)
-        values = {name: _plain(own[..., row % _TILE, column % _TILE]) for name, own in tile.items()}
-        plumes = {
-            name: {
-                part: values.pop(f"{name}_{part}")
-                for part in ("plume", "normal", "threshold", "truth", "worst_member")
-            }
-            | {
+        rows, columns = _window_shape(products)
+        window = _window(products.uri, self.position, row - row % rows, column - column % columns)
+        values = {name: plain(own[..., row % rows, column % columns]) for name, own in window.items()}
+        plumes = {}
+        for name in products.described["variables"]:
+            parts = "plume", "normal", "threshold", "truth", "worst_member"
+            plumes[name] = {
+                **{part: values.pop(f"{name}_{part}") for part in parts},
                 "quantile_levels": products.quantile_levels,
                 "units": "K",
                 "threshold_title": products.attrs[f"{name}_threshold"]["long_name"],
             }
-            for name in products.described["variables"]
-        }
-        cell = {
+        return self._context() | {
             "latitude": products.grid.latitude[row],
             "longitude": (products.grid.longitude[column] + 180) % 360 - 180,
+            "days": list(range(1, products.days + 1)),
+            "plumes": plumes,
+            "products": values,
+            "skill": products.described["skill"],
         }
-        return (
-            self._context()
-            | cell
-            | {
-                "days": list(range(1, products.days + 1)),
-                "plumes": plumes,
-                "products": values,
-                "skill": products.described["skill"],
-            }
-        )
 
     def region(self, name: str) -> dict[str, Any]:
         described, start = self.products.described, label(self.products.starts[self.position])
@@ -194,11 +190,7 @@ class View:
             raise NotFoundError(
                 "This forecast has no region of that name. POST a GeoJSON polygon to get any region's warnings."
             )
-        days = (
-            self.products.region_warnings(self.position, self.products.region_share(name))
-            if name in described["regions"]
-            else []
-        )
+        days = _region_days(self.products.uri, self.position, name) if name in described["regions"] else []
         return self._context() | {"region": name, "days": days, "long_lasting": events}
 
     def area(self, share: Array) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 import { WorldMap, drawLegend } from "./map.js";
 import { showPoint, showRegions, showVerification, skillSentence } from "./panels.js";
 import { scaleFor } from "./scales.js";
-import { NeedsToken, byId, fillSelect, get, inUnits } from "./support.js";
+import { NeedsToken, byId, fillSelect, get, inUnits, inflate } from "./support.js";
 
 const REFRESH_MS = 15000;
 const address = () => new URLSearchParams(location.hash.slice(1));
@@ -85,16 +85,17 @@ async function draw(turn) {
     if (turn === latest) showVerification(forecast, scores.flat(), units);
     return;
   }
+  const scale = scaleFor(layer, units, forecast);
   const [coastlines, field, regions, point] = await Promise.all([
     remembered("coastlines"),
-    remembered(`${base}/layers/${layer.name}`, { start, day }),
+    remembered(`${base}/layers/${layer.name}`, { start, day, edges: scale.edges.join() }),
     Promise.all(forecast.regions.map((region) => remembered(`${base}/warnings`, { start, region }))),
     place && remembered(`${base}/point`, { start, ...place }).catch((error) => error),
   ]);
+  const classes = await inflate(field.classes);
   if (turn !== latest) return;
   map ??= new WorldMap(byId("map"), coastlines, (lat, lon) => change({ lat: lat.toFixed(2), lon: lon.toFixed(2) }));
-  const scale = scaleFor(layer, units, forecast);
-  map.draw(forecast, field.values, scale);
+  map.draw(forecast, classes, scale);
   map.mark(place && [place.latitude, ((place.longitude + 540) % 360) - 180]);
   drawLegend(byId("legend"), scale);
   byId("layer-skill").textContent = skillSentence(field.skill, day);

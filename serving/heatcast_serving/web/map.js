@@ -2,8 +2,18 @@
 import { element } from "./support.js";
 
 const WORLD = [[-90, -180], [90, 180]];
-const WIDTH = 1440;
-const HEIGHT = 720;
+
+// The position of the cell that holds a value, or -1.
+const cellOf = (edges, value) => (value < edges[0] ? -1 : edges.slice(1).findIndex((edge) => value < edge));
+
+// One pixel for each class, as 32 bits. Any other byte stays transparent.
+function palette(scale) {
+  const bytes = new Uint8Array(4 * 256);
+  scale.entries.forEach(([colour], at) => {
+    bytes.set([...colour.match(/\w\w/g).map((pair) => parseInt(pair, 16)), 255], 4 * at);
+  });
+  return new Uint32Array(bytes.buffer);
+}
 
 export class WorldMap {
   constructor(container, coastlines, onPick) {
@@ -31,16 +41,28 @@ export class WorldMap {
     this.map.setMinZoom(this.map.getZoom());
   }
 
-  draw(forecast, values, scale) {
-    const canvas = Object.assign(element("canvas"), { width: WIDTH, height: HEIGHT });
-    const context = canvas.getContext("2d");
-    const ys = forecast.latitude_edges.map((latitude) => Math.round(((90 - latitude) * HEIGHT) / 180));
-    const xs = forecast.longitude_edges.map((longitude) => Math.round(((longitude + 180) * WIDTH) / 360));
-    values.forEach((row, y) => row.forEach((value, x) => {
-      if (value === null) return;
-      context.fillStyle = scale.colour(value);
-      for (const turn of [0, -WIDTH]) context.fillRect(xs[x] + turn, ys[y + 1], xs[x + 1] - xs[x], ys[y] - ys[y + 1]);
-    }));
+  // `classes` has a byte for each cell, in rows from south to north.
+  draw(forecast, classes, scale) {
+    const { latitude_edges: latitudes, longitude_edges: longitudes } = forecast;
+    // The edges of a 0.25 degree grid lie at eighths of a degree.
+    const perDegree = longitudes[1] - longitudes[0] < 0.5 ? 8 : 4;
+    const [width, height] = [360 * perDegree, 180 * perDegree];
+    const columns = Int32Array.from({ length: width }, (_, x) => {
+      const eastOfFirst = ((x + 0.5) / perDegree - 180 - longitudes[0] + 720) % 360;
+      return cellOf(longitudes, longitudes[0] + eastOfFirst);
+    });
+    const image = new ImageData(width, height);
+    const [pixels, colours] = [new Uint32Array(image.data.buffer), palette(scale)];
+    for (let y = 0; y < height; y++) {
+      const row = cellOf(latitudes, 90 - (y + 0.5) / perDegree);
+      if (row < 0) continue;
+      const first = row * (longitudes.length - 1);
+      for (let x = 0; x < width; x++) {
+        if (columns[x] >= 0) pixels[y * width + x] = colours[classes[first + columns[x]]];
+      }
+    }
+    const canvas = Object.assign(element("canvas"), { width, height });
+    canvas.getContext("2d").putImageData(image, 0, 0);
     this.field.setUrl(canvas.toDataURL());
   }
 

@@ -26,6 +26,17 @@ export function degrees(kelvin, units) {
   return units === "F" ? (kelvin - 273.15) * 1.8 + 32 : kelvin - 273.15;
 }
 
+export function kelvin(value, units) {
+  return (units === "F" ? (value - 32) / 1.8 : value) + 273.15;
+}
+
+// The bytes behind text that is zlib's output in base64.
+export async function inflate(text) {
+  const compressed = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([compressed]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return new Uint8Array(await new Response(stream).arrayBuffer());
+}
+
 // Titles name their thresholds in Celsius.
 export function inUnits(title, units) {
   if (units !== "F") return title;

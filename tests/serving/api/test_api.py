@@ -1,6 +1,8 @@
 import asyncio
+import base64
 import threading
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +12,7 @@ from fastapi.testclient import TestClient
 from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
 from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.api import catalogue, jobs, views
+from heatcast_serving.api import catalogue, fields, jobs, views
 from heatcast_serving.api.app import create_app
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.engine.stage import forecast
@@ -81,6 +83,37 @@ def test_a_point_a_layer_a_polygon_and_scores_match_the_store(entry):
         == 6
     )
     assert 'route="/api/forecasts/{forecast_id}/point",status="200"} 1.0' in client.get("/metrics").text
+
+
+def test_a_fine_map_is_thinned_unless_all_of_it_is_asked_for(entry, monkeypatch):
+    assert [fields.default_thinning(shape) for shape in ((181, 360), (361, 720), (721, 1440))] == [1, 1, 4]
+    monkeypatch.setattr(fields, "_WHOLE_MAP_CELLS", 100)
+    monkeypatch.setattr(fields, "_THINNED_MAP_CELLS", 40)
+    client, url = client_for(), f"/api/forecasts/{entry.id}/layers/t2m_median"
+    stored = open_forecast(entry.products_uri)["t2m_median"][-1, 0]
+    thinned = client.get(url).json()
+    assert thinned["every"] == 3
+    shown = stored.sel(latitude=thinned["latitude"], longitude=thinned["longitude"])
+    assert shown.shape == (4, 8)
+    np.testing.assert_allclose(thinned["values"], shown, atol=1e-4)
+    np.testing.assert_allclose(client.get(url, params={"every": 1}).json()["values"], stored, atol=1e-4)
+
+
+def decoded(classes):
+    return list(zlib.decompress(base64.b64decode(classes)))
+
+
+def test_classes_cover_every_cell_and_stay_under_a_megabyte(entry):
+    client, url = client_for(), f"/api/forecasts/{entry.id}/layers/t2m_median"
+    stored = open_forecast(entry.products_uri)["t2m_median"][-1, 0].values
+    sent = client.get(url, params={"edges": "280,295"}).json()["classes"]
+    assert decoded(sent) == np.digitize(stored, [280, 295]).ravel().tolist()
+    assert set(decoded(sent)) == {0, 1, 2}
+    assert decoded(fields.classes(np.array([np.nan, 0.44, 0.45], "f4"), [0.45])) == [255, 0, 1]
+    for edges in ("", "a", "3,2", "nan", ",".join("1" * 15)):
+        assert "ascending numbers" in client.get(url, params={"edges": edges}).json()["detail"]
+    noise = np.random.default_rng(0).uniform(0, 15, (721, 1440))
+    assert len(fields.classes(noise, range(1, 15))) < 900_000
 
 
 @pytest.mark.parametrize(
