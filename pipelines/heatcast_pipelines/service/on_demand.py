@@ -20,9 +20,11 @@ from heatcast_serving.products.stage import products
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SUMMARY_FIELDS = 115  # for each variable and lead, so fewer members than this take less room
+
 
 def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: Callable[[], bool]) -> str:
-    """The new forecast's id. The number of members is rounded up to whole pairs for each checkpoint."""
+    """Make a forecast and its products, and return its id. Members are rounded up to pairs for each checkpoint."""
 
     def mapper(
         function: Callable[[Item], Result], items: Sequence[Item], description: str, *, memory_bytes: int = 0
@@ -44,20 +46,15 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
         starts=(request.start,),
         days=request.days,
         vectors=vectors,
-        output="summary",
+        output="members" if vectors * smallest < _SUMMARY_FIELDS else "summary",
         variables="auto",
     )
-    experiment, classifier_uri = with_classifier(
-        plan_inference(settings.with_("model_climate", enabled=False), model).experiment
-    )
+    planned = plan_inference(settings.with_("model_climate", enabled=False), model)
+    experiment, classifier_uri = with_classifier(planned.experiment)
     if not experiment.products.enabled:
         raise UserError(f"{model.version} was built without heat products, which need t2m.")
     store_uri = prepare(experiment.data, open_analysis(experiment.data), mapper, f"{model.uri}/climate")
     inference = Inference.of(experiment, store_uri, model.ensemble)
     made = engine.forecast(inference.request, mapper, byproduct=inference.byproduct)
-    return catalogue.add(
-        model.version.name,
-        str(model.version),
-        products(made, experiment.products, mapper, None, classifier_uri),
-        None,
-    ).id
+    products_uri = products(made, experiment.products, mapper, None, classifier_uri)
+    return catalogue.add(model.version.name, str(model.version), products_uri, None).id
