@@ -1,11 +1,13 @@
 """What one start's members are judged against, on one tile: the climate, the limits and the days before."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.climatology import Climate
 from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS
 from heatcast.times import DAY
 from heatcast_serving.forecasters.baselines import PreparedRecord
@@ -28,6 +30,11 @@ class Background:
         return self.whole_record.within(self.rows)
 
     @cached_property
+    def climate(self) -> Callable[[str], Climate]:
+        """A daily statistic's climate on this tile."""
+        return cache(self.record.climate)
+
+    @cached_property
     def ends(self) -> Array:
         """The time at which each day of the forecast ends."""
         return np.asarray(self.start + DAY * np.arange(1, self.scope.days + 1))
@@ -37,7 +44,7 @@ class Background:
 
     def distribution(self, variable: str, times: Array | None = None) -> Distribution:
         """The climate of a daily statistic, by default on the days of the forecast."""
-        climate = self.record.climate(variable)
+        climate = self.climate(variable)
         times = self.ends if times is None else times
         return Distribution(climate.mean(times), climate.std(times), np.asarray(climate.anomaly_quantiles))
 
@@ -48,7 +55,7 @@ class Background:
 
     def percentile(self, variable: str, percentile: float, times: Array | None = None) -> Array:
         """(day, row, column), of the day's highest value."""
-        climate = self.record.climate(f"{variable}_daily_max")
+        climate = self.climate(f"{variable}_daily_max")
         return climate.threshold(self.ends if times is None else times, percentile)
 
     def _hot_limit(self, ends: Array) -> Array:
@@ -82,7 +89,7 @@ class Background:
         means = np.concatenate([self.record.observed("t2m_daily_mean", group) for group in groups])
         is_missing = ~np.isfinite(means)
         for day in np.flatnonzero(is_missing.any(axis=(1, 2))):
-            normal = self.record.climate("t2m_daily_mean").mean(ends[day : day + 1])[0]
+            normal = self.climate("t2m_daily_mean").mean(ends[day : day + 1])[0]
             np.copyto(means[day], normal, where=is_missing[day])
         return means
 
@@ -90,11 +97,11 @@ class Background:
     def annual_p95(self) -> Array:
         """(row, column), of the daily mean over the seasons that the record covered."""
         year = self.start + DAY * DAYS_THROUGH_YEAR
-        covered = year[self.record.climate("t2m_daily_mean").days_outside(year) <= 8]
+        covered = year[self.climate("t2m_daily_mean").days_outside(year) <= 8]
         return pooled_quantile(self.distribution("t2m_daily_mean", covered), 0.95)
 
     @cached_property
     def event_normal(self) -> Array:
         """(row, column): the normal temperature over the days of the long-lasting heatwave."""
         days = self.ends[: self.scope.event_days]
-        return np.asarray(self.record.climate("t2m_daily_mean").mean(days).mean(axis=0, dtype=np.float64))
+        return np.asarray(self.climate("t2m_daily_mean").mean(days).mean(axis=0, dtype=np.float64))

@@ -14,10 +14,10 @@ _RANKING_BYTES = 16  # for each member: one day's highs, as they are read, picke
 _FIELD_BYTES_IN_EXPORT = 120  # a cell of one day's GeoJSON or CSV
 
 # Bytes for each value after compression, measured on ERA-Interim interpolated to 0.25 degrees with 8 members.
-_PACKED_BYTES = {"zarr": 0.35, "netcdf": 0.6}
+_PACKED_BYTES = {"zarr": 0.49, "netcdf": 0.56}
 _UNPACKED_BYTES = 2.4  # a temperature or an index in single precision
-_COUNTED_BYTES = 0.12  # chances and the like, which are zero in most cells
-_CSV_ROW_BYTES, _WARNED_SHARE = 200, 0.05
+_COUNTED_BYTES = 0.18  # chances and the like, which are zero in most cells
+_CSV_ROW_BYTES, _WARNED_SHARE = 130, 0.012
 
 
 def packing_step(layer: Layer, shape: tuple[int, ...]) -> float | None:

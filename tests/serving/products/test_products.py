@@ -1,5 +1,6 @@
 import io
 import json
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +11,22 @@ import xarray as xr
 
 from builders import ensemble_for, settings, weather
 from heatcast.heat.events import EventConfig
+from heatcast.histogram import CellHistogram
+from heatcast.parallel import serial_map
 from heatcast.runtime import storage
+from heatcast.sphere import tiles
 from heatcast.sphere.regions import Region
+from heatcast.tensors import save_arrays
 from heatcast.times import hours
+from heatcast.verify.pointwise import extreme_forecast_index
 from heatcast_pipelines.running.steps import Inference
+from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.background import Background
 from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.products.counting import Days, counted
 from heatcast_serving.products.export import exported
-from heatcast_serving.products.layers import Scope
+from heatcast_serving.products.layers import PLUME_LEVELS, Scope
 from heatcast_serving.products.reading import Products
 from heatcast_serving.products.reduction import reduce_members
 from heatcast_serving.products.sizes import division
@@ -126,3 +134,145 @@ def test_exports_carry_their_provenance_and_names_stay_text(job):
         NAMES[0],
         "'=1+1",
     }
+
+
+def as_summary(job):
+    return replace(job, config=job.config.model_copy(update={"output": "summary"}))
+
+
+def assert_same_products(found, expected):
+    xr.testing.assert_allclose(found.dataset, expected.dataset, atol=1e-6)
+    assert found.described == expected.described
+
+
+def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
+    job = replace(job, starts=job.starts[:4])
+    new_storage("whole")
+    whole, members = Products(made(job)), forecast(job)
+
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0002")
+    divided = division(Scope.of(job, CONFIG), job.grid.shape, 8)
+    assert 1 == divided.band_rows < divided.chunk_rows < 12
+    new_storage("tiled")
+    assert_same_products(Products(products(members, CONFIG)), whole)
+
+    # A summary saves under one budget, and its products are made under another.
+    summary = forecast(as_summary(job), byproduct=HeatCounts(CONFIG))
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
+    assert_same_products(Products(products(summary, CONFIG)), whole)
+
+
+@pytest.mark.parametrize(("block", "holds_highs"), [(41, True), (4, True), (7, False)])
+def test_quantiles_are_exact_beside_a_wild_member_and_a_dropped_one(job, block, holds_highs):
+    rng = np.random.default_rng(0)
+    values = {name: rng.normal(295, 8, (6, 41, 12, 24)).astype("f4") for name in ("t2m", "heat_index")}
+    values["t2m"][:, 3] = 1000
+    for own in values.values():
+        own[4:, 0] = np.nan
+    found = reduced_from(values, job, block=block, holds_highs=holds_highs)
+
+    highs = values["t2m"][:, 1:].reshape(3, 2, 40, 12, 24).max(axis=1)
+    plume = np.quantile(highs, PLUME_LEVELS, axis=1, method="inverted_cdf")
+    np.testing.assert_array_equal(found["t2m_plume"], plume.swapaxes(0, 1))
+    np.testing.assert_array_equal(found["t2m_worst_member"], 3)
+    np.testing.assert_array_equal(found["t2m_above_308.15"], (highs > 308.15).mean(axis=1).astype("f4"))
+    climate = job.record.climate("t2m_daily_max").distribution(job.starts[0] + hours([24, 48, 72]))
+    index = extreme_forecast_index(np.moveaxis(highs, 1, -1), np.moveaxis(climate, 1, -1))
+    np.testing.assert_allclose(found["t2m_efi"], index, atol=1e-5)
+
+
+def test_with_every_member_dropped_nothing_is_claimed(job):
+    found = reduced_from(dict.fromkeys(("t2m", "heat_index"), np.full((6, 2, 12, 24), np.nan, "f4")), job)
+    np.testing.assert_array_equal(found.pop("t2m_worst_member"), -1)
+    assert all(np.isnan(values).all() for name, values in found.items() if "member" not in name)
+
+
+class Generated:
+    """Any number of members, made as they are read."""
+
+    def read(self, variable, leads, members, rows):
+        return np.full((len(leads), len(members), len(rows), 24), 300, dtype=np.float32)
+
+
+@pytest.mark.parametrize("members", [500, 5000])
+def test_a_band_stays_within_the_budget_whatever_the_members(job, members, monkeypatch):
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.003")
+    scope = Scope.of(job, ProductsConfig())
+    divided = division(scope, job.grid.shape, members)
+    background = Background(scope, job.record, job.starts[0], range(divided.band_rows))
+    arguments = background, Generated(), divided, np.zeros((0, divided.band_rows, 24))
+    reduce_members(*arguments)  # loads the kernels
+    tracemalloc.start()
+    reduce_members(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert divided.memory_bytes / 2 < peak < divided.memory_bytes <= 3e6
+
+
+def test_the_largest_ensemble_fits_the_default_budget():
+    divided = division(Scope(ProductsConfig(), ("t2m", "heat_index"), 15, 4), (721, 1440), 7424)
+    assert divided.memory_bytes <= 0.5e9
+
+
+def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_path, monkeypatch):
+    job = replace(job, starts=job.starts[:1])
+    exact, scope = Products(made(job)), Scope.of(job, CONFIG)
+    stored = open_forecast(forecast(job).uri).isel(time=0)
+    days = Days.of({name: stored[name].values for name in scope.variables}, 3)
+    background = Background(scope, job.record, job.starts[0], range(12))
+    saved = {f"counts/{name}": own.astype(float) for name, own in counted(background, days).items()}
+    saved["counts/members"] = np.array(8)
+    # The ninth member was left out, and two of the others are far above any threshold.
+    saved["counts/event_anomalies"] = np.array([[1.0] * 8 + [0], [-50.0] * 6 + [50, 50, 0]])[..., None]
+    for name, by_day in days.highs.items():
+        for day, highs in enumerate(by_day):
+            histogram = CellHistogram.empty((12, 24))
+            histogram.add(highs)
+            parts = vars(histogram) | {"highest_member": highs.argmax(axis=0).astype("int32")}
+            saved |= {f"reduced/{name}_peak/{day}/{part}": own for part, own in parts.items()}
+    save_arrays(f"{tmp_path}/counts/0.safetensors", saved)
+
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
+    found = Products(products(Forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
+    for name in exact.attrs:
+        within_a_bin = {"plume": 0.3, "median": 0.3, "efi": 0.08}.get(name.rsplit("_")[-1], 1e-6)
+        np.testing.assert_allclose(found.values(name, 0), exact.values(name, 0), atol=within_a_bin)
+    assert found.described["long_lasting"][0]["ensemble"] == 0.25
+
+
+def test_a_fine_grid_is_packed_and_exported_by_bands(job, new_storage, monkeypatch):
+    job = replace(job, starts=job.starts[-1:])
+    members, exact = forecast(job), Products(made(job))
+    exact_files = exported(exact.uri, 1)
+    new_storage()
+    monkeypatch.setattr(tiles, "_CHUNK_CELLS", 100)
+    monkeypatch.setattr("heatcast_serving.products.export._CSV_ROWS_AT_ONCE", 3)
+    asked = []
+
+    def mapper(function, items, description, *, memory_bytes=0):
+        asked.append(memory_bytes)
+        return serial_map(function, items, description)
+
+    packed = Products(products(members, CONFIG, mapper))
+    files = exported(packed.uri, 1, mapper)
+    assert len(packed.bands) == 3
+    assert min(asked) > 0
+    netcdf = xr.open_dataset(files["products.nc"])
+    for name, attrs in exact.attrs.items():
+        step = 1 / 16 if attrs["units"] == "K" else 1 / 128 if attrs["kind"] == "index" else None
+        expected = np.round(exact.values(name, 0) / step) * step if step else exact.values(name, 0)
+        for found in (packed.values(name, 0), packed.dataset[name][0], netcdf[name][0]):
+            np.testing.assert_array_equal(found, expected)
+    assert np.isnan(packed.values("heatwave_peak", 0)).any()
+    for name in ("warnings.csv", "regions.csv"):
+        table, expected = (pd.read_csv(own[name]) for own in (files, exact_files))
+        skill = ["brier_skill", "skill_verdict"]  # which the new storage does not know
+        pd.testing.assert_frame_equal(table.drop(columns=skill), expected.drop(columns=skill))
+
+
+def test_a_regions_cells_are_read_as_earlier_releases_listed_them(job):
+    found = Products(made(job))
+    share = found.region_share(NAMES[0])
+    np.testing.assert_allclose(share, REGIONS[0].fraction(job.grid), atol=1e-4)
+    found.described["regions"]["old"] = {"cells": np.flatnonzero(share), "shares": share[share > 0]}
+    np.testing.assert_array_equal(found.region_share("old"), share)
