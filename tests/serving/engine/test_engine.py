@@ -152,17 +152,15 @@ def test_output_by_variable_lead_and_region_with_daily_statistics(source):
         "region": {"south": 0, "north": 40, "west": -20, "east": 20},
     }
     job = Inference.of(*ensemble_for(settings(source, forecast=chosen))).request
-    part, whole = (
-        made(job),
-        made(with_(job, variables=("t2m", "heat_index"), every_hours="auto", region=None)),
-    )
-    assert part["longitude"].values.tolist() == [-15, 0, 15]
-    whole = whole.sel(latitude=part["latitude"], longitude=[345, 0, 15]).coarsen(prediction_timedelta=2)
+    every_step = with_(job, variables=("t2m", "heat_index"), every_hours="auto")
+    daily, part, whole = made(job), made(every_step), made(with_(every_step, region=None))
+    assert daily["longitude"].values.tolist() == [-15, 0, 15]
+    days = part.coarsen(prediction_timedelta=2)
+    np.testing.assert_allclose(daily["t2m_daily_max"], days.max()["t2m"], atol=1e-3)
+    np.testing.assert_allclose(daily["heat_index_daily_mean"], days.mean()["heat_index"], atol=1e-3)
     # A region has a narrower range and so a finer step, both for its members and for the control runs behind them.
-    np.testing.assert_allclose(part["t2m_daily_max"], whole.max()["t2m"], atol=2 * STEP_KELVIN)
-    np.testing.assert_allclose(
-        part["heat_index_daily_mean"], whole.mean()["heat_index"], atol=2 * STEP_KELVIN
-    )
+    same_cells = whole["t2m"].sel(latitude=part["latitude"], longitude=[345, 0, 15])
+    np.testing.assert_allclose(part["t2m"], same_cells, atol=2 * STEP_KELVIN)
     assert len(select(score(forecast(job), NO_EXTRAS).table(), "climatology", "t2m_daily_max", "rmse")) == 3
     assert job.config.region == Box(**chosen["region"])
 
