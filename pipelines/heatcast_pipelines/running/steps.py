@@ -173,7 +173,7 @@ def export(products_uri: str, latest_starts: int) -> dict[str, str]:
 def report(name: str, inference: Inference, made: Made, scores_uri: str) -> str:
     from heatcast_serving.report import page
 
-    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri)
+    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri, ray_map)
 
 
 @_on("cpu")
