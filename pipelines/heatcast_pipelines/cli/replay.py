@@ -9,7 +9,6 @@ from heatcast_serving.engine.replay import replay
 
 def replayed(plan: InferencePlan, member: int) -> str:
     experiment = plan.experiment.with_("products", enabled=False)
-    store_uri = prepare(
-        experiment.data, open_analysis(experiment.data), climate_uri=f"{plan.model.uri}/climate"
-    )
+    analysis, climate_uri = open_analysis(experiment.data), f"{plan.model.uri}/climate"
+    store_uri = prepare(experiment.data, analysis, climate_uri=climate_uri)
     return replay(Inference.of(experiment, store_uri, plan.model.ensemble).request, member)

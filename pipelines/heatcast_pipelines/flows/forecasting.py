@@ -14,7 +14,6 @@ from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.running import registry, steps
 from heatcast_serving.api import catalogue
 from heatcast_serving.ensemble.saved import Ensemble
-from heatcast_serving.products.export import exported
 
 _LOGGED_METRICS = (
     "rmse",
@@ -43,37 +42,31 @@ class Outcome:
     refused: bool = False
 
 
+def _curve_name(*parts: str) -> str:
+    """The parts that are not empty, as a path that MLflow accepts."""
+    return "/".join(part.replace("/", "_").replace("..", "_").strip(". ") for part in parts if part)
+
+
 def log_scores(run: tracking.Run, table: pd.DataFrame, system: str) -> None:
-    """Stepped by lead in hours, under names that every run shares, such as `t2m/twcrps/p95/land`."""
-    own = (table["system"] == system) & table["metric"].isin(_LOGGED_METRICS)
-    others = (
-        (table["system"] != system)
-        & table["metric"].isin(_BASELINE_METRICS)
-        & (table["region"] == table["region"].iloc[0])
-    )
+    """Logs curves by lead in hours, under names that every run shares, such as `t2m/twcrps/p95/land`."""
+    is_own = table["system"] == system
+    in_whole_domain = table["region"] == table["region"].iloc[0]
+    own = is_own & table["metric"].isin(_LOGGED_METRICS)
+    baselines = ~is_own & in_whole_domain & table["metric"].isin(_BASELINE_METRICS)
+    logged = table[own | baselines].fillna({"threshold": ""})
     curves = {}
-    for (name, variable, metric, threshold, region), rows in (
-        table[own | others]
-        .fillna({"threshold": ""})
-        .groupby(["system", "variable", "metric", "threshold", "region"])
-    ):
-        parts = (
-            "" if name == system else name,
-            variable,
-            metric,
-            threshold,
-            "" if region == "global" else region,
-        )
-        curves["/".join(part.replace("/", "_").replace("..", "_").strip(". ") for part in parts if part)] = (
-            dict(zip(rows["lead_hours"], rows["value"], strict=True))
-        )
+    for key, rows in logged.groupby(["system", "variable", "metric", "threshold", "region"]):
+        name, variable, metric, threshold, region = key
+        prefix, suffix = "" if name == system else name, "" if region == "global" else region
+        curve = dict(zip(rows["lead_hours"], rows["value"], strict=True))
+        curves[_curve_name(prefix, variable, metric, threshold, suffix)] = curve
     run.log_curves(curves)
 
 
 def headline(table: pd.DataFrame, data_kind: str) -> Iterator[str]:
-    leads = [lead for lead in (24, 72, 168) if (table["lead_hours"] == lead).any()] or [
-        table["lead_hours"].max()
-    ]
+    """Lines that set the ensemble's RMSE beside the baselines', on days 1, 3 and 7 or else at the last lead."""
+    scored = set(table["lead_hours"])
+    leads = [lead for lead in (24, 72, 168) if lead in scored] or [max(scored)]
     yield f"RMSE on {data_kind}:"
     yield f"  {'variable':<12}{'lead':>7}{'ensemble':>11}{'persistence':>13}{'climatology':>13}"
     for variable in table["variable"].unique():
@@ -94,13 +87,27 @@ def inference_of(
 
 
 def window_store(plan: InferencePlan) -> str:
-    return step_task(
-        plan.experiment,
-        steps.prepare,
-        plan.experiment.data,
-        plan.analysis.fingerprint,
-        f"{plan.model.uri}/climate",
+    """Prepares the days that the plan's starts need, with the ensemble's own climate."""
+    experiment, climate_uri = plan.experiment, f"{plan.model.uri}/climate"
+    return step_task(experiment, steps.prepare, experiment.data, plan.analysis.fingerprint, climate_uri)
+
+
+def _score_and_report(
+    experiment: Experiment, inference: steps.Inference, made: steps.Made, run: tracking.Run, outcome: Outcome
+) -> str:
+    """Adds the scores and the report to the outcome and to MLflow, and returns the scores' folder."""
+    scores_uri = step_task(experiment, steps.score, inference, made)
+    for name in ("scores.csv", "comparisons.csv", "diagnostics.zarr"):
+        outcome.outputs[name] = f"{scores_uri}/{name}"
+    outcome.outputs["report.html"] = step_task(
+        experiment, steps.report, experiment.name, inference, made, scores_uri
     )
+    table = Scores(scores_uri).table()
+    in_task("log scores", lambda: log_scores(run, table, "ensemble"))
+    for name in ("scores.csv", "comparisons.csv", "report.html"):
+        run.attach(outcome.outputs[name])
+    outcome.lines += headline(table, inference.request.store.spec.data_kind)
+    return scores_uri
 
 
 def forecast_and_score(
@@ -113,27 +120,16 @@ def forecast_and_score(
     scored: bool = True,
 ) -> Outcome:
     inference, classifier_uri = inference_of(experiment, store_uri, ensemble)
-    made, data_kind = step_task(experiment, steps.forecast, inference), inference.request.store.spec.data_kind
+    made = step_task(experiment, steps.forecast, inference)
     outcome, scores_uri = Outcome({"forecast.zarr": made.uri}), None
     if made.extremes_uri:
         outcome.outputs["extremes.zarr"] = made.extremes_uri
     if scored and inference.has_truth:
-        scores_uri = step_task(experiment, steps.score, inference, made)
-        outcome.outputs |= {
-            name: f"{scores_uri}/{name}" for name in ("scores.csv", "comparisons.csv", "diagnostics.zarr")
-        }
-        outcome.outputs["report.html"] = step_task(
-            experiment, steps.report, experiment.name, inference, made, scores_uri
-        )
-        table = Scores(scores_uri).table()
-        in_task("log scores", lambda: log_scores(run, table, "ensemble"))
-        for name in ("scores.csv", "comparisons.csv", "report.html"):
-            run.attach(outcome.outputs[name])
-        outcome.lines += headline(table, data_kind)
+        scores_uri = _score_and_report(experiment, inference, made, run, outcome)
     if inference.products.enabled:
         products_uri = step_task(experiment, steps.products, inference, made, classifier_uri)
-        outcome.outputs |= in_task(
-            "export", lambda: exported(products_uri, inference.products.exported_starts)
+        outcome.outputs |= step_task(
+            experiment, steps.export, products_uri, inference.products.exported_starts
         )
         catalogue.add(experiment.name, version, products_uri, scores_uri)
     return outcome

@@ -3,21 +3,19 @@
 import math
 from typing import NamedTuple
 
-from cachetools import LRUCache, cached
-
-from heatcast.config import fingerprint
 from heatcast.sphere.tiles import Tiling, tiling
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast_serving.config import PerturbationConfig
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.store.forecast_store import Chunk, chunk_for
-from heatcast_training.networks import activation_values, check_network
+from heatcast_training.network_size import network_size
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Layout
 
 _CLIMATE_FIELDS = 40  # the terms of a variable's mean, for each time of day, and what is made of them
 _REMAP_BYTES_PER_CELL = 100
-_STATE_COPIES = 4  # the state, the network's input, its output and the next state
+_STATE_COPIES = 2  # the state and the next one. The network's input and output count among its activations
+_LOADING_COPIES = 3  # of the weights: the file, its tensors and the network
 _DECODED_COPIES = 4  # decoded, corrected, derived and packed
 
 
@@ -26,29 +24,23 @@ class BlockMemory(NamedTuple):
     device_bytes: int  # for an actor. With no GPU this is host memory too
 
 
-@cached(LRUCache(8), key=fingerprint)
-def _network_size(layout: Layout) -> tuple[int, int]:
-    return check_network(layout), activation_values(layout)
-
-
 def block_memory(
     layout: Layout, perturbation: PerturbationConfig, block: int, variables: int, source_cells: int
 ) -> BlockMemory:
     """For blocks of so many members, whose variables are decoded to a grid of so many cells. No lead adds to it."""
-    parameters, activations = _network_size(layout)
-    weights = 4 * parameters
+    network = network_size(layout)
+    weights = network.weight_bytes + network.table_bytes
     state = 4 * len(layout.input_hours) * len(layout.inputs) * math.prod(layout.grid.shape)
     analyses = state * (perturbation.cycles + 1 if perturbation.method == "bred" else 1)
-    # Inference frees activations as it goes, so it holds about a quarter of the float32 ones that training keeps.
-    stepping = block * (_STATE_COPIES * state + activations)
+    stepping = block * (_STATE_COPIES * state + network.inference_bytes)
     decoded = 4 * block * variables * source_cells
     remap = _REMAP_BYTES_PER_CELL * source_cells
     climate = 4 * _CLIMATE_FIELDS * variables * source_cells
+    shared = (
+        _LOADING_COPIES * network.weight_bytes + climate + remap
+    )  # by the two blocks. Weights pass through the host as they load
     return BlockMemory(
-        host_bytes=weights
-        + state
-        + 2 * decoded
-        + (climate + remap) // 2,  # two blocks share climate and remap
+        host_bytes=state + 2 * decoded + shared // 2,
         device_bytes=weights + analyses + stepping + _DECODED_COPIES * decoded,
     )
 
