@@ -4,7 +4,7 @@ import math
 
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import RegionWeights
+from heatcast.sphere.regions import RegionSet
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
@@ -82,9 +82,9 @@ def plan_forecast(
             "Set forecast.output to summary, or ask for less."
         )
     window = cropped(grid, config.region).grid
-    RegionWeights(experiment.scores.regions, window)  # refuses a region that is unreadable or empty
+    RegionSet.of(experiment.scores.regions, window)  # refuses a region that is unreadable or empty
     if experiment.products.enabled:
-        RegionWeights(experiment.products.regions, window)
+        RegionSet.of(experiment.products.regions, window)
         _check_warnings(experiment.products)
     notes.append(
         f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "

@@ -6,6 +6,7 @@ from typing import Any
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.loading import load, setting
 from heatcast_pipelines.planning.plan import Plan, plan
+from heatcast_pipelines.planning.sizing.runs import estimate_trial
 
 
 def plan_trials(
@@ -25,5 +26,7 @@ def plan_trials(
             setting(prefix + key if key.startswith(("data.", "training.")) else key, value)
             for key, value in drawn.items()
         ]
-        trials.append((drawn, plan(load(experiment, sources, [*overrides, *changes]))))
+        planned = plan(load(experiment, sources, [*overrides, *changes]))
+        estimate_trial(planned).require_fit()
+        trials.append((drawn, planned))
     return trials

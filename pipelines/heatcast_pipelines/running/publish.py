@@ -63,6 +63,10 @@ def _manifest(out: str) -> dict[str, Any]:
         return {}
 
 
+def has_results(out: str) -> bool:
+    return bool(_manifest(out))
+
+
 def _entry(source: str, files: Collection[str]) -> Entry:
     return {
         "source": source,

@@ -71,17 +71,11 @@ def _flush_prefect() -> None:
 
 def _compile_kernels() -> None:
     """A new installation compiles these on first use, and caches them. Here that happens while a core is idle."""
-    import numpy as np
+    from heatcast.verify import statistics
+    from heatcast_serving.products import kernels
 
-    from heatcast.summary import RunningSummary
-    from heatcast.verify.pointwise import extreme_forecast_index
-    from heatcast.verify.statistics import Case, field_sums
-
-    members, running = np.zeros((2, 2), np.float32), RunningSummary.empty((2,), 0, 16)
-    running.add(members, np.arange(2), np.empty((0, 2)))
-    running.merge(running)
-    extreme_forecast_index(running.summary().distribution.T, members)
-    field_sums(members, Case(np.zeros(2), np.ones((2, 1)), np.zeros((1, 2))), 2)
+    statistics.warm_up()
+    kernels.warm_up()
 
 
 def _start_server(start: Callable[[], None]) -> None:

@@ -36,9 +36,7 @@ def block_memory(
     decoded = 4 * block * variables * source_cells
     remap = _REMAP_BYTES_PER_CELL * source_cells
     climate = 4 * _CLIMATE_FIELDS * variables * source_cells
-    shared = (
-        _LOADING_COPIES * network.weight_bytes + climate + remap
-    )  # by the two blocks. Weights pass through the host as they load
+    shared = _LOADING_COPIES * network.weight_bytes + climate + remap  # by the two blocks
     return BlockMemory(
         host_bytes=state + 2 * decoded + shared // 2,
         device_bytes=weights + analyses + stepping + _DECODED_COPIES * decoded,

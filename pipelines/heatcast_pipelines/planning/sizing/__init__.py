@@ -1,0 +1,1 @@
+"""Works out what each stage of a planned run needs, and whether the machine, its disk or the pools have that."""

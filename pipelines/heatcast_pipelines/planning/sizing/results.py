@@ -1,0 +1,115 @@
+"""What the stages after the forecast need: scores, the report, products, exports and publishing."""
+
+from collections.abc import Sequence
+
+from heatcast.runtime.settings import Settings
+from heatcast_pipelines.planning.sizing.done import Found
+from heatcast_pipelines.planning.sizing.forecasting import Forecasting
+from heatcast_pipelines.planning.sizing.machine import share_a_disk
+from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.running.publish import has_results
+from heatcast_serving.products import sizes
+from heatcast_serving.scoring.memory import Stored, design_tiling, scoring_tiling, spectra_tiling
+
+REPORT_BYTES = 2_000_000  # for each variable
+_SYSTEMS = 5  # the ensemble before and after calibration, and three baselines
+# For each variable, lead and region.
+_SUMS_BYTES = 3000  # of one system from one start
+_TABLES_BYTES = 25_000
+_CLASSIFIER_RESULT_BYTES = 300_000
+
+
+def _truth_bytes(own: Forecasting) -> float:
+    """The analyses at each lead, and as much again for persistence and the climate."""
+    return 2 * 4 * own.values(len(own.variables))
+
+
+def score_needs(own: Forecasting) -> Needs:
+    config, scores, members = own.config, own.experiment.scores, len(own.roster)
+    block = own.roster.block_size(config.batch_size)
+    stored = Stored.planned(own.shape, own.leads, members, block, is_summary=config.output == "summary")
+    regions = 1 + len(scores.regions)
+    tilings = [scoring_tiling(own.shape, [stored], own.leads, own.checkpoints, scores.diagnostics, regions)]
+    passes = 1
+    if "spectra" in scores.diagnostics and not config.region:
+        tilings.append(spectra_tiling(own.source_grid, stored, own.leads, own.checkpoints)[0])
+        passes += 1
+    if "design" in scores.diagnostics:
+        tilings.append(design_tiling(own.shape, stored, own.leads, own.checkpoints))
+        passes += 1
+    curves = len(own.variables) * own.leads * regions
+    sums_bytes = _SUMS_BYTES * _SYSTEMS * len(own.starts) * curves
+    return Needs(
+        "score",
+        host_bytes=max(tiling.memory_bytes for tiling in tilings),
+        driver_bytes=3 * sums_bytes,
+        read_bytes=passes * (4 * own.values(stored.fields * len(own.variables)) + _truth_bytes(own)),
+        written_bytes=sums_bytes + 2 * _TABLES_BYTES * curves,  # MLflow keeps a copy of the tables
+        result_file_bytes=_TABLES_BYTES * curves,
+    )
+
+
+def report_needs(own: Forecasting) -> Needs:
+    members = len(own.roster) if own.config.output == "members" else 1
+    page_bytes = REPORT_BYTES * len(own.variables)
+    return Needs(
+        "report",
+        host_bytes=Settings().task_memory_bytes,
+        workers=1,
+        read_bytes=(4 * own.values(members * len(own.variables)) + _truth_bytes(own)) / len(own.starts),
+        written_bytes=2 * page_bytes,  # MLflow keeps a copy
+        result_file_bytes=page_bytes,
+    )
+
+
+def products_needs(own: Forecasting) -> Needs:
+    scope, starts = own.product_scope, len(own.starts)
+    work = sizes.division(scope, own.shape, len(own.roster))
+    if own.config.output == "summary":  # its forecast has counted them already
+        read = 4.0 * starts * scope.days * len(scope.layers) * own.cells
+    else:
+        read = 4 * own.values(len(own.roster) * len(scope.variables)) * (1 if work.holds_highs else 2)
+    return Needs(
+        "products",
+        host_bytes=work.memory_bytes,
+        workers=starts * len(work.tiles),
+        read_bytes=read + _truth_bytes(own),
+        written_bytes=sizes.products_bytes(scope, own.shape, starts),
+        disk_advice="Lower forecast.starts, or set products.enabled to false.",
+    )
+
+
+def export_needs(own: Forecasting) -> Needs:
+    scope, starts = own.product_scope, len(own.starts)
+    written = sizes.exports_bytes(scope, own.shape, starts)
+    return Needs(
+        "export",
+        host_bytes=sizes.export_memory_bytes(own.shape, scope.days),
+        workers=4,  # one for each file
+        read_bytes=4 * starts * scope.days * len(scope.layers) * own.cells,
+        written_bytes=written,
+        result_file_bytes=written,
+        disk_advice="Lower forecast.starts, or set products.enabled to false.",
+    )
+
+
+def classifier_score_needs(trained: Sequence[Needs]) -> Needs:
+    """A task holds one fold's spectra, as training did, and the networks are read once."""
+    return Needs(
+        "score",
+        host_bytes=max(needs.host_bytes for needs in trained),
+        read_bytes=sum(needs.written_bytes for needs in trained) / 2,
+        written_bytes=2 * _CLASSIFIER_RESULT_BYTES,
+        result_file_bytes=_CLASSIFIER_RESULT_BYTES,
+    )
+
+
+def publish_needs(stages: Sequence[Needs], found: Found, out: str) -> Needs:
+    """Files are copied. A store's chunks are linked, if the folder is on the stages' disk."""
+    is_linked = share_a_disk(Settings().storage_root, out)
+    copied = sum(
+        needs.result_file_bytes + (0 if is_linked else needs.result_store_bytes)
+        for needs in stages
+        if not (found.done[needs.stage] and has_results(out))
+    )
+    return Needs("publish", workers=0, read_bytes=copied, written_bytes=copied)
