@@ -1,15 +1,25 @@
 """Commands that run an experiment, or some of its stages."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from heatcast.errors import UserError
-from heatcast_pipelines.cli.options import DryRun, Experiment, Model, Out, Overrides, Sources, Starts
-from heatcast_pipelines.cli.running import before_services, checked_out, run_flow
+from heatcast_pipelines.cli.options import (
+    DryRun,
+    Experiment,
+    Model,
+    Out,
+    Overrides,
+    PlanAsJson,
+    Sources,
+    Starts,
+)
+from heatcast_pipelines.cli.running import PlanForm, before_services, checked_out, plan_form, run_flow, show
 
 if TYPE_CHECKING:
     from heatcast_pipelines.flows.forecasting import Outcome
+    from heatcast_pipelines.planning.plan import Until
 
 commands = typer.Typer()
 
@@ -19,29 +29,35 @@ def _run(
     sources: list[str] | None,
     overrides: list[str] | None,
     out: str | None,
-    until: Literal["prepare", "train", "forecast", "report"],
-    dry_run: bool = False,
+    until: "Until",
+    form: PlanForm = None,
 ) -> None:
     with before_services():
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.estimate import estimate
         from heatcast_pipelines.planning.plan import plan
+        from heatcast_pipelines.planning.sizing.runs import estimate_run
 
         rounds = load(experiment, sources or (), overrides or ())
         folder = checked_out(out, rounds[0].name) if until in ("forecast", "report") else None
         # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
-        is_plain_demo = experiment == "demo" and not (sources or overrides or dry_run)
-        planned = None if is_plain_demo else plan(rounds)
-        if planned and dry_run:
-            print("\n".join(estimate(planned)))
-            return
+        is_plain_demo = experiment == "demo" and not (sources or overrides or form)
+        if not is_plain_demo:
+            estimate = estimate_run(plan(rounds), until, folder)
+            if form:
+                show(estimate, form)
+                return
+            estimate.require_fit()
 
     def call() -> "Outcome":
         from heatcast_pipelines.flows.experiment import train
 
         return train(experiment, sources, overrides, folder, until)
 
-    run_flow(call, with_ray=rounds[0].execution.backend == "local", meanwhile=lambda: planned or plan(rounds))
+    run_flow(
+        call,
+        with_ray=rounds[0].execution.backend == "local",
+        meanwhile=lambda: is_plain_demo and plan(rounds),
+    )
 
 
 @commands.command()
@@ -57,25 +73,34 @@ def run(
     out: Out = None,
     overrides: Overrides = None,
     dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Prepare, train, register, forecast, score and report."""
-    _run(experiment, sources, overrides, out, "report", dry_run)
+    _run(experiment, sources, overrides, out, "report", plan_form(dry_run, as_json))
 
 
 @commands.command()
 def prepare(
-    experiment: Experiment, sources: Sources = None, overrides: Overrides = None, dry_run: DryRun = False
+    experiment: Experiment,
+    sources: Sources = None,
+    overrides: Overrides = None,
+    dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Make the prepared store, and print where it is."""
-    _run(experiment, sources, overrides, None, "prepare", dry_run)
+    _run(experiment, sources, overrides, None, "prepare", plan_form(dry_run, as_json))
 
 
 @commands.command()
 def train(
-    experiment: Experiment, sources: Sources = None, overrides: Overrides = None, dry_run: DryRun = False
+    experiment: Experiment,
+    sources: Sources = None,
+    overrides: Overrides = None,
+    dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Train and register the checkpoints and their ensemble."""
-    _run(experiment, sources, overrides, None, "train", dry_run)
+    _run(experiment, sources, overrides, None, "train", plan_form(dry_run, as_json))
 
 
 @commands.command()
@@ -96,18 +121,13 @@ def finetune(
     ] = None,
     overrides: Overrides = None,
     dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Train on from a registered version."""
     from heatcast_pipelines.experiments.loading import setting
 
-    _run(
-        experiment,
-        sources,
-        [*(overrides or ()), setting("parent", parent)],
-        out,
-        "report" if out else "train",
-        dry_run,
-    )
+    overrides = [*(overrides or ()), setting("parent", parent)]
+    _run(experiment, sources, overrides, out, "report" if out else "train", plan_form(dry_run, as_json))
 
 
 def _infer(
@@ -116,24 +136,25 @@ def _infer(
     sources: list[str] | None,
     overrides: list[str],
     out: str | None,
-    dry_run: bool,
+    form: PlanForm,
     *,
     scored: bool,
 ) -> None:
     with before_services():
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.estimate import estimate_inference
         from heatcast_pipelines.planning.inference import plan_inference
+        from heatcast_pipelines.planning.sizing.runs import estimate_inference
         from heatcast_pipelines.running.registry import registered_ensemble
 
         settings = load(experiment, sources or (), overrides)[-1]
-        folder, planned = (
-            checked_out(out, settings.name),
-            plan_inference(settings, registered_ensemble(model)),
+        folder = checked_out(out, settings.name)
+        estimate = estimate_inference(
+            plan_inference(settings, registered_ensemble(model)), folder, scored=scored
         )
-        if dry_run:
-            print("\n".join(estimate_inference(planned)))
+        if form:
+            show(estimate, form)
             return
+        estimate.require_fit()
 
     def call() -> "Outcome":
         from heatcast_pipelines.flows.experiment import batch_inference
@@ -141,12 +162,6 @@ def _infer(
         return batch_inference(experiment, model, None, sources, overrides, folder, scored)
 
     run_flow(call)
-
-
-def _with_starts(overrides: list[str] | None, starts: list[str] | None) -> list[str]:
-    from heatcast_pipelines.experiments.loading import setting
-
-    return [*(overrides or ()), *([setting("forecast.starts", starts)] if starts else [])]
 
 
 @commands.command()
@@ -162,15 +177,18 @@ def forecast(
     out: Out = None,
     overrides: Overrides = None,
     dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Forecast with a registered ensemble, or else the experiment's own."""
-    overrides = _with_starts(overrides, starts)
-    if member is not None and not dry_run:
-        _replay(experiment, model, member, sources, overrides, out)
+    from heatcast_pipelines.experiments.loading import with_starts
+
+    overrides, form = with_starts(overrides, starts), plan_form(dry_run, as_json)
+    if member is not None:
+        _replay(experiment, model, member, sources, overrides, out, form)
     elif model:
-        _infer(experiment, model, sources, overrides, out, dry_run, scored=False)
+        _infer(experiment, model, sources, overrides, out, form, scored=False)
     else:
-        _run(experiment, sources, overrides, out, "forecast", dry_run)
+        _run(experiment, sources, overrides, out, "forecast", form)
 
 
 def _replay(
@@ -180,20 +198,25 @@ def _replay(
     sources: list[str] | None,
     overrides: list[str],
     out: str | None,
+    form: PlanForm,
 ) -> None:
     with before_services():
         from heatcast_pipelines.cli.replay import replayed
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.inference import plan_inference
+        from heatcast_pipelines.planning.sizing.runs import estimate_replay
         from heatcast_pipelines.running.publish import publish
         from heatcast_pipelines.running.registry import registered_ensemble
 
         settings, name = load(experiment, sources or (), overrides)[-1], f"member-{member}.zarr"
         folder = checked_out(out, settings.name, (name,))
-        publish(
-            folder,
-            {name: replayed(plan_inference(settings, registered_ensemble(model or settings.name)), member)},
-        )
+        planned = plan_inference(settings, registered_ensemble(model or settings.name))
+        estimate = estimate_replay(planned, folder)
+        if form:
+            show(estimate, form)
+            return
+        estimate.require_fit()
+        publish(folder, {name: replayed(planned, member)})
     print(f"{folder}/{name}")
 
 
@@ -205,12 +228,17 @@ def report(
     sources: Sources = None,
     out: Out = None,
     overrides: Overrides = None,
+    dry_run: DryRun = False,
+    as_json: PlanAsJson = False,
 ) -> None:
     """Forecast, score and report. Stages that are done are skipped."""
+    from heatcast_pipelines.experiments.loading import with_starts
+
+    overrides, form = with_starts(overrides, starts), plan_form(dry_run, as_json)
     if model:
-        _infer(experiment, model, sources, _with_starts(overrides, starts), out, False, scored=True)
+        _infer(experiment, model, sources, overrides, out, form, scored=True)
     else:
-        _run(experiment, sources, _with_starts(overrides, starts), out, "report")
+        _run(experiment, sources, overrides, out, "report", form)
 
 
 @commands.command()

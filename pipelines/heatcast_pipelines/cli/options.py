@@ -21,6 +21,7 @@ Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. Repeat it for more.")
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the plan with its sizes, and start nothing.")]
+PlanAsJson = Annotated[bool, typer.Option("--json", help="With --dry-run, print the plan as JSON.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Model = Annotated[
     str | None,

@@ -1,14 +1,19 @@
 """Checks a command before any service starts, runs its flow, and prints what came of it."""
 
+import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from heatcast import progress
+from heatcast.errors import UserError
 
 if TYPE_CHECKING:
     from heatcast_pipelines.flows.forecasting import Outcome
+    from heatcast_pipelines.planning.sizing.estimate import Estimate
+
+PlanForm: TypeAlias = Literal["table", "json"] | None  # how a dry run prints its plan; None for a real run
 
 
 @contextmanager
@@ -27,6 +32,18 @@ def checked_out(out: str | None, name: str, names: tuple[str, ...] | None = None
     folder = storage.absolute(out or f"heatcast-output/{name}")
     check_out(folder, names or RESULT_NAMES)
     return folder
+
+
+def plan_form(dry_run: bool, as_json: bool) -> PlanForm:
+    if as_json and not dry_run:
+        raise UserError("--json prints the plan, so it needs --dry-run.")
+    if not dry_run:
+        return None
+    return "json" if as_json else "table"
+
+
+def show(estimate: "Estimate", form: PlanForm) -> None:
+    print(json.dumps(estimate.as_json(), indent=1) if form == "json" else "\n".join(estimate.as_lines()))
 
 
 def run_flow(

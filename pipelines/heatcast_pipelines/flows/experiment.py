@@ -10,6 +10,7 @@ from heatcast_pipelines.flows.forecasting import Outcome, forecast_and_score, wi
 from heatcast_pipelines.flows.training import build_ensemble, prepared, train_rounds
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.planning.plan import Plan, Until, plan
+from heatcast_pipelines.planning.sizing.runs import estimate_inference, estimate_run
 from heatcast_pipelines.running import registry
 from heatcast_pipelines.running.publish import RESULT_NAMES, check_out, publish
 
@@ -21,6 +22,10 @@ def published(outcome: Outcome, out: str | None) -> Outcome:
     outdated = RESULT_NAMES if "forecast.zarr" in outcome.outputs else ()
     in_task("publish", lambda: publish(folder, outcome.outputs, outdated))
     return Outcome({name: f"{folder}/{name}" for name in outcome.outputs}, outcome.lines)
+
+
+def _results_folder(out: str | None, until: Until = "report") -> str | None:
+    return storage.absolute(out) if out and until in ("forecast", "report") else None
 
 
 def _from_training_on(planned: Plan, run: tracking.Run, until: Until) -> Outcome:
@@ -44,6 +49,7 @@ def _carry_out(
     with narrated():
         planned = plan(load(experiment, sources or (), overrides or ()))
         say_all(planned.notes)
+        estimate_run(planned, until, _results_folder(out, until)).require_fit()
         if until == "prepare":
             return Outcome(lines=list(dict.fromkeys(prepared(own) for own in planned.rounds)))
         if out:
@@ -108,6 +114,7 @@ def batch_inference(
         settings = load(experiment, sources or (), with_starts(overrides, starts))[-1]
         planned = plan_inference(settings, registry.registered_ensemble(model or settings.name))
         say_all(planned.notes)
+        estimate_inference(planned, _results_folder(out), scored=scored).require_fit()
         if out:
             check_out(storage.absolute(out), RESULT_NAMES)
         final, source, version = planned.experiment, planned.analysis.source, str(planned.model.version)

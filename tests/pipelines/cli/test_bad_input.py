@@ -86,9 +86,30 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(command, source, tmp_path,
     status, out, _ = command("run", "quick", "--source", source, "--dry-run")
     assert (status, list(tmp_path.iterdir())) == (0, [])
     assert "Test: 2003-06-01 to 2003-08-31" in out
-    assert (
-        "forecast: writes 6.19 MB" in out
-    )  # 4 bytes x 8 members x 24 starts x 14 leads x 2 variables x 288 cells
+    stages = [line.split()[0] for line in out.partition("\nstage ")[2].splitlines()[1:11]]
+    assert " ".join(stages) == "prepare train calibrate forecast score report products export publish total"
+
+
+def test_a_run_that_cannot_fit_is_refused_but_its_dry_run_says_why(command, source, new_storage):
+    new_storage()
+    arguments = (
+        "train",
+        "quick",
+        "--source",
+        source,
+        "--set",
+        "training={workers: 100000, batch_size: 100000}",
+    )
+    status, out, error = command(*arguments)
+    assert (status, out) == (2, "")
+    assert "training.workers" in error
+    status, out, _ = command(*arguments, "--dry-run", "--json")
+    plan = json.loads(out)
+    assert (status, plan["fits"]) == (0, False)
+    assert [row["stage"] for row in plan["stages"]] == ["prepare", "train", "calibrate"]
+    assert plan["obstacles"][0] in error
+    assert command("prepare", *arguments[1:], "--dry-run", "--json")[1].count('"fits": true') == 1
+    assert "needs --dry-run" in command(*arguments, "--json")[2]
 
 
 def test_inspect(command):

@@ -1,3 +1,4 @@
+import json
 import uuid
 
 import pandas as pd
@@ -11,8 +12,11 @@ from heatcast.verify.table import COLUMNS, select
 def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
     home, out, mark = tmp_path / "my home", tmp_path / "out", uuid.uuid4().hex
     arguments = "run", experiment_file(tmp_path, source), "--out", out
+    planned = json.loads(heatcast(*arguments, "--dry-run", "--json", HEATCAST_HOME=str(home)).stdout)
     first = heatcast(*arguments, HEATCAST_HOME=str(home), MARK=mark)
     assert survivors(mark) == []
+    files = {path.stat().st_ino: path.stat().st_size for path in tmp_path.rglob("*") if path.is_file()}
+    assert 1 / 1.5 < planned["written_bytes"] / sum(files.values()) < 1.5
     assert "mlflow ui --backend-store-uri" in first.stdout.splitlines()[-1]
     assert "INFO" not in first.stdout + first.stderr
 
@@ -60,6 +64,8 @@ def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
     )
     assert "report.html" in [own.path for own in mlflow.list_artifacts(runs["tiny"].info.run_id)]
 
+    left = json.loads(heatcast(*arguments, "--dry-run", "--json", HEATCAST_HOME=str(home)).stdout)["stages"]
+    assert [row["stage"] for row in left if not row["done"]] == ["publish"]
     second = heatcast(*arguments, HEATCAST_HOME=str(home))
     assert ": running" not in second.stderr
     assert second.stdout == first.stdout
