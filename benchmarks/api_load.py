@@ -1,4 +1,7 @@
-"""Point queries at 100 a second from 16 clients, against `heatcast serve` and the newest forecast under its home."""
+"""Times `heatcast serve` on the newest forecast under its home: each map, and then point queries from 16 clients.
+
+The points come at 100 a second, or at the rate given as the one argument.
+"""
 
 import http.client
 import json
@@ -17,7 +20,8 @@ sys.path.append(str(Path(__file__).parents[1] / "infra"))
 from heatcast.runtime.settings import Settings
 from stack import Stack, free_port
 
-CLIENTS, RATE, ROUND_SECONDS, ROUNDS = 16, 100, 15, 4
+CLIENTS, ROUND_SECONDS, ROUNDS = 16, 15, 4
+RATE = float(sys.argv[1]) if sys.argv[1:] else 100
 
 
 def get(connection: http.client.HTTPConnection, path: str) -> tuple[int, bytes]:
@@ -40,6 +44,21 @@ def client(port: int, forecast: dict, first: float) -> list[tuple[float, int]]:
     return results
 
 
+def time_maps(port: int, forecast: dict) -> None:
+    """The slowest and the largest of all layers, before gzip: as numbers, and as the page's classes."""
+    connection, base = http.client.HTTPConnection("127.0.0.1", port), f"/api/forecasts/{forecast['id']}"
+    layers = json.loads(get(connection, base)[1])["layers"]
+    for form, query in (("values", ""), ("classes", "?edges=0.1,0.5,0.9,1,273,283,293,303")):
+        seconds, sizes = [], []
+        for layer in layers:
+            began = time.monotonic()
+            status, body = get(connection, f"{base}/layers/{layer['name']}{query}")
+            assert status == 200, body
+            seconds.append(time.monotonic() - began)
+            sizes.append(len(body))
+        print(f"maps as {form}: at most {1000 * max(seconds):.0f} ms and {max(sizes) / 1e3:.0f} kB")
+
+
 def main() -> None:
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -55,6 +74,7 @@ def main() -> None:
         )
         stack.wait()
         forecast = json.loads(get(http.client.HTTPConnection("127.0.0.1", port), "/api/forecasts")[1])[0]
+        time_maps(port, forecast)
         for number in range(ROUNDS):
             firsts = time.monotonic() + 0.2 + np.arange(CLIENTS) / RATE
             seconds, statuses = np.concatenate(

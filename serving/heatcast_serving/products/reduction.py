@@ -85,7 +85,7 @@ def _read_highs(background: Background, members: StartMembers, name: str, size: 
     for leads in bands(background.scope.days * steps, steps):
         highs = read(leads[0])
         for lead in leads[1:]:
-            highs = np.maximum(highs, read(lead))
+            np.maximum(highs, read(lead), out=highs)
         yield highs
 
 

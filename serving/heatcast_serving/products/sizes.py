@@ -3,13 +3,15 @@
 import math
 from typing import NamedTuple
 
+from heatcast.data.lazy_fields import tile_cache_bytes
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.tiles import bands, chunk_rows, rows_within
 from heatcast_serving.products.layers import Layer, Scope
 
 _CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees. A point query decodes one chunk of each layer
 _LEAST_BLOCK, _LARGEST_BLOCK = 8, 64
-_BACKGROUND_BYTES = 1100  # a cell's climates, its 32 days before, and the days that stand for its year
+_BACKGROUND_BYTES = 400  # a cell's 32 days before, and the days that stand for its year
+_CLIMATE_BYTES = 500  # of one variable in one cell
 _RANKING_BYTES = 16  # for each member: one day's highs, as they are read, picked and sorted
 _FIELD_BYTES_IN_EXPORT = 120  # a cell of one day's GeoJSON or CSV
 
@@ -47,33 +49,41 @@ class Division(NamedTuple):
     memory_bytes: int
 
 
+def _cell_bytes(scope: Scope, members: int, block: int, holds_highs: bool) -> int:
+    """What a band holds for each cell: what it keeps throughout, and the largest of its three steps."""
+    days, variables, chances = scope.days, len(scope.variables), len(scope.chances)
+    kept = _BACKGROUND_BYTES + days * (20 + 24 * variables + 4 * chances)
+    highs = 4 * days * variables * members if holds_highs else 0
+    member_day = 4 * variables * scope.steps_per_day + 18 + chances
+    counting = days * (block * member_day + 4 * chances + 24)
+    ranking = _layer_bytes(scope) + _RANKING_BYTES * members
+    verifying = _layer_bytes(scope) + days * (member_day + 4 * chances + 60)
+    return kept + max(highs + max(counting, ranking), verifying)
+
+
+def _layer_bytes(scope: Scope) -> int:
+    """Of one cell's finished layers."""
+    return 4 * sum(_fields(scope, layer) for layer in scope.layers.values())
+
+
 def division(scope: Scope, shape: tuple[int, ...], members: int) -> Division:
     """Divide a start's work to fit HEATCAST_TASK_MEMORY_GB. One row with a few members is the least."""
-    columns, budget = shape[1], Settings().task_memory_bytes
-    days, variables = scope.days, len(scope.variables)
-    # Bytes for each cell: of the finished layers, of all that is shared by the members, and of one member.
-    layer_bytes = 4 * sum(_fields(scope, layer) for layer in scope.layers.values())
-    shared_bytes = _BACKGROUND_BYTES + layer_bytes + days * (70 + 8 * len(scope.chances))
-    member_bytes = days * (4 * variables * (scope.steps_per_day + 1) + 14 + len(scope.chances))
-    highs_bytes = 4 * days * variables * members
-
-    chunk = min(rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, layer_bytes, budget / 4))
-    chunk_bytes = chunk * columns * layer_bytes  # bands that are lower than a chunk are gathered into one
-    left = budget - chunk_bytes
-
-    def working_bytes(block: int) -> int:
-        return shared_bytes + max(block * member_bytes, _RANKING_BYTES * members)
+    columns, budget, cache = shape[1], Settings().task_memory_bytes, tile_cache_bytes()
+    chunk = min(rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, _layer_bytes(scope), budget / 4))
+    chunk_bytes = chunk * columns * _layer_bytes(scope)  # bands lower than a chunk are gathered into one
+    left = budget - cache - chunk_bytes
 
     block = min(members, _LEAST_BLOCK)
-    holds_highs = columns * (working_bytes(block) + highs_bytes) <= left
-    held_bytes = highs_bytes if holds_highs else 0
-    band = rows_within(shape, working_bytes(block) + held_bytes, left)
-    while (
-        block < min(members, _LARGEST_BLOCK)
-        and band * columns * (working_bytes(2 * block) + held_bytes) <= left
-    ):
+    holds_highs = columns * _cell_bytes(scope, members, block, holds_highs=True) <= left
+    band = rows_within(shape, _cell_bytes(scope, members, block, holds_highs), left)
+
+    def band_bytes(block: int) -> int:
+        return band * columns * _cell_bytes(scope, members, block, holds_highs)
+
+    while block < min(members, _LARGEST_BLOCK) and band_bytes(2 * block) <= left:
         block = min(members, 2 * block)
-    memory = band * columns * (working_bytes(block) + held_bytes) + (chunk_bytes if band < chunk else 0)
+    cached_climate = min(cache, _CLIMATE_BYTES * len(scope.variables) * math.prod(shape))
+    memory = band_bytes(block) + cached_climate + (chunk_bytes if band < chunk else 0)
     return Division(bands(shape[0], max(band, chunk)), chunk, band, members, block, holds_highs, memory)
 
 

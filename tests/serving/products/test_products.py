@@ -150,15 +150,15 @@ def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
     new_storage("whole")
     whole, members = Products(made(job)), forecast(job)
 
-    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0002")
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0004")
     divided = division(Scope.of(job, CONFIG), job.grid.shape, 8)
-    assert 1 == divided.band_rows < divided.chunk_rows < 12
+    assert divided.band_rows < divided.chunk_rows < 12
     new_storage("tiled")
     assert_same_products(Products(products(members, CONFIG)), whole)
 
     # A summary saves under one budget, and its products are made under another.
     summary = forecast(as_summary(job), byproduct=HeatCounts(CONFIG))
-    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0008")
     assert_same_products(Products(products(summary, CONFIG)), whole)
 
 
