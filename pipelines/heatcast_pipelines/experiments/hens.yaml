@@ -1,7 +1,9 @@
 description: The huge SFNO ensemble at the settings of Mahesh et al. (2024).
 data:
-  # The WeatherBench 2 stores hold no dewpoint and no 100 m winds.
-  sources: gs://gcp-public-data-arco-era5/ar/full_37-1h-0p25deg-chunk-1.zarr-v3
+  # A chunk of WeatherBench 2 holds 13 levels, and one of ARCO 37. But only ARCO has dewpoint and 100 m winds.
+  sources:
+    - gs://weatherbench2/datasets/era5/1959-2023_01_10-wb13-6h-1440x721_with_derived_variables.zarr
+    - gs://gcp-public-data-arco-era5/ar/full_37-1h-0p25deg-chunk-1.zarr-v3#2m_dewpoint_temperature,100m_u_component_of_wind,100m_v_component_of_wind
   label: ERA5
   variables: [
     t2m, d2m, tcwv, sp, msl, u10, v10, u100, v100,
@@ -46,3 +48,6 @@ forecast:
   output: summary
   batch_size: 2
   bins: 32
+hindcast:
+  # WeatherBench 2 ends in 2023.
+  sources: gs://gcp-public-data-arco-era5/ar/full_37-1h-0p25deg-chunk-1.zarr-v3

@@ -88,7 +88,17 @@ def _read(reference: str, folder: str, depth: int = 0) -> dict[str, Any]:
         written = _mapping(read_text(uri, yaml_text.MAX_BYTES), uri)
         values = {"name": _name_after(uri), **_anchored(written, folder)}
     base = values.pop("extends", None)
-    return merged(_read(str(base), folder, depth + 1), values) if base else values
+    if not base:
+        return values
+    inherited = _read(str(base), folder, depth + 1)
+    if isinstance(values.get("data"), dict) and "sources" in values["data"]:
+        inherited = _without_recent_source(inherited)
+    return merged(inherited, values)
+
+
+def _without_recent_source(values: Mapping[str, Any]) -> dict[str, Any]:
+    """hindcast.sources continues data.sources, so it no longer holds once those are replaced."""
+    return with_setting(values, "hindcast.sources", [])
 
 
 def with_setting(values: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
@@ -129,7 +139,7 @@ def _with_sources(values: dict[str, Any], sources: Sequence[str]) -> dict[str, A
             section = f"finetunes.{number}.data"
     values = with_setting(values, f"{section}.sources", [storage.absolute(source) for source in sources])
     values = with_setting(values, f"{section}.label", None)
-    return with_setting(values, "hindcast.sources", [])
+    return _without_recent_source(values)
 
 
 def load_values(
@@ -148,7 +158,10 @@ def load_values(
         key, equals, text = override.partition("=")
         if not equals or not all(key.strip().split(".")):
             raise UserError(f"--set needs key=value, as in --set training.epochs=3, not '{override}'.")
-        values = with_setting(values, key.strip(), yaml_text.parse(text, f"The value of --set {key}"))
+        key, value = key.strip(), yaml_text.parse(text, f"The value of --set {key}")
+        if key == "data.sources" or (key == "data" and isinstance(value, dict) and "sources" in value):
+            values = _without_recent_source(values)
+        values = with_setting(values, key, value)
     return dict(_anchored(values, here))
 
 

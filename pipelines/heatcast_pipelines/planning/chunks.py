@@ -26,13 +26,6 @@ def sharing_chunks(analysis: Analysis, names: Sequence[str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def chunk_bytes(analysis: Analysis, names: Sequence[str]) -> int:
-    """The most that reading one time of any of these variables decodes."""
-    source = analysis.source
-    first_times = {raw: np.flatnonzero(source.fields[raw].held())[:1] for raw in _held(analysis, names)}
-    return max(source.chunk_bytes([raw], analysis.index(at)) for raw, at in first_times.items())
-
-
 def read_bytes(analysis: Analysis, names: Sequence[str], times: Array) -> int:
     """The decoded size of all the chunks that hold these variables at these times."""
     within_step = hours(np.arange(analysis.times_per_step) * (analysis.step_hours // analysis.times_per_step))

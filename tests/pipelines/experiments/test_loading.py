@@ -135,7 +135,9 @@ def test_the_full_classifier_fits_together_on_shapes_alone():
         assert spec.network()(torch.empty(1000, 4, 64, 64)).shape == (1000,)
 
 
-def test_a_source_on_the_command_line_replaces_the_hindcasts_too(tmp_path):
+def test_other_sources_replace_the_hindcasts_too(tmp_path):
     (path := tmp_path / "live.yaml").write_text("data: {sources: past.nc}\nhindcast: {sources: recent.nc}\n")
     assert load(str(path))[-1].hindcast.sources == (str(tmp_path / "recent.nc"),)
     assert load(str(path), ["/other.nc"])[-1].hindcast.sources == ()
+    assert load(str(path), [], ["data.sources=/other.nc"])[-1].hindcast.sources == ()
+    assert load("hens")[-1].hindcast.sources != load("hens-small")[-1].hindcast.sources == ()

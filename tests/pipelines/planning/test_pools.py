@@ -137,7 +137,7 @@ def test_the_large_sfno_has_the_sizes_that_were_measured_on_it_and_its_papers_ho
     [
         (OVERLAY, 4 * 14_610, 13 + 1),  # four levels of geopotential are one chunk
         ("gennet", 24 * 15_706, 2 * 37 + 6),
-        ("hens", 4 * 15_341, 5 * 37 + 9),
+        ("hens", 4 * 15_341, 5 * 13 + 9),
     ],
     ids=["overlay", "gennet", "hens"],
 )

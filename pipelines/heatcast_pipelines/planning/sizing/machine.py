@@ -13,7 +13,7 @@ from heatcast.runtime import storage
 from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, Needs
 
 # Proportional set sizes, measured with benchmarks/full_grid.py.
-SERVICES_BYTES = 1.0e9  # Ray's own processes, and Prefect's server
+SERVICES_BYTES = 0.8e9  # Ray's own processes, and Prefect's server
 DRIVER_BYTES = 0.7e9  # with torch, Ray, MLflow and Prefect loaded
 _TRAIN_CONTROLLER_BYTES = 0.3e9  # Ray Train starts one for each checkpoint
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.planning.sizing.done import Found
 from heatcast_pipelines.planning.sizing.forecasting import Forecasting
@@ -9,13 +11,15 @@ from heatcast_pipelines.planning.sizing.machine import share_a_disk
 from heatcast_pipelines.planning.sizing.needs import Needs
 from heatcast_pipelines.running.publish import has_results
 from heatcast_serving.products import sizes
+from heatcast_serving.report.sizes import report_memory_bytes
 from heatcast_serving.scoring.memory import Stored, design_tiling, scoring_tiling, spectra_tiling
 
-REPORT_BYTES = 2_000_000  # for each variable
 _SYSTEMS = 5  # the ensemble before and after calibration, and three baselines
 # For each variable, lead and region.
-_SUMS_BYTES = 3000  # of one system from one start
-_TABLES_BYTES = 25_000
+_SUMS_BYTES = 2400  # of one system from one start
+_LARGE_ENSEMBLE_SUMS_BYTES = 4400  # with 100 members or more, whose histograms have more bins
+_TABLES_BYTES = 5000
+_PAGE_BYTES, _PAGE_BYTES_A_VARIABLE = 700_000, 250_000
 _CLASSIFIER_RESULT_BYTES = 300_000
 
 
@@ -38,7 +42,8 @@ def score_needs(own: Forecasting) -> Needs:
         tilings.append(design_tiling(own.shape, stored, own.leads, own.checkpoints))
         passes += 1
     curves = len(own.variables) * own.leads * regions
-    sums_bytes = _SUMS_BYTES * _SYSTEMS * len(own.starts) * curves
+    each = float(np.interp(members, (8, 100), (_SUMS_BYTES, _LARGE_ENSEMBLE_SUMS_BYTES)))
+    sums_bytes = each * _SYSTEMS * len(own.starts) * curves
     return Needs(
         "score",
         host_bytes=max(tiling.memory_bytes for tiling in tilings),
@@ -51,10 +56,10 @@ def score_needs(own: Forecasting) -> Needs:
 
 def report_needs(own: Forecasting) -> Needs:
     members = len(own.roster) if own.config.output == "members" else 1
-    page_bytes = REPORT_BYTES * len(own.variables)
+    page_bytes = _PAGE_BYTES + _PAGE_BYTES_A_VARIABLE * len(own.variables)
     return Needs(
         "report",
-        host_bytes=Settings().task_memory_bytes,
+        host_bytes=report_memory_bytes(own.shape, members),
         workers=1,
         read_bytes=(4 * own.values(members * len(own.variables)) + _truth_bytes(own)) / len(own.starts),
         written_bytes=2 * page_bytes,  # MLflow keeps a copy
