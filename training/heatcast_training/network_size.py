@@ -36,7 +36,7 @@ class _Meter(TorchDispatchMode):
     """Follows the memory of the tensors that are made under it, and counts the arithmetic."""
 
     def __init__(self, existing: list[torch.Tensor]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.alive_bytes = self.peak_bytes = self.flops = 0
         self._seen = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
 

@@ -63,7 +63,9 @@ def _mean_over_leads(tally: Tally, system: str, criterion: Criterion) -> Array:
             f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, "
             "the others take none, and a fair score needs two members."
         )
-    return np.asarray(values[:, :, *at].mean(axis=1))
+    for position in at:
+        values = values[:, :, position]
+    return np.asarray(values.mean(axis=1))
 
 
 def finding(tally: Tally, criterion: Criterion) -> Finding:

@@ -11,6 +11,7 @@ from heatcast_pipelines.planning.sizing.machine import DRIVER_BYTES, Machine, fr
 from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, Needs, size_text
 
 _GIB = 1 << 30
+_OFFERED_SHARE = 0.9  # of a pod's memory. The rest is Ray's object store
 # By GKE's names. The memory of any other accelerator is not checked.
 _ACCELERATOR_GIB = {
     "nvidia-tesla-t4": 16,
@@ -54,7 +55,7 @@ def _on_pool(needs: Needs, pool: Pool) -> Iterator[str]:
     key = f"execution.pools.{needs.pool}"
     uses_gpu = bool(pool.gpus and needs.device_bytes)
     worker_bytes = _reserved_bytes(needs, on_gpu=uses_gpu)
-    with_room = int(pool.task_bytes // worker_bytes)  # workers in one pod
+    with_room = int(_OFFERED_SHARE * pool.memory_gib * _GIB // worker_bytes)  # workers in one pod
     if not with_room:
         yield (
             f"a worker needs {size_text(worker_bytes)} of memory, and {key}.memory_gib is {pool.memory_gib}. "
