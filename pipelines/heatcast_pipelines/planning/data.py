@@ -48,7 +48,7 @@ def require_global(analysis: Analysis) -> None:
 def _faults(analysis: Analysis, names: Sequence[str]) -> dict[str, str]:
     """Why each of these variables is of no use, judged from times spread over the record. One whole time clears it."""
     times = analysis.times
-    if analysis.times_per_step > 1 and read_bytes(analysis, names, times[:1]) > _LOOKING_BYTES:
+    if analysis.times_per_step > 1 and read_bytes(analysis, names, times[:1]) > _LOOKING_BYTES / 10:
         analysis = Analysis(analysis.source, DataConfig())  # a day's first time stands for its mean
     affordable = int(_LOOKING_BYTES // max(1, read_bytes(analysis, names, times[:1])))
     second_look = min(_SECOND_LOOK, max(2 * _FIRST_LOOK, affordable))

@@ -1,4 +1,4 @@
-"""The papers' experiments, planned on stores that have the public ones' shapes and hold no chunk."""
+"""The papers' experiments, planned on stores that have the public ones' shapes and hold next to nothing."""
 
 from collections import Counter
 from functools import cache
@@ -49,6 +49,9 @@ ARCO_ALONE = {
     **{f"100m_{axis}_component_of_wind": (1, "m s**-1") for axis in "uv"},
 }
 ON_LEVELS = (*list(SHARED)[:5], "potential_vorticity")
+FIRST_HOURS = 24 * (np.array(["1959", "1979", "2011"], "datetime64[D]") - np.datetime64("1959-01-01")).astype(
+    int
+)
 STORES = {
     "full_37-1h-0p25deg-chunk-1.zarr-v3": (1, ALL_LEVELS, 721, SHARED | ARCO_ALONE),
     "1959-2023_01_10-wb13-6h-1440x721_with_derived_variables.zarr": (6, THIRTEEN, 721, SHARED),
@@ -57,6 +60,7 @@ STORES = {
 
 
 def write_metadata(path, step_hours, levels, rows, variables):
+    """Planning looks at the first day of an experiment's period, so one chunk stands for those days."""
     coords = {
         "time": ("time", np.arange(0, 64 * 8766, step_hours), {"units": "hours since 1959-01-01"}),
         "level": levels,
@@ -68,8 +72,13 @@ def write_metadata(path, step_hours, levels, rows, variables):
     for name, (value, units) in variables.items():
         dims = ["time", *(["level"] if name in ON_LEVELS else []), "latitude", "longitude"]
         shape = [sizes[dim] for dim in dims]
-        described = {"dimension_names": dims, "attributes": {"units": units}, "fill_value": value}
-        zarr.create_array(path, name=name, shape=shape, chunks=(1, *shape[1:]), dtype="f4", **described)
+        described = {"dimension_names": dims, "attributes": {"units": units}, "fill_value": np.nan}
+        array = zarr.create_array(
+            path, name=name, shape=shape, chunks=(1, *shape[1:]), dtype="f4", **described
+        )
+        array[0] = value
+        for hour in (FIRST_HOURS[:, None] + np.arange(0, 24, step_hours)).ravel()[1:]:
+            (path / name / f"c/{hour // step_hours}").symlink_to("0")
 
 
 @pytest.fixture(scope="module")

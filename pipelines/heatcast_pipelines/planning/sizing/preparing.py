@@ -11,14 +11,14 @@ from heatcast_pipelines.planning.chunks import read_bytes
 from heatcast_pipelines.planning.sizing.needs import Needs
 
 _REMAPPED_SHARE = 0.7  # that compression leaves of a field whose every bit is in use
-_SAMPLED_BYTES = 1 << 20
+_SAMPLED_BYTES, _MOST_READ_BYTES = 1 << 20, 1 << 26
 
 
 def _compressed_share(recipe: DataConfig, analysis: Analysis, field_bytes: int) -> float:
     """How well a source compresses depends on how it was rounded, so a field or a few are tried."""
     name = (*chosen(recipe.targets), *recipe.variables)[0]
     times = analysis.times[len(analysis.times) // 2 :][: max(1, min(8, _SAMPLED_BYTES // field_bytes))]
-    if read_bytes(analysis, [name], times) > 200 * _SAMPLED_BYTES:
+    if read_bytes(analysis, [name], times) > _MOST_READ_BYTES:
         return _REMAPPED_SHARE
     fields = analysis.read([name], times)[name]
     if not np.isfinite(fields).all():
