@@ -19,9 +19,9 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def area_weights(region: Region, grid: LatLonGrid, land: Array | None) -> Array:
-    """(row, column): each cell's share of the region's area."""
-    areas = region.fraction(grid, land) * grid.areas()
+def area_weights(region: Region, grid: LatLonGrid, fraction: Array) -> Array:
+    """(row, column): each cell's share of the region's area, from the fraction of each cell that lies in it."""
+    areas = fraction * grid.areas()
     if not areas.any():
         raise UserError(
             f"The region '{region.name}' covers no cell of the {grid}. Check its coordinates and `land`."
@@ -43,7 +43,8 @@ class EventConfig(Config):
 
     def weights(self, grid: LatLonGrid, land: Array | None) -> Array:
         """(cell, region), each summing to 1."""
-        return np.stack([area_weights(region, grid, land).ravel() for region in self.regions], axis=1)
+        by_region = [area_weights(region, grid, region.fraction(grid, land)) for region in self.regions]
+        return np.stack([weights.ravel() for weights in by_region], axis=1)
 
     def identity(self) -> object:
         return self, [region.identity() for region in self.regions]

@@ -38,7 +38,7 @@ def _anomaly_series(request: ForecastRequest, weights_uri: str, rows: range) -> 
         for block in map(as_slice, bands(len(days), _DAYS_AT_ONCE)):
             normal = record.climate("t2m_daily_mean").mean(days[block])
             anomalies = record.observed("t2m_daily_mean", days[block]) - normal
-            series[block] = np.tensordot(anomalies, weights, axes=[(1, 2), (1, 2)])
+            series[block] = np.tensordot(anomalies, weights, axes=((1, 2), (1, 2)))
     return series
 
 

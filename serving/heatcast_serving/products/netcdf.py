@@ -33,7 +33,7 @@ def write_netcdf(products: Products, path: str) -> None:
 
 def _skeleton(products: Products) -> xr.Dataset:
     """All but the layers: the axes, the attributes and the skill."""
-    attrs = {
+    attrs: dict[str, Any] = {
         key: int(value) if isinstance(value, bool) else value  # NetCDF has no booleans
         for key, value in products.dataset.attrs.items()
         if key != "heatcast_products"

@@ -50,7 +50,7 @@ def reduce_members(
         if scope.event_days:
             anomaly = days.means[: scope.event_days].mean(axis=0, dtype=np.float64) - background.event_normal
             anomalies[np.array(block)[is_finite]] = np.tensordot(
-                anomaly, event_weights, axes=[(1, 2), (1, 2)]
+                anomaly, event_weights, axes=((1, 2), (1, 2))
             )
 
     numbers = np.flatnonzero(is_kept)
@@ -80,7 +80,7 @@ def _read_highs(background: Background, members: StartMembers, name: str, size: 
     steps = background.scope.steps_per_day
 
     def read(lead: int) -> Array:
-        return members.read(name, range(lead, lead + 1), range(size), background.rows)[0]
+        return np.asarray(members.read(name, range(lead, lead + 1), range(size), background.rows)[0])
 
     for leads in bands(background.scope.days * steps, steps):
         highs = read(leads[0])
@@ -98,7 +98,7 @@ def _ranked(highs: Array, numbers: Array) -> tuple[Array, Array]:
     by_cell = np.moveaxis(kept, 0, -1).copy()
     hottest = numbers[by_cell.argmax(axis=-1)]
     by_cell.sort(axis=-1)
-    ranks = np.quantile(np.arange(len(numbers)), PLUME_LEVELS, method="inverted_cdf")
+    ranks = np.quantile(np.arange(len(numbers)), PLUME_LEVELS, method="inverted_cdf").astype(int)
     return np.moveaxis(by_cell, -1, 0)[ranks], hottest
 
 

@@ -4,12 +4,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import zarr
 
 from heatcast.arrays import Array
 from heatcast.heat.events import area_weights
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
+from heatcast.sphere.geojson import read_shape
 from heatcast.sphere.regions import Region
 from heatcast.sphere.tiles import as_slice, chunk_rows
 from heatcast_serving.engine.request import ForecastRequest
@@ -40,7 +42,10 @@ def make_weights(
 ) -> dict[str, Any]:
     """Store the weights at `uri`, and the regions' shares in the products. Returns where each region is found."""
     rows, columns = request.grid.shape
-    make = partial(_make, request, config, products_uri)
+    # The files are read here, because a worker on another machine may not see them.
+    wanted = *config.regions, *(config.event.regions if config.event else ())
+    shapes = {region: read_shape(region.geojson) for region in wanted if region.geojson}
+    make = partial(_make, request, config, shapes, products_uri)
     (regions,) = mapper(make, [uri], "regions", memory_bytes=MASK_BYTES_PER_CELL * rows * columns)
     return regions
 
@@ -61,7 +66,11 @@ def _create(uri: str, shape: tuple[int, ...], **options: Any) -> "zarr.Array[Any
 
 
 def _make(
-    request: ForecastRequest, config: ProductsConfig, products_uri: str | None, uri: str
+    request: ForecastRequest,
+    config: ProductsConfig,
+    shapes: dict[Region, shapely.Geometry],
+    products_uri: str | None,
+    uri: str,
 ) -> dict[str, Any]:
     grid, event = request.grid, config.event
     land = Region(name="land", land=True).fraction(grid, request.record.land())
@@ -69,7 +78,7 @@ def _make(
     weights = _create(uri, (1 + len(event_regions), *grid.shape))
     weights[0] = grid.areas() * (land if land.any() else 1)
     for number, region in enumerate(event_regions, 1):
-        weights[number] = area_weights(region, grid, land)
+        weights[number] = area_weights(region, grid, region.fraction(grid, land, shape=shapes.get(region)))
     if products_uri is None or not config.regions:
         return {}
 
@@ -82,5 +91,5 @@ def _make(
         products_uri, (len(config.regions), *grid.shape), name=REGION_SHARES, attributes=attributes
     )
     for number, region in enumerate(config.regions):
-        shares[number] = region.fraction(grid, land).round(4)
+        shares[number] = region.fraction(grid, land, shape=shapes.get(region)).round(4)
     return {region.name: {"position": number} for number, region in enumerate(config.regions)}

@@ -1,10 +1,9 @@
-"""How much memory the report's task takes, and how much it writes. It needs no store."""
+"""How much memory the report's task takes. It needs no store."""
 
 from heatcast.sphere.tiles import Tiling, tiling
 
-REPORT_BYTES = 2_000_000  # for each variable, on any grid
-_DRAWING_BYTES = 150_000_000  # Matplotlib's figures, the score tables and the curves
-_RECORD_FIELDS = 60  # a climate's terms, and the truth and the normals over a few days
+_DRAWING_BYTES = 80_000_000  # Matplotlib's figures, the score tables and the curves
+_RECORD_FIELDS = 40  # a climate's terms, and the truth and the normals over a few days
 
 
 def record_tiling(shape: tuple[int, ...]) -> Tiling:
