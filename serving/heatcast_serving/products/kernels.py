@@ -21,13 +21,15 @@ class Distribution(NamedTuple):
     std: Array  # (day, row, column)
     anomalies: Array  # (sample, row, column)
 
-    def flat(self) -> tuple[Array, ...]:
-        return tuple(map(_flat, self))
+    def flat(self) -> tuple[Array, Array, Array]:
+        return _flat(self.mean), _flat(self.std), _flat(self.anomalies)
 
 
 def _flat(fields: Array) -> Array:
     """Contiguous float32 with rows and columns as one axis. It is writable, or numba would compile again."""
-    return np.require(fields, np.float32, "CW").reshape(*fields.shape[:-2], math.prod(fields.shape[-2:]))
+    return np.require(fields, np.float32, ["C", "W"]).reshape(
+        *fields.shape[:-2], math.prod(fields.shape[-2:])
+    )
 
 
 @numba.njit(cache=True, nogil=True)
