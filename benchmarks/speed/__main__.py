@@ -15,7 +15,7 @@ from race import DEVICE, product_rate, read_rate, timed
 
 from heatcast.runtime.offline import switch_off_reporting
 
-GROUPS = ("scoring", "cube", "sphere", "ensemble", "feeding")
+GROUPS = ("scoring", "quarter", "cube", "sphere", "ensemble", "feeding")
 
 switch_off_reporting()
 if torch.version.cuda is None:

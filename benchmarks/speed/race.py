@@ -74,10 +74,12 @@ class Race:
     compared: Callable[[Any], Any] = lambda result: result  # to an array or a list of them, untimed
     least_seconds: float | None = None  # what the machine's limit allows
     rounds: int = 7
+    without_result: tuple[str, ...] = ()  # entrants that do only a part of the work
 
     def run(self) -> None:
         first = {name: timed(work) for name, work in self.entrants.items()}
-        differences = {name: self._difference(first[OURS][1], result) for name, (_, result) in first.items()}
+        results = {name: result for name, (_, result) in first.items() if name not in self.without_result}
+        differences = {name: self._difference(results[OURS], result) for name, result in results.items()}
         memory = {name: peak_bytes(work) for name, work in self.entrants.items()}
         laps = np.array([[timed(work)[0] for work in self.entrants.values()] for _ in range(self.rounds + 1)])
         seconds = dict(zip(self.entrants, laps[1:].T, strict=True))
@@ -90,6 +92,7 @@ class Race:
                 parts.append(f"{self.least_seconds / median:4.0%} of the limit")
             if name != OURS:
                 parts.append(f"x {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})")
+            if name != OURS and name in differences:
                 parts.append(f"differs by {differences[name]:.0e}")
             print(*parts, sep=", ", flush=True)
 

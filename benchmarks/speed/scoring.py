@@ -40,7 +40,7 @@ def _six_scores() -> Race:
 
     def ours() -> list[object]:
         weights, limits = np.full((cells, 1), 1 / cells), np.full((1, cells), THRESHOLD)
-        case = Case(truth.values.ravel().astype(np.float64), weights, limits)
+        case = Case(truth.values.ravel(), weights, limits)
         sums = field_sums(forecast.values.reshape(members, -1), case, members)
         roots = np.sqrt(sums["variance"]), np.sqrt(sums["squared_error"])
         return [sums["crps"], sums["twcrps"], *roots, sums["ranks"], sums["brier"]]
