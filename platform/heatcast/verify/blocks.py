@@ -4,7 +4,8 @@ The cells of a block are its lanes. They are the last axis of every array, so ea
 registers. Members are only ever summed as differences from a nearby value, so their own precision is enough.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -12,9 +13,16 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.verify.kernels import sort_lanes
 
-# These loops allocate nothing. Counting references to their arrays would take as long as their arithmetic.
-LOOP_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
-_loop = numba.njit(**LOOP_OPTIONS)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def loop_compiler(**more_options: Any) -> Callable[[Function], Function]:
+    """A decorator for loops that allocate nothing. Counting references to their arrays would only slow them."""
+    options: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+    return cast(Callable[[Function], Function], numba.njit(**options, **more_options))
+
+
+_loop = loop_compiler()
 
 
 class Fields(NamedTuple):

@@ -5,12 +5,11 @@ The members are read once, and nothing the size of the tile is written. The sums
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.verify import blocks
-from heatcast.verify.blocks import LOOP_OPTIONS, Fields, Work
+from heatcast.verify.blocks import Fields, Work, loop_compiler
 from heatcast.verify.kernels import sorting_network
 
 ANOMALY_LIMIT = 8  # standard deviations, either side of the climate's mean
@@ -18,8 +17,8 @@ ANOMALY_BINS = 64
 # Neighbouring cells mostly share a bin. They add to different copies of it, so none waits for the one before.
 _COPIES = 4
 
-_loop = numba.njit(**LOOP_OPTIONS)
-_sum_in_any_order = numba.njit(**LOOP_OPTIONS, fastmath={"reassoc", "contract", "nsz"})
+_loop = loop_compiler()
+_sum_in_any_order = loop_compiler(fastmath={"reassoc", "contract", "nsz"})
 
 
 class Totals(NamedTuple):

@@ -57,7 +57,7 @@ def _kernel_fields(forecast: Array | Summary, case: Case, precision: Any) -> Fie
                 )
 
     def plain(values: Any, dtype: Any = precision) -> Array:
-        return np.require(values, dtype, ["C", "W"])
+        return np.asarray(np.require(values, dtype, ["C", "W"]))
 
     return Fields(
         members=plain(members),
@@ -131,7 +131,7 @@ def _by_probability(votes: Array, count: int) -> Sums:
 
     def binned(weights: Array) -> Array:
         result = np.zeros((*weights.shape[:-1], count))
-        np.add.at(result, (slice(None), slice(None), bins), weights)
+        np.add.at(result.T, bins, weights.T)
         return result
 
     others, events = votes[:, :, 0], votes[:, :, 1]
