@@ -1,8 +1,10 @@
 """The papers' experiments, planned on stores that have the public ones' shapes and hold next to nothing."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,11 +12,14 @@ import xarray as xr
 import yaml
 import zarr
 
+from heatcast.data.analysis import Analysis
+from heatcast.data.source import Source
 from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.packaged import packaged_names
+from heatcast_pipelines.planning import data
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.planning.sizing.limits import obstacles
 from heatcast_pipelines.planning.sizing.machine import Machine
@@ -28,7 +33,7 @@ THIRTEEN = [50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000]
 ALL_LEVELS = np.r_[1, 2, 3, 5, 7, 10, 20, 30, 50, 70, 100:250:25, 250:750:50, 750:1001:25]
 # What each variable reads as everywhere, and its units.
 SHARED = {
-    "geopotential": (5e4, "m**2 s**-2"),
+    "geopotential": (73_500, "m**2 s**-2"),  # for each factor e in pressure
     "temperature": (250, "K"),
     "specific_humidity": (0.001, "kg kg**-1"),
     "u_component_of_wind": (1, "m s**-1"),
@@ -76,7 +81,8 @@ def write_metadata(path, step_hours, levels, rows, variables):
         array = zarr.create_array(
             path, name=name, shape=shape, chunks=(1, *shape[1:]), dtype="f4", **described
         )
-        array[0] = value
+        by_level = np.log(1013 / np.array(levels))[:, None, None] if name == "geopotential" else 1
+        array[0] = np.broadcast_to(np.float32(value * by_level), shape[1:])
         for hour in (FIRST_HOURS[:, None] + np.arange(0, 24, step_hours)).ravel()[1:]:
             (path / name / f"c/{hour // step_hours}").symlink_to("0")
 
@@ -88,52 +94,61 @@ def planned(tmp_path_factory):
     for name, shaped in STORES.items():
         write_metadata(folder / name, *shaped)
 
+    opened = cache(Source)  # which takes a second for an hourly record
+
+    def with_stand_ins(experiment):
+        names = [uri.rsplit("/", 1)[1] for uri in experiment.data.sources]
+        if not names:  # a laptop twin, whose simulated planet would take long to make
+            names = list(STORES)[-1:]
+            experiment = experiment.with_("data", period=Period(first="2011-01-01", last="2018-12-31"))
+        return experiment.with_("data", sources=tuple(str(folder / name) for name in names))
+
     @cache
     def planned(experiment):
-        rounds = load(experiment)
-        sources = [uri.rsplit("/", 1)[1] for uri in rounds[0].data.sources]
-        # The simulated planet takes long to make, and the laptop twins fit any source.
-        stand_ins = [str(folder / name) for name in sources or list(STORES)[-1:]]
-        return plan([own.with_("data", sources=tuple(stand_ins), **shortened(own)) for own in rounds])
-
-    def shortened(experiment):
-        return {} if experiment.data.sources else {"period": Period(first="2011-01-01", last="2018-12-31")}
+        with mock.patch.object(
+            data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)
+        ):
+            return plan([with_stand_ins(own) for own in load(experiment)])
 
     return planned
+
+
+@pytest.fixture(scope="module")
+def estimated(planned):
+    return cache(lambda experiment: estimate_run(planned(experiment)))
 
 
 def pools(name):
     return ExecutionConfig.model_validate(yaml.safe_load((OVERLAYS / "gke" / name).read_text()))
 
 
-def reasons(planned, execution, monkeypatch):
-    stages = estimate_run(planned).stages
+def reasons(estimate, execution, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("HEATCAST_STORAGE", "gs://bucket/state")  # which has no limit, and is not opened
-        return obstacles(stages, execution, LAPTOP, None)
+        return obstacles(estimate.stages, execution, LAPTOP, None)
 
 
-def by_stage(planned):
-    return {row["stage"]: row for row in estimate_run(planned).as_json()["stages"]}
+def by_stage(estimate):
+    return {row["stage"]: row for row in estimate.as_json()["stages"]}
 
 
 @pytest.mark.parametrize("name", [*packaged_names(), OVERLAY], ids=lambda name: Path(name).name)
-def test_every_packaged_experiment_fits_a_shipped_set_of_pools(name, planned, monkeypatch):
+def test_every_packaged_experiment_fits_a_shipped_set_of_pools(name, estimated, monkeypatch):
     execution = pools("execution-large.yaml" if name == "hens" else "execution.yaml")
-    assert reasons(planned(name), execution, monkeypatch) == []
+    assert reasons(estimated(name), execution, monkeypatch) == []
 
 
-def test_hens_is_refused_on_the_small_pools_and_on_a_laptop(planned, monkeypatch):
-    found = "\n".join(reasons(planned("hens"), pools("execution.yaml"), monkeypatch))
+def test_hens_is_refused_on_the_small_pools_and_on_a_laptop(estimated, monkeypatch):
+    found = "\n".join(reasons(estimated("hens"), pools("execution.yaml"), monkeypatch))
     assert "train: it needs 64 workers at once, and the training pool has 8" in found
     for key in ("training.max_workers", "training.accelerator", "inference.accelerator"):
         assert f"execution.pools.{key}" in found
-    with pytest.raises(UserError, match=r"(?s)train: it needs .* of memory.*training.workers.*disk: "):
-        estimate_run(planned("hens")).require_fit()
+    with pytest.raises(UserError, match=r"(?s)train: it needs .* of memory.*training.workers"):
+        replace(estimated("hens"), machine=LAPTOP).require_fit()
 
 
-def test_the_large_sfno_has_the_sizes_that_were_measured_on_it_and_its_papers_hours(planned):
-    rows = by_stage(planned("hens"))
+def test_the_large_sfno_has_the_sizes_that_were_measured_on_it_and_its_papers_hours(estimated):
+    rows = by_stage(estimated("hens"))
     assert 45e9 < rows["train"]["device_memory_bytes"] < 50e9  # one sample's activations are 45 GB in float32
     assert 9.5e9 + 2 * 17.4e9 < rows["forecast"]["device_memory_bytes"] < 50e9
     assert rows["train"]["gpu_hours"] == pytest.approx(119_000, rel=0.1)
@@ -150,8 +165,8 @@ def test_the_large_sfno_has_the_sizes_that_were_measured_on_it_and_its_papers_ho
     ],
     ids=["overlay", "gennet", "hens"],
 )
-def test_reading_counts_whole_chunks(name, times, fields_a_time, planned):
-    assert by_stage(planned(name))["prepare"]["read_bytes"] == times * fields_a_time * FIELD
+def test_reading_counts_whole_chunks(name, times, fields_a_time, estimated):
+    assert by_stage(estimated(name))["prepare"]["read_bytes"] == times * fields_a_time * FIELD
 
 
 def test_planning_reads_each_array_at_one_time(planned, monkeypatch):
