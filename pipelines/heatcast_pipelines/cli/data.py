@@ -3,6 +3,7 @@
 import json
 import tempfile
 from contextlib import ExitStack
+from functools import cache
 from typing import Annotated, Any
 
 import typer
@@ -79,7 +80,10 @@ def score(
     names: Names = None,
     units: Units = None,
 ) -> None:
-    """Score anyone's forecast against an analysis."""
+    """Score anyone's forecast against an analysis.
+
+    --name and --units can say which side they are for, as in --units forecast:t2m=degC.
+    """
     with before_services(), ExitStack() as services:
         import pandas as pd
 
@@ -88,11 +92,16 @@ def score(
         from heatcast_serving.scoring.outside import compare
         from heatcast_serving.store.outside import Comparison
 
-        def on_ray(function: Any, items: Any, description: str, *, memory_bytes: int = 0) -> Any:
-            from heatcast.runtime.cluster import ray_map
+        @cache  # the services start once, however often work is handed out
+        def start_services() -> None:
             from heatcast_pipelines.running.session import session
 
             services.enter_context(session())
+
+        def on_ray(function: Any, items: Any, description: str, *, memory_bytes: int = 0) -> Any:
+            from heatcast.runtime.cluster import ray_map
+
+            start_services()
             return ray_map(function, items, description, memory_bytes=memory_bytes)
 
         files = {

@@ -3,26 +3,29 @@
 import math
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data import variables
 from heatcast.data.climatology import Climate
+from heatcast.data.reading.screening import looks_like_fill
+from heatcast.data.reading.windows import Window
+from heatcast.data.units import is_stated, same_units
 from heatcast.errors import UserError
 from heatcast.forecaster import Forecaster
-from heatcast.parallel import Mapper, serial_map
+from heatcast.parallel import Item, Mapper, Result, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet, RegionWeights
 from heatcast.sphere.tiles import Tiling, bands, chunk_rows
 from heatcast.summary import Summary
-from heatcast.times import DAY, hour_of_day, hours, label
+from heatcast.times import hours, label
 from heatcast.verify.scorer import Scorer, TileInputs
 from heatcast.verify.tally import Tally
 from heatcast.verify.thresholds import thresholds_of
@@ -67,7 +70,9 @@ class _Inputs:
         per_cell = sum(4 * files.members * (2 * files.fineness + 2) for files in ensembles)
         per_cell += 64 * self.truth.fineness  # likewise, eight times of the truth
         per_cell += case_bytes_per_cell(len(self.regions.names), thresholds, bool(self.climates))
-        return fitted_tiling(shape, per_cell, climate_cache_bytes(shape) if self.climates else 0, shape[0])
+        other_bytes = max(files.chunk_bytes for files in (*ensembles, self.truth))
+        other_bytes += climate_cache_bytes(shape) if self.climates else 0
+        return fitted_tiling(shape, per_cell, other_bytes, shape[0])
 
 
 def _common_grid(grids: Sequence[LatLonGrid]) -> LatLonGrid:
@@ -84,52 +89,59 @@ def _common_grid(grids: Sequence[LatLonGrid]) -> LatLonGrid:
     return grid
 
 
-def _daily_stamps_aligned(truth: Files, valid: Array) -> Files:
-    """Daily values are stamped at any hour, so two daily records are matched by date."""
-    if len(truth.times) < 2 or len(np.unique(valid)) < 2:
-        return truth
-    both_are_daily = np.diff(truth.times).min() >= DAY and len(np.unique(hour_of_day(valid))) == 1
-    is_daily_statistic = any(
-        "daily" in variables.describe(name).long_name for name in truth.request.variables
-    )
-    if not (both_are_daily and is_daily_statistic) or hour_of_day(truth.times[0]) == hour_of_day(
-        valid.flat[0]
-    ):
-        return truth
-    return replace(truth, times=truth.times.astype("datetime64[D]") + hours(hour_of_day(valid.ravel()[0])))
-
-
-def _check_units(name: str, forecast: Files, truth: Truth, start: np.datetime64, lead: int) -> None:
-    stated = [files.source.fields[name].units for files in (forecast, truth.files)]
-    if (
-        variables.lookup(name)[0] is None
-        and all(stated)
-        and len({unit.replace("*", "").replace(" ", "").lower() for unit in stated}) > 1
-    ):
+def _check_units(name: str, forecast: Files, truth: Files, start: np.datetime64, lead: int) -> None:
+    """Refuse two sides that cannot be in the same units, by what they say or by one case of them."""
+    stated = [files.source.fields[name].units for files in (forecast, truth)]
+    if all(map(is_stated, stated)) and not same_units(*stated):
         raise UserError(
-            f"{name} is in different units: '{stated[0]}' in the forecast and '{stated[1]}' in the truth. Convert one."
+            f"{name} is in different units: '{stated[0]}' in the forecast and '{stated[1]}' in the truth. "
+            "Convert one."
         )
-    predicted = forecast.read(name, np.array([start]), lead, members=1)[0, 0]
-    observed = truth.observed(name, start + hours([lead]))[0]
-    both = np.isfinite(predicted) & np.isfinite(observed)
-    if both.sum() > 1 and variables.describe(name).units in ("K", "m2 s-2", "Pa"):
-        means = predicted[both].mean(), observed[both].mean()
-        if abs(means[0] - means[1]) > max(0.5 * np.abs(means).max(), 5 * observed[both].std()):
+    # Values in the wrong units are impossible ones, so they must not be screened here.
+    predicted = forecast.read(name, np.array([start]), lead, members=1, screen=False)[0, 0]
+    observed = truth.read(name, start + hours([lead]), screen=False)[0, 0]
+    both = ~(looks_like_fill(predicted) | looks_like_fill(observed))
+    if both.sum() < 2 or stated[0] not in ("K", "m2 s-2", "Pa"):
+        return
+    typical = np.median(predicted[both]), np.median(observed[both])
+    spread = np.ptp(np.quantile(observed[both], [0.16, 0.84])) / 2  # a standard deviation that outliers spare
+    is_unwritten = any(not own[both].any() for own in (predicted, observed))
+    if abs(typical[0] - typical[1]) > max(0.5 * np.abs(typical).max(), 5 * spread) and not is_unwritten:
+        raise UserError(
+            f"{name} seems to be in different units: it is about {typical[0]:.5g} in the forecast and "
+            f"{typical[1]:.5g} in the truth, though both should be {stated[0]}. Correct the units attribute of "
+            f"the wrong one, or give them as in --units forecast:{name}=UNITS."
+        )
+
+
+def _check_windows(forecasts: Mapping[str, Files], truth: Files) -> None:
+    """Forecasts that are compared must cover the same windows. A truth over another window is only noted."""
+    windows = forecasts["forecast"].source.windows()
+    others = forecasts["other"].source.windows() if "other" in forecasts else {}
+    for name in truth.request.variables:
+        own, other = windows.get(name), others.get(name)
+        if own and other and (own.span, own.overhang) != (other.span, other.overhang):
             raise UserError(
-                f"{name} seems to be in different units: it averages {means[0]:.5g} in the forecast and {means[1]:.5g} "
-                f"in the truth, though both should be {variables.describe(name).units}. "
-                "Correct the units attribute of the wrong one."
+                f"The two forecasts give {name} over different windows of time. Score them apart."
+            )
+        true = truth.source.windows().get(name)
+        is_mean = truth.source.fields[name].pieces[0].statistic == "mean"
+        if (own is None and is_mean) or (own and true and own.span != true.span):
+            progress.say(
+                f"The forecast and the truth give {name} over different windows of time. "
+                "They are matched by their time stamps."
             )
 
 
-def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Files, Array, Array, Array]:
-    """The truth with its stamps aligned, the forecasts' common starts and leads, and which of those it holds."""
+def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Array, Array, Array]:
+    """The forecasts' common starts and leads, and which of those cases they and the truth hold."""
     first, last = forecasts["forecast"], [*forecasts.values()][-1]
     starts = np.intersect1d(first.times, last.times)
     leads = np.intersect1d(first.lead_hours, last.lead_hours)
     valid = starts[:, None] + hours(leads)
-    truth = _daily_stamps_aligned(truth, valid)
-    known = np.isin(valid, truth.times)  # (start, lead)
+    known = (
+        np.isin(valid, truth.times) & first.holds(starts, leads) & last.holds(starts, leads)
+    )  # (start, lead)
     if not known.any():
         spans = [
             f"the {name} is valid from {label(own.times[0] + hours(own.lead_hours[0]))} to "
@@ -140,7 +152,7 @@ def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Files, 
             f"There is no time in common: {'; '.join(spans)}. Give a truth that holds the forecast's valid times."
         )
     has_start, has_lead = known.any(axis=1), known.any(axis=0)
-    return truth, starts[has_start], leads[has_lead], known[has_start][:, has_lead]
+    return starts[has_start], leads[has_lead], known[has_start][:, has_lead]
 
 
 @contextmanager
@@ -172,39 +184,70 @@ def _climates(record: Files, times: Array | None, folder: str, mapper: Mapper) -
     return climates
 
 
+def _with_messages(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
+    messages: list[str] = []
+    with progress.copied_to(messages.append):
+        return function(item), messages
+
+
+@dataclass(frozen=True)
+class _Relaying:
+    """A mapper that repeats, once each, what its workers said: that they skipped impossible values."""
+
+    mapper: Mapper
+    said: set[str] = field(default_factory=set)
+
+    def __call__(
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        description: str,
+        *,
+        memory_bytes: int = 0,
+    ) -> Iterator[Result]:
+        talking = partial(_with_messages, function)
+        for result, messages in self.mapper(talking, items, description, memory_bytes=memory_bytes):
+            for message in sorted(set(messages) - self.said):
+                progress.say(message)
+            self.said.update(messages)
+            yield result
+
+
 def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple[Tally, str]:
     """The sums of `forecast`, `other` and the baselines that the truth allows, and what the truth's data is."""
-    forecasts = {"forecast": Files.open(request.forecast, request, "forecast")}
+    options = request.options()
+    forecasts = {"forecast": Files.open(request, "forecast", options["forecast"])}
     if request.against:
-        forecasts["other"] = Files.open(request.against, request, "other forecast")
-    truth = Files.open(request.truth, request, "truth")
-    if truth.lead_hours.any() or truth.members > 1:
-        raise UserError(
-            "The truth has lead times or several members. It must be one analysis: select it first."
-        )
-    grids = [own.grid for own in (*forecasts.values(), truth)]
-    grid = _common_grid(grids)
+        forecasts["other"] = Files.open(request, "against", options["against"])
+    windows = forecasts["forecast"].source.windows()
+    truth = Files.open(request, "truth", options["truth"], like=windows)
+    if truth.members > 1:
+        raise UserError("The truth has several members. It must be one analysis: select it first.")
+    _check_windows(forecasts, truth)
+    grid = _common_grid([own.grid for own in (*forecasts.values(), truth)])
 
-    def opened(uris: tuple[str, ...], role: str) -> Files | None:
-        return replace(Files.open(uris, request, role), grid=grid) if uris else None
+    def opened(side: str, like: Mapping[str, Window] | None = None) -> Files | None:
+        return replace(Files.open(request, side, options[side], like), grid=grid) if side in options else None
 
     forecasts = {name: replace(own, grid=grid) for name, own in forecasts.items()}
-    truth, starts, leads, known = _common_cases(forecasts, replace(truth, grid=grid))
-    first_lead = int(leads[known[0]][0])
+    truth = replace(truth, grid=grid)
+    starts, leads, known = _common_cases(forecasts, truth)
     for name in request.variables:
         for own in forecasts.values():
-            _check_units(name, own, Truth(truth, grids, range(grid.shape[0])), starts[0], first_lead)
-    record = opened(request.climatology, "climatology") or truth
-    reforecasts = opened(request.reforecasts, "reforecast")
+            _check_units(name, own, truth, starts[0], int(leads[known[0]][0]))
+    record = opened("climatology", like=windows) or truth
+    reforecasts = opened("reforecasts")
     if reforecasts and not np.isin(leads, reforecasts.lead_hours).all():
         raise UserError("The reforecasts lack some of the forecast's lead times. Give both the same leads.")
     regions = RegionSet.of(request.regions, grid, truth.land)
     # Persistence from a start that the truth lacks would cost the other systems that case.
-    with_persistence = bool(leads.any() and np.isin(starts, truth.times).all())
+    with_persistence = bool(leads.any()) and all(
+        np.isin(starts, truth.times_of(name)).all() for name in request.variables
+    )
 
     fields = forecasts["forecast"].source.fields
     is_large = sum(4 * math.prod(fields[name].shape) for name in request.variables) > _IN_PROCESS_BYTES
-    mapper = mapper_for_large if is_large else serial_map
+    mapper = _Relaying(mapper_for_large) if is_large else serial_map
     times = climate_times(record.times, starts[0], (starts[:, None] + hours(leads))[known])
     with _scratch_folder(for_workers=is_large) as folder:
         climates = _climates(record, times, folder, mapper)

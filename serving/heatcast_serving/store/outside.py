@@ -1,7 +1,8 @@
 """Other people's forecasts and analyses, read on a common grid, a tile at a time."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from heatcast.config import Config
 from heatcast.data.analysis import standard_times
 from heatcast.data.axes import LEAD, MEMBER
 from heatcast.data.climatology import Climate
+from heatcast.data.reading.windows import Window, is_part_of
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.forecaster import Fields
@@ -21,6 +23,7 @@ from heatcast.sphere.regions import Box, Region
 from heatcast.sphere.remap import remapper
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import HOUR, hours, label, positions, year_fraction
+from heatcast_serving.store.outside_options import SIDES, Options, options_by_side
 
 _DRIFT_WINDOW_DAYS = 15
 
@@ -37,12 +40,30 @@ class Comparison(Config):
     names: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
 
+    def options(self) -> dict[str, Options]:
+        """The names and units that are meant for each side that has files."""
+        uris = {side: getattr(self, side) for side in SIDES if getattr(self, side)}
+        return options_by_side(uris, self.names, self.units)
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """All that decides how a side's files are read."""
+
+    uris: tuple[str, ...]
+    variables: tuple[str, ...]
+    names: tuple[tuple[str, str], ...]
+    units: tuple[tuple[str, str], ...]
+    like: tuple[tuple[str, Window], ...] | None  # for an analysis, the windows that it must cover
+
+    def source(self) -> Source:
+        source = Source(self.uris, dict(self.names), dict(self.units), only=self.variables)
+        return source if self.like is None else source.as_analysis(dict(self.like))
+
 
 @lru_cache(maxsize=8)
-def _opened(
-    uris: tuple[str, ...], names: tuple[tuple[str, str], ...], units: tuple[tuple[str, str], ...], _stamp: str
-) -> Source:
-    return Source(uris, dict(names), dict(units))
+def _opened(opening: _Opening, _stamp: str) -> Source:
+    return opening.source()
 
 
 @lru_cache(maxsize=8)
@@ -82,7 +103,7 @@ def covered_by(grids: Sequence[LatLonGrid], grid: LatLonGrid, rows: range) -> Ar
 class Files:
     """A source on the common grid. It holds no open file, so it can be sent to workers."""
 
-    uris: tuple[str, ...]
+    opening: _Opening
     request: Comparison
     stamp: str
     times: Array
@@ -90,34 +111,46 @@ class Files:
     grid: LatLonGrid
 
     @classmethod
-    def open(cls, uris: tuple[str, ...], request: Comparison, role: str) -> "Files":
-        source = Source(uris, request.names, request.units)
+    def open(
+        cls, request: Comparison, side: str, options: Options, like: Mapping[str, Window] | None = None
+    ) -> "Files":
+        """One side of a comparison. With `like`, a forecast's windows, it is read as the analysis of those."""
+        role = {"against": "other forecast", "reforecasts": "reforecast"}.get(side, side)
+        names, units = tuple(options.names.items()), tuple(options.units.items())
+        windows = None if like is None else tuple(like.items())
+        opening = _Opening(getattr(request, side), request.variables, names, units, windows)
+        source = opening.source()
+        source.refuse_if_faulty(request.variables)
         for name in request.variables:
             if name not in source.fields:
-                summary = (
-                    " It is a summary, whose scores are in its run's scores.csv."
-                    if f"{name}_spread" in source.fields
-                    else ""
-                )
-                raise UserError(
-                    f"The {role} has no variable '{name}'. {suggestion(name, source.fields)}{summary}"
-                )
+                raise UserError(f"The {role} has no variable '{name}'. {_advice(name, opening)}")
         leads = source.coords.get(LEAD, hours([0]))
         if (leads % HOUR).any():
             raise UserError(f"The {role}'s lead times are not whole hours. Select those that are.")
-        return cls(
-            uris, request, source.fingerprint, standard_times(source.times), leads // HOUR, source.grid
-        )
+        times = standard_times(source.times)
+        return cls(opening, request, source.fingerprint, times, leads // HOUR, source.grid)
 
     @property
     def source(self) -> Source:
-        return _opened(
-            self.uris, tuple(self.request.names.items()), tuple(self.request.units.items()), self.stamp
-        )
+        return _opened(self.opening, self.stamp)
+
+    def times_of(self, name: str) -> Array:
+        """The times at which a variable has a record."""
+        return np.asarray(self.times[self.source.fields[name].held().any(axis=1)])
+
+    def holds(self, starts: Array, lead_hours: Array) -> Array:
+        """(start, lead): whether any of the variables has a record there. All of these must be on its axes."""
+        held = np.logical_or.reduce([self.source.fields[name].held() for name in self.request.variables])
+        return np.asarray(held[np.ix_(positions(self.times, starts), positions(self.lead_hours, lead_hours))])
 
     @property
     def members(self) -> int:
         return len(self.source.coords.get(MEMBER, [0]))
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The largest chunk that a read decodes, as float32."""
+        return max(4 * math.prod(self.source.chunk_shape(name).values()) for name in self.request.variables)
 
     @property
     def fineness(self) -> float:
@@ -133,6 +166,8 @@ class Files:
         lead_hours: int = 0,
         rows: range | None = None,
         members: int | None = None,
+        *,
+        screen: bool = True,
     ) -> Array:
         """(time, member, row, column), and NaN at times that it lacks. `members` keeps only the first so many."""
         source, at = self.source, positions(self.times, times)
@@ -148,7 +183,9 @@ class Files:
             MEMBER: np.arange(shape[0]),
         }
         source_rows, matrix = _tile_remap(source.grid, self.grid, rows)
-        values = source.read([name], {dim: index[dim] for dim in source.coords}, source_rows)[name]
+        values = source.read([name], {dim: index[dim] for dim in source.coords}, source_rows, screen=screen)[
+            name
+        ]
         if matrix is not None:
             values = np.array([matrix @ own for own in values.reshape(-1, matrix.shape[1])], dtype=np.float32)
         values = values.reshape(-1, *shape)
@@ -160,6 +197,18 @@ class Files:
 
     def land(self, rows: range) -> Array | None:
         return _land_mask(self.source, self.grid)[as_slice(rows)] if "lsm" in self.source.statics else None
+
+
+def _advice(name: str, opening: _Opening) -> str:
+    """What a side holds in place of a variable."""
+    fields = replace(opening, variables=(), like=None).source().fields
+    if f"{name}_spread" in fields:
+        return f"It has {name}_spread: it is a summary, and a run's own scores are in its scores.csv."
+    parts = [own.pieces[0] for own in fields.values() if is_part_of(own.pieces[0], name)]
+    if parts:
+        notes = "; ".join(f"{own.name} is the {own.long_name} {own.window_note}".strip() for own in parts)
+        return f"Its windows make up no whole day: {notes}."
+    return suggestion(name, fields)
 
 
 @dataclass(frozen=True)

@@ -54,11 +54,12 @@ def pieces_of(dataset: xr.Dataset, origin: str, overrides: Overrides) -> Iterato
 
 def _with_loose_coordinates(dataset: xr.Dataset, overrides: Overrides) -> xr.Dataset:
     """Some files do not mark their coordinates as such. The user may also have renamed some."""
-    dataset = dataset.rename({old: new for old, new in overrides.names.items() if old in dataset.coords})
+    renamed = {old: new for old, new in overrides.names.items() if old in dataset.coords}
+    dataset = dataset.rename({old: new for old, new in renamed.items() if new not in dataset.variables})
     loose = [
         name
         for name, data in dataset.data_vars.items()
-        if (data.ndim <= 2 and time_roles.is_named_as_time(str(name), data))
+        if (data.ndim <= 2 and time_roles.is_named_as_time(str(name), data) and not cf_space.has_place(data))
         or (data.ndim <= 2 and str(name).lower() in cf_space.NAMES and name not in overrides.names)
         or (data.ndim <= 1 and name == "expver")
         or (data.ndim == 0 and levels.is_vertical(data))

@@ -22,7 +22,8 @@ def resolve(pieces: Sequence[Piece]) -> Iterator[Piece]:
     extremes = []
     for piece in map(_without_loose_bounds, pieces):
         named = _STATISTIC_OF_NAME.get(piece.name)
-        if named and piece.statistic in (None, "point", named):
+        # GRIB 1 has one code for both extremes, which ecCodes reads as a maximum.
+        if named and piece.statistic in (None, "point", "maximum", named):
             extremes.append(replace(piece, statistic=named))
         elif piece.is_known and piece.statistic in DAILY_NAMES and "_daily_" not in piece.name:
             name = (

@@ -104,7 +104,7 @@ def decode(message: bytes, part: int = 0) -> Array:
 
 
 def placement(message: bytes, part: int = 0) -> tuple[AtPoints, bool]:
-    """Where a field's values lie, by ecCodes' iterator, and whether they are in plain rows from the west."""
+    """Where a field's values lie, by ecCodes' iterator, and whether they are in rows that run one way."""
     with _opened(_single_messages(message)[part]) as handle:
         grid_type = _get(handle, "gridType", str)
         if grid_type.startswith("reduced"):
@@ -120,8 +120,9 @@ def placement(message: bytes, part: int = 0) -> tuple[AtPoints, bool]:
                 -1, _get(handle, "Nj" if by_columns else "Ni", int)
             )
             lines[1::2] = lines[0, ::-1]  # the iterator overlooks that every other line runs backwards
-    is_plain = not by_columns and (np.diff(longitude[latitude == latitude[0]]) > 0).all()
-    return at_points(latitude, longitude % 360), bool(is_plain)
+    eastward = np.diff(longitude[latitude == latitude[0]]) > 0
+    is_plain = not by_columns and (eastward.all() or not eastward.any())
+    return at_points(latitude, longitude), bool(is_plain)
 
 
 @contextmanager
@@ -165,6 +166,9 @@ def _get(handle: Any, key: str, kind: type) -> Any:
 
 def _described(handle: Any, offset: int, length: int, part: int) -> GribField:
     lead, span = _lead_and_span(handle)
+    step_type = _get(handle, "stepType", str) or "instant"
+    if step_type.startswith("avg") and step_type != "avg":  # a monthly mean, whose steps are not its window
+        step_type, span = "avg", 0 * span
     return GribField(
         offset,
         length,
@@ -176,7 +180,7 @@ def _described(handle: Any, offset: int, length: int, part: int) -> GribField:
         start=_start(handle),
         lead=lead,
         span=span,
-        step_type=_get(handle, "stepType", str) or "instant",
+        step_type=step_type,
         member=_get(handle, "number", int),
         product=_product(handle),
         version=_get(handle, "expver", str) or "",

@@ -49,6 +49,11 @@ def possible_range(name: str) -> tuple[float, float]:
     return max(low, ANY_NUMBER[0]), min(high, ANY_NUMBER[1])
 
 
+def looks_like_fill(values: Array) -> Array:
+    """Where values are missing, or are a fill value or a code for it."""
+    return np.asarray(~(np.abs(values) < ANY_NUMBER[1]) | np.isin(values, _CODES))
+
+
 def _extremes(values: Array) -> tuple[Array, Array]:
     """The lowest and the highest number in each field of (..., latitude, longitude)."""
     return np.fmin.reduce(values, axis=(-2, -1)), np.fmax.reduce(values, axis=(-2, -1))

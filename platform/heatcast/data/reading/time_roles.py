@@ -60,15 +60,15 @@ def _time_coordinates(data: xr.DataArray) -> list[xr.DataArray]:
     own = {*str(data.encoding.get("coordinates", "")).split(), *data.dims}
     if len(found) > 3 and any(coord.name in own for coord in found):
         found = [coord for coord in found if coord.name in own]
-    if any(map(time_values.holds_dates, found)):  # a bare `time` may only count the records
+    if any(
+        map(time_values.holds_dates, found)
+    ):  # a bare `time` or `date` may only count or label the records
         found = [coord for coord in found if _has_meaning(coord)]
     return found
 
 
 def _has_meaning(coord: xr.DataArray) -> bool:
-    if _stated_role(coord) is not None or "units" in coord.attrs or coord.dtype.kind in "mM":
-        return True
-    return coord.dtype.kind not in "iu"
+    return bool(_stated_role(coord)) or time_values.holds_dates(coord) or time_values.holds_durations(coord)
 
 
 def find_timing(data: xr.DataArray, dataset: xr.Dataset) -> tuple[tuple[str, ...], Timing | None]:

@@ -184,6 +184,8 @@ def _as_mean(piece: Piece, gap: np.timedelta64) -> Piece:
     timing = piece.when
     if piece.statistic == "mean" and timing.overhangs is not None:
         return replace(piece, timing=timing.restamped(timing.overhangs))
+    if piece.statistic == "mean":  # without bounds, as ERA5's fluxes over the hour before
+        return replace(piece, timing=timing.with_windows(np.asarray(gap)))
     return replace(piece, statistic="mean", timing=timing.restamped(gap).with_windows(np.asarray(gap)))
 
 
