@@ -1,6 +1,6 @@
 """Scores at each point of labelled arrays. Members lie along `realization`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -8,13 +8,14 @@ import xarray as xr
 from heatcast.arrays import Array
 from heatcast.data.axes import MEMBER
 from heatcast.errors import UserError
+from heatcast.verify import matching
 from heatcast.verify.kernels import crps_from, crps_terms, forecast_index
 
 SAMPLE = "sample"
 
 
 def _require(data: xr.DataArray, what: str, dim: str, least: int = 1) -> None:
-    if data.sizes.get(dim, 0) < least:
+    if matching.labelled(data, what).sizes.get(dim, 0) < least:
         raise UserError(
             f"The {what} needs at least {least} values along a dimension '{dim}', but has {dict(data.sizes)}. "
             "Rename the dimension, or add it with expand_dims."
@@ -22,24 +23,26 @@ def _require(data: xr.DataArray, what: str, dim: str, least: int = 1) -> None:
 
 
 def _apply(
-    function: Callable[..., Array], name: str, arrays: list[xr.DataArray], core_dims: list[list[str]]
+    function: Callable[..., Array],
+    name: str,
+    forecast: xr.DataArray,
+    others: Mapping[str, object],
+    sample_dims: Sequence[str] = (),
 ) -> xr.DataArray:
-    units = {str(array.attrs["units"]).replace("*", "") for array in arrays if "units" in array.attrs}
-    if len(units) > 1:
-        raise UserError(
-            f"The inputs are in different units ({', '.join(sorted(units))}). Convert them to one."
-        )
-    for array, own in zip(arrays[1:], core_dims[1:], strict=True):
-        if MEMBER in array.dims and MEMBER not in own:
+    """Call a function on plain arrays at each point, with the members last, and the others' samples last."""
+    labelled = {what: matching.labelled(other, what) for what, other in others.items()}
+    matching.check_units([forecast, *labelled.values()])
+    for what, other in labelled.items():
+        if MEMBER in other.dims:
             raise UserError(
                 f"Only the forecast may have the dimension '{MEMBER}'. Select one member of the others."
             )
-    arrays = [arrays[0], *(array.drop_vars(MEMBER, errors="ignore") for array in arrays[1:])]
+        labelled[what] = other.drop_vars(MEMBER, errors="ignore")
+    arrays = matching.on_common_points(forecast, labelled, (MEMBER, *sample_dims))
+    core_dims = [[MEMBER], *[list(sample_dims)] * len(others)]
     result: xr.DataArray = xr.apply_ufunc(
-        function, *arrays, input_core_dims=core_dims, join="inner", dask="allowed", keep_attrs=False
+        function, *arrays, input_core_dims=core_dims, join="exact", dask="allowed", keep_attrs=False
     )
-    if result.size == 0 and all(array.size for array in arrays):
-        raise UserError("The inputs have no point in common. Check that their times and coordinates agree.")
     return result.rename(name)
 
 
@@ -60,9 +63,7 @@ def crps(forecast: xr.DataArray, truth: xr.DataArray, fair: bool = False) -> xr.
     0.5
     """
     _require(forecast, "forecast", MEMBER)
-    return _apply(
-        lambda x, y: _crps(x, y, -np.inf, fair), "crps", [forecast, xr.DataArray(truth)], [[MEMBER], []]
-    )
+    return _apply(lambda x, y: _crps(x, y, -np.inf, fair), "crps", forecast, {"truth": truth})
 
 
 def twcrps(
@@ -74,8 +75,10 @@ def twcrps(
     0.25
     """
     _require(forecast, "forecast", MEMBER)
-    arrays = [forecast, xr.DataArray(truth), xr.DataArray(threshold)]
-    return _apply(lambda x, y, limit: _crps(x, y, limit, fair), "twcrps", arrays, [[MEMBER], [], []])
+    if isinstance(threshold, list | tuple | np.ndarray) and np.ndim(threshold) == 1:
+        threshold = xr.DataArray(threshold)  # several thresholds, along a dimension of their own
+    others = {"truth": truth, "threshold": threshold}
+    return _apply(lambda x, y, limit: _crps(x, y, limit, fair), "twcrps", forecast, others)
 
 
 def extreme_forecast_index(members: Array, climate: Array) -> Array:
@@ -102,7 +105,7 @@ def efi(forecast: xr.DataArray, climate: xr.DataArray) -> xr.DataArray:
     """
     _require(forecast, "forecast", MEMBER)
     _require(climate, "climate", SAMPLE, 2)
-    return _apply(extreme_forecast_index, "efi", [forecast, climate], [[MEMBER], [SAMPLE]])
+    return _apply(extreme_forecast_index, "efi", forecast, {"climate": climate}, [SAMPLE])
 
 
 def upper_tail_shift(members: Array, climate: Array) -> Array:
@@ -117,4 +120,4 @@ def shift_of_tails(forecast: xr.DataArray, climate: xr.DataArray) -> xr.DataArra
     """(Qf(90) - Qc(99)) / (Qc(99) - Qc(90)): positive where a tenth of the members pass Qc(99)."""
     _require(forecast, "forecast", MEMBER)
     _require(climate, "climate", SAMPLE, 2)
-    return _apply(upper_tail_shift, "shift_of_tails", [forecast, climate], [[MEMBER], [SAMPLE]])
+    return _apply(upper_tail_shift, "shift_of_tails", forecast, {"climate": climate}, [SAMPLE])
