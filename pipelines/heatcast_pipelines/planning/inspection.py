@@ -1,20 +1,24 @@
 """What is in a source, and which packaged experiments it can feed."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
 from heatcast.data.analysis import Analysis, usual_step
 from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.reading.screening import Finding
+from heatcast.data.reading.timing import as_dates
+from heatcast.data.reading.windows import is_combined_day
 from heatcast.data.source import Source
 from heatcast.data.splits import automatic_splits
 from heatcast.errors import UserError
 from heatcast.times import HOUR, label, spread_evenly
 from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning import data as planned_data
+from heatcast_pipelines.planning.understood import as_phrases, understood
 
 _CHECKED_BYTES = 1 << 30  # a larger source is checked at times spread over it
 _READ_BYTES = 1 << 26
@@ -33,28 +37,55 @@ def _gaps(times: Array) -> tuple[float | None, list[dict[str, str]]]:
 
 
 def _faults(source: Source, name: str, positions: Array) -> dict[str, Any]:
-    field, variable = source.fields[name], variables.describe(name)
-    rest = {dim: np.arange(len(values)) for dim, values in source.coords.items() if dim != "time"}
-    size, found = (
-        max(1, _READ_BYTES // (4 * int(np.prod(field.shape[1:])))),
-        dict[str, list[str]](empty=[], partly_nan=[], out_of_range=[]),
-    )
-    for part in np.split(positions, range(size, len(positions), size)):
-        values = source.read([name], {"time": part, **rest}, screen=False)[name].reshape(len(part), -1)
-        missing, (low, high) = np.isnan(values), variable.physical_range
-        masks = (
-            missing.all(axis=1),
-            missing.any(axis=1) & ~missing.all(axis=1),
-            ((values < low) | (values > high) | np.isinf(values)).any(axis=1),
-        )
-        for dates, mask in zip(found.values(), masks, strict=True):
-            dates += [label(time) for time in source.times[part[mask]]]
-    faults = {kind: {"count": len(dates), "first": dates[:_LISTED]} for kind, dates in found.items() if dates}
-    return {
-        "units": field.units,
-        "long_name": variable.long_name,
-        **faults,
+    """The times at which a variable is missing or impossible. Cases that no file has a record for do not count."""
+    field = source.fields[name]
+    held = field.held()  # (time, lead)
+    members = len(source.coords.get(MEMBER, [0]))
+    fields_a_read = max(1, _READ_BYTES // (4 * math.prod(source.grid.shape)))
+    times_a_read = max(1, fields_a_read // members)
+    has_value, has_nan = np.zeros((2, len(source.times)), dtype=bool)
+    findings: list[Finding] = []
+    for lead in range(held.shape[1]):
+        for times in _in_parts(positions[held[positions, lead]], times_a_read):
+            for own_members in _in_parts(np.arange(members), fields_a_read):
+                index = {"time": times, LEAD: np.array([lead]), MEMBER: own_members}
+                values = source.read([name], index, findings=findings)[name]
+                missing = np.isnan(values).reshape(len(times), -1)
+                has_value[times] |= ~missing.all(axis=1)
+                has_nan[times] |= missing.any(axis=1)
+    starts = {start for own in findings for start in as_dates(own.starts, field.pieces[0].when.calendar)}
+    is_impossible = np.array([time in starts for time in source.times[positions]], dtype=bool)
+    masks = {
+        "empty": ~has_value[positions] & ~is_impossible,
+        "partly_nan": (has_value & has_nan)[positions] & ~is_impossible,
+        "out_of_range": is_impossible,
     }
+    if is_combined_day(field.pieces[0]):  # it has no value before the first whole day
+        masks["empty"] &= held[positions].any(axis=1)
+    return {
+        kind: {"count": int(mask.sum()), "first": list(map(label, source.times[positions[mask][:_LISTED]]))}
+        for kind, mask in masks.items()
+        if mask.any()
+    }
+
+
+def _in_parts(positions: Array, size: int) -> list[Array]:
+    return [positions[first : first + size] for first in range(0, len(positions), size)]
+
+
+def _variables(source: Source, checked: Array) -> tuple[dict[str, Any], list[dict[str, str]]]:
+    """Each variable that can be read, and what was left out."""
+    described, left_out = {}, list(source.left_out)
+    for name, field in source.fields.items():
+        try:
+            described[name] = understood(field.pieces) | _faults(source, name, checked)
+        except UserError as error:
+            if field.pieces[0].is_known:
+                raise
+            left_out.append(field.pieces[0].left_out(str(error)))
+    reasons = {(own.name_in_file, own.reason): own.origin for own in reversed(left_out)}
+    listed = [{"name": name, "file": file, "reason": why} for (name, why), file in sorted(reasons.items())]
+    return described, listed
 
 
 def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
@@ -64,6 +95,8 @@ def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
     data = experiment.data
     try:
         analysis = Analysis(source, data)
+        if not len(analysis.times):
+            return f"It holds no whole step of {analysis.step_hours} hours in the experiment's period."
         planned_data.require_global(analysis)
         if experiment.is_classifier:
             data = data.model_copy(update={"variables": ("t2m", "z500")})
@@ -87,7 +120,7 @@ def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
 
             year_folds(analysis.times, experiment.event.months, experiment.classifier.folds)
     except UserError as error:
-        return str(error).split(". ")[0].rstrip(".") + "."
+        return str(error).split("cannot be used. ")[-1].split(". ")[0].rstrip(".") + "."
     return None
 
 
@@ -97,7 +130,7 @@ def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping
     step_hours, gaps = _gaps(times)
     bytes_a_time = sum(4 * np.prod(field.shape[1:], dtype=float) for field in source.fields.values()) or 1
     checked = spread_evenly(np.arange(len(times)), max(1, int(_CHECKED_BYTES // bytes_a_time)))
-    described = {name: _faults(source, name, checked) for name in source.fields}
+    described, left_out = _variables(source, checked)
     empty = {name for name, own in described.items() if own.get("empty", {}).get("count") == len(checked)}
     reasons = {
         name: _why_not(source, name, empty) if len(times) else "It has no times." for name in packaged_names()
@@ -115,6 +148,8 @@ def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping
         "times_checked": len(checked),
         "variables": described,
         "static": sorted(source.statics),
+        "static_variables": {name: understood([source.statics[name]]) for name in sorted(source.statics)},
+        "left_out": left_out,
         "experiments": [name for name, reason in reasons.items() if reason is None],
         "cannot_feed": {name: reason for name, reason in reasons.items() if reason},
     }
@@ -142,15 +177,21 @@ def as_lines(found: Mapping[str, Any]) -> Iterator[str]:
     if found["members"]:
         yield f"Members:   {found['members']}"
     yield f"Static:    {', '.join(found['static']) or 'none'}"
+    for name, own in found["static_variables"].items():
+        yield f"  {name:<11} {'; '.join(as_phrases(own))}"
     yield f"Variables (values checked at {found['times_checked']} of {found['times']} times):"
     wording = {"empty": "all NaN", "partly_nan": "partly NaN", "out_of_range": "outside the physical range"}
     for name, own in found["variables"].items():
-        yield f"  {name:<12}{own['long_name']} ({own['units'] or 'no units'})"
+        yield f"  {name:<11} {own['long_name']} ({own['units'] or 'no units'})"
+        yield f"{'':14}{'; '.join(as_phrases(own))}"
         yield from (
             f"{'':14}{text} at {own[kind]['count']} times: {', '.join(own[kind]['first'][:3])}"
             for kind, text in wording.items()
             if kind in own
         )
+    if found["left_out"]:
+        yield "Left out:"
+    yield from (f"  {own['name']:<11} {own['reason']}" for own in found["left_out"])
     yield f"Can feed:  {', '.join(found['experiments']) or 'no packaged experiment'}"
     for reason in dict.fromkeys(found["cannot_feed"].values()):
         yield f"  not {', '.join(name for name, own in found['cannot_feed'].items() if own == reason)}: {reason}"
