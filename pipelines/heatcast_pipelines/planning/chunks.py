@@ -10,6 +10,8 @@ from heatcast.data.analysis import Analysis
 from heatcast.data.derived import ingredients
 from heatcast.times import hours
 
+_COUNTED_CHUNKS = 1000
+
 
 def _held(analysis: Analysis, names: Sequence[str]) -> list[str]:
     """The source's variables behind these."""
@@ -30,4 +32,8 @@ def read_bytes(analysis: Analysis, names: Sequence[str], times: Array) -> int:
     """The decoded size of all the chunks that hold these variables at these times."""
     within_step = hours(np.arange(analysis.times_per_step) * (analysis.step_hours // analysis.times_per_step))
     needed = np.flatnonzero(np.isin(analysis.source_times, times[:, None] + within_step))
-    return analysis.source.chunk_bytes(_held(analysis, names), analysis.index(needed))
+    source, held = analysis.source, _held(analysis, names)
+    # Listing the chunks of decades of hours is slow, so a stretch of many chunks stands for the rest.
+    longest_chunk = max(source.chunk_shape(name).get("time", 1) for name in held)
+    counted = needed[: _COUNTED_CHUNKS * longest_chunk]
+    return source.chunk_bytes(held, analysis.index(counted)) * len(needed) // max(1, len(counted))

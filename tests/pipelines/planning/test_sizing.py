@@ -29,6 +29,12 @@ def test_a_chunk_of_many_times_counts_whole_and_once(tmp_path, chunk_times, posi
     assert read_bytes(analysis, ["t2m"], analysis.times[positions]) == fields * FIELD
 
 
+def test_a_long_record_is_counted_from_its_first_chunks(source, monkeypatch):
+    analysis = open_analysis(DataConfig(sources=str(source)))
+    monkeypatch.setattr("heatcast_pipelines.planning.chunks._COUNTED_CHUNKS", 7)
+    assert read_bytes(analysis, ["t2m", "z500"], analysis.times) == 2 * len(analysis.times) * FIELD
+
+
 def test_a_machine_is_refused_only_if_one_worker_does_not_fit():
     needs = Needs("score", host_bytes=4e9)
     roomy, tight, small = (Machine(cpus=4, memory_bytes=size) for size in (64e9, 8e9, 5e9))
