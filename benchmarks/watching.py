@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
+from cachetools import TTLCache, cached
 
 _SAMPLE_SECONDS = 0.5
-_SAMPLES_BETWEEN_DISK_CHECKS = 8
+_SAMPLES_BETWEEN_DISK_CHECKS = 20
 _BEGINNING = re.compile(r"(?P<title>.+): running")
 # Titles that belong to a stage of another name, by how they begin.
 _PART_OF = {
@@ -59,13 +60,20 @@ def disk_bytes(folders: Iterable[Path]) -> int:
     return sum(sizes.values())
 
 
+@cached(TTLCache(1000, ttl=10))
+def _counted_for_others(process: psutil.Process) -> int:
+    """The part of its resident memory that is other processes' share. It changes slowly, and is slow to find."""
+    memory = process.memory_full_info()
+    return memory.rss - memory.pss
+
+
 def _sample_memory(driver: psutil.Process, usage: Usage) -> None:
     total = 0
     with suppress(psutil.Error):
         for process in (driver, *driver.children(recursive=True)):
             with suppress(psutil.Error):
-                memory = process.memory_full_info()
-                total += memory.pss
+                memory = process.memory_info()
+                total += memory.rss - _counted_for_others(process)
                 if process is driver:
                     usage.driver_bytes = max(usage.driver_bytes, memory.rss)
                 elif process.name().startswith("ray::"):
