@@ -15,6 +15,7 @@ from heatcast.data.reading.combination import (
     split_by_span,
     stitched_by_span,
 )
+from heatcast.data.reading.timing import GRIB_LEAD
 from heatcast.data.units import Conversion
 from heatcast.errors import UserError
 from heatcast.times import HOUR, hour_of_day, positions, spread_evenly
@@ -77,33 +78,49 @@ class _Samples:
                     rows.append((hours_worth, timing.leads[record] / HOUR, hour or 24))
         return cls(*np.reshape(rows, (-1, 3)).T)
 
+    @property
+    def grows_with_lead(self) -> bool:
+        """Whatever the climate, a sum since the start is about in proportion to its lead."""
+        if len(np.unique(self.lead_hours)) < 2 or not self.lead_hours.all():
+            return False
+        return bool(np.log(self.hours_worth / self.lead_hours).std() < np.log(self.hours_worth).std() / 2)
+
     def misfit(self, window_hours: Array | float) -> float:
         """How badly windows of these lengths explain the records."""
         with np.errstate(divide="ignore"):
             return float(np.abs(np.log(self.hours_worth / window_hours)).max(initial=0))
 
 
-def _with_inferred_windows(pieces: list[Piece]) -> Iterator[Piece]:
-    """Files often do not say over how long they accumulate, but the possible windows are far apart."""
-    if not pieces:
-        return
-    samples = _Samples.of(pieces)
-    fixed_hours = min(_USUAL_HOURS, key=samples.misfit)
-    is_forecast = any(piece.when.has_leads for piece in pieces)
+def _rule(samples: _Samples, *, is_grib: bool) -> tuple[str, int]:
+    """What the records are summed over, and the hours of the best fixed window."""
+    fixed_hours = int(min(_USUAL_HOURS, key=samples.misfit))
+    has_leads = samples.lead_hours.any()
+    # In GRIB, a sum with no range is one since the start, unless it is one of ERA5's hours.
+    has_one_lead = has_leads and len(np.unique(samples.lead_hours)) == 1
+    if samples.grows_with_lead or (is_grib and has_one_lead and samples.misfit(1) > _CLOSE):
+        return "since the start", fixed_hours
     misfits = {
         "fixed": samples.misfit(fixed_hours),
-        "since the start": samples.misfit(samples.lead_hours) if is_forecast else np.inf,
+        "since the start": samples.misfit(samples.lead_hours) if has_leads else np.inf,
         "since 00 UTC": samples.misfit(samples.hours_since_midnight),
     }
     # Since 00 UTC is rare, so records that a commoner window explains are not taken for it.
     close = [rule for rule, misfit in misfits.items() if misfit < _CLOSE and rule != "since 00 UTC"]
     rule = min(close or misfits, key=misfits.__getitem__)
-    is_lone = len(samples.hours_worth) == 1 and rule != "since the start"
-    if misfits[rule] > (_CLOSE if is_lone else _ROUGHLY):
+    if misfits[rule] > (_CLOSE if len(samples.hours_worth) == 1 else _ROUGHLY):
         raise UserError(
             "It is accumulated, but neither the file nor its values say over how long. Add time bounds, "
             "or divide it by the seconds of its window and set its units to 'W m-2'."
         )
+    return rule, fixed_hours
+
+
+def _with_inferred_windows(pieces: list[Piece]) -> Iterator[Piece]:
+    """Files often do not say over how long they accumulate, but the possible windows are far apart."""
+    if not pieces:
+        return
+    rule, fixed_hours = _rule(_Samples.of(pieces), is_grib=pieces[0].when.lead_from == GRIB_LEAD)
+    is_forecast = any(piece.when.has_leads for piece in pieces)
     for piece in pieces:
         timing = piece.when
         if rule == "fixed":

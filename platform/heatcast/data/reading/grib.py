@@ -17,7 +17,7 @@ from heatcast.data.reading.cf_attributes import STATISTICS, is_preliminary
 from heatcast.data.reading.grib_index import GribField
 from heatcast.data.reading.naming import Overrides, expected_name, identify
 from heatcast.data.reading.placement import AtPoints
-from heatcast.data.reading.timing import Timing
+from heatcast.data.reading.timing import GRIB_LEAD, GRIB_START, Timing
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 
@@ -131,7 +131,7 @@ def _piece(group: list[GribField], path: str, origin: str) -> Piece:
         slot = 0 if field.member is None else slots[field.member]
         records.setdefault((field.start, field.lead, field.span), {})[slot] = field
     starts, leads, spans = map(np.array, zip(*records, strict=True))
-    timing = Timing(starts, leads, np.arange(len(starts)), "dataDate and dataTime", "endStep")
+    timing = Timing(starts, leads, np.arange(len(starts)), GRIB_START, GRIB_LEAD)
     return Piece(
         _parameter(first),
         first.name,

@@ -22,6 +22,8 @@ _MISSING = float(np.finfo(np.float32).max)
 _END = b"7777"
 _NO_SURFACE = 255
 _SAME_BITMAP = 254
+# ECMWF's GRIB 1 marks these sums since the start as instants. `accumulations` looks after ttr.
+_SUMS_IN_GRIB_1 = ("tp", "cp", "lsp", "sf", "e", "ro", "ssrd", "strd", "ssr", "str", "tsr", "sshf", "slhf")
 _ENSEMBLE_PRODUCTS = {"em": "ensemble_mean", "es": "spread", "ep": "probability"}
 
 
@@ -169,6 +171,8 @@ def _described(handle: Any, offset: int, length: int, part: int) -> GribField:
     step_type = _get(handle, "stepType", str) or "instant"
     if step_type.startswith("avg") and step_type != "avg":  # a monthly mean, whose steps are not its window
         step_type, span = "avg", 0 * span
+    if step_type == "instant" and _name(handle) in _SUMS_IN_GRIB_1 and _get(handle, "edition", int) == 1:
+        step_type, span = "accum", lead
     return GribField(
         offset,
         length,

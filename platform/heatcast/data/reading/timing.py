@@ -11,6 +11,7 @@ from heatcast.errors import UserError
 
 NO_TIME = np.timedelta64(0, "s")
 EPOCH_UNITS = "seconds since 1970-01-01"
+GRIB_START, GRIB_LEAD = "dataDate and dataTime", "endStep"  # the keys that give them
 _LEAD_BITS = 30
 LONGEST_LEAD = np.timedelta64(1 << (_LEAD_BITS - 1), "s")  # 17 years
 

@@ -147,6 +147,19 @@ def test_radiation_since_the_start_is_differenced(tmp_path, files):
     np.testing.assert_allclose(found["olr"][0], FLUXES + 0 * JOULES, rtol=1e-5)
 
 
+@pytest.mark.parametrize("leads", [[12], [6, 12], [0, 3, 6, 24]])
+def test_sums_in_grib_1_run_from_the_start_even_in_a_cold_region(tmp_path, leads):
+    rates = {"ttr": -140 * 3600, "tp": 0.5}
+    sums = [
+        message(rate * lead, edition=1, shortName=name, step=lead)
+        for name, rate in rates.items()
+        for lead in leads
+    ]
+    found = open_source(written(tmp_path, "a", sums))
+    np.testing.assert_allclose(found["olr"], 140, rtol=1e-5)
+    np.testing.assert_allclose(found["tp"][0, :, 0, 0], 0.5 * np.diff(sorted({0, *leads})))
+
+
 def test_era5_lands_sums_since_midnight_are_differenced(tmp_path):
     data = analysis(range(6, 49, 6), "ttr", np.tile(JOULES, (2, 1, 1)), units="J m**-2")
     found = open_source(written(tmp_path, "a.nc", data))["olr"]
