@@ -290,7 +290,9 @@ def test_levels_that_share_a_chunk_are_read_together_and_count_towards_the_budge
     analysis, reads = open_analysis(DataConfig(sources=f"{tmp_path}/a.zarr")), []
     read = analysis.source.read
     monkeypatch.setattr(
-        analysis.source, "read", lambda names, at: reads.append((names, len(at["time"]))) or read(names, at)
+        analysis.source,
+        "read",
+        lambda names, at, **options: reads.append((names, len(at["time"]))) or read(names, at, **options),
     )
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", str(7 * 6.5 * 4 * 14 * 28 / 1e9))  # six fields at once
     fields = analysis.read(["z500", "t2m", "tau300_700"], analysis.times)
