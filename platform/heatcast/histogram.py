@@ -60,15 +60,6 @@ def _add(counts: Array, lowest: Array, highest: Array, values: Array) -> None:
 
 
 @numba.njit(cache=True, nogil=True)
-def _merge(counts: Array, lowest: Array, highest: Array, others: Array, lows: Array, highs: Array) -> None:
-    for cell in range(len(counts)):
-        low, high = np.float64(lows[cell]), np.float64(highs[cell])
-        if low <= high:
-            width, first = _widen(counts, lowest, highest, cell, low, high)
-            _pour(others[cell], low, high, counts[cell], width, first)
-
-
-@numba.njit(cache=True, nogil=True)
 def _quantiles(counts: Array, lowest: Array, highest: Array, levels: Array) -> Array:
     result = np.full((len(levels), len(counts)), np.nan, dtype=np.float32)
     for cell in range(len(counts)):
@@ -108,9 +99,6 @@ class CellHistogram:
     def add(self, values: Array) -> None:
         """Count (sample, *cells), in single precision. What is not finite is left out."""
         _add(*self._flat(), np.ascontiguousarray(values, dtype=np.float32).reshape(-1, self.lowest.size))
-
-    def merge(self, other: "CellHistogram") -> None:
-        _merge(*self._flat(), *other._flat())
 
     def quantiles(self, levels: Array) -> Array:
         """(level, *cells) for levels in [0, 1], taking values as spread evenly within a bin."""

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from fnmatch import fnmatchcase
 from importlib.metadata import entry_points
 from typing import Any
@@ -91,16 +90,3 @@ def check_network(layout: Layout, freeze: tuple[str, ...] = ()) -> int:
             f"The model '{layout.model.name}' returns the shape {shape}, but {expected} is needed."
         )
     return sum(parameter.numel() for parameter in network.parameters())
-
-
-def activation_values(layout: Layout) -> int:
-    """Roughly how many values one sample's forward pass keeps: twice the outputs of all the layers."""
-    sizes: list[int] = []
-    with suppress(NotImplementedError, RuntimeError), torch.device("meta"):
-        network = build_network(layout)
-        for layer in (module for module in network.modules() if not list(module.children())):
-            layer.register_forward_hook(
-                lambda _layer, _inputs, output: sizes.append(getattr(output, "numel", int)())
-            )
-        network(torch.empty(1, len(layout.input_names), *layout.grid.shape))
-    return 2 * sum(sizes)
