@@ -7,6 +7,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 import yaml
+from prefect.exceptions import TerminationSignal
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
@@ -121,6 +122,8 @@ def cluster(tmp_path, monkeypatch):
     }
     (tmp_path / "kubeconfig").write_text(yaml.safe_dump(config))
     monkeypatch.setenv("KUBECONFIG", str(tmp_path / "kubeconfig"))
+    monkeypatch.setattr(cancellation, "is_meant", cancellation.requested.is_set)
+    cancellation.requested.clear()
     yield server
     cancellation.requested.clear()
     server.shutdown()
@@ -184,6 +187,34 @@ def test_cancelling_ends_the_job(cluster):
     with pytest.raises(cancellation.CancelledError):
         backend_for(CONFIG).run(JOB, lambda _: cancellation.requested.set())
     assert (cluster.job, cluster.created) == (None, 1)
+
+
+@pytest.mark.parametrize(
+    ("error", "is_cancelled", "is_ended"),
+    [
+        (TerminationSignal(15), False, False),  # the pod was evicted
+        (cancellation.CancelledError(), False, False),  # as a task's thread hears of that
+        (TerminationSignal(15), True, True),
+        (KeyboardInterrupt(), False, True),
+    ],
+)
+def test_only_a_person_ends_a_running_job(cluster, monkeypatch, error, is_cancelled, is_ended):
+    def interrupt(line):
+        if line.endswith("Running"):
+            raise error
+
+    cluster.statuses = ["Running"]
+    monkeypatch.setattr(cancellation, "is_meant", lambda: is_cancelled)
+    with pytest.raises(type(error)):
+        backend_for(CONFIG).run(JOB, interrupt)
+    assert (cluster.job is None) == is_ended
+
+
+def test_a_job_outlives_an_api_server_that_is_down(cluster):
+    cluster.faults = {"get": [503] * 1000}
+    with pytest.raises(JobFailedError, match="does not answer"):
+        run()
+    assert cluster.job is not None
 
 
 def test_a_refusal_and_a_server_that_stays_down(cluster):

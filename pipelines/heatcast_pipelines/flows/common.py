@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
+from uuid import UUID
 
-from prefect import get_run_logger, task
+import httpx
+from prefect import get_client, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
+from prefect.exceptions import ObjectNotFound
+from prefect.runtime import flow_run
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.errors import UserError
-from heatcast.runtime import cancellation, tracking
+from heatcast.runtime import cancellation, storage, tracking
 from heatcast.runtime.backends import JobFailedError
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.experiments.schema import Experiment
@@ -25,9 +29,7 @@ _RETRY_SECONDS: list[float] = [10, 60]
 def _worth_retrying(_task: Any, _run: Any, state: Any) -> bool:
     """A lost job or an absent bucket may work next time, and the stage resumes. A mistake will not."""
     error = state.result(raise_on_failure=False)
-    passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) and not isinstance(
-        error, UserError
-    )
+    passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) or storage.is_passing(error)
     return passing and not cancellation.requested.is_set()
 
 
@@ -59,15 +61,30 @@ def step_task(
     return in_task(step.__name__, lambda: run_step(experiment.execution, step, *args, **kwargs))
 
 
+def _was_cancelled(run_id: UUID) -> bool:
+    """A cancelled flow and an evicted one get the same signal. Only the server knows which this is."""
+    try:
+        with get_client(sync_client=True) as client:
+            state = client.read_flow_run(run_id).state
+    except ObjectNotFound:  # someone deleted the run
+        return True
+    except httpx.HTTPError:
+        return False
+    return bool(state and (state.is_cancelling() or state.is_cancelled()))
+
+
 @contextmanager
 def narrated() -> Iterator[None]:
-    """Messages go to the flow's log too. If the flow is cancelled or fails, the threads that wait on jobs end them."""
+    """Messages go to the flow's log too. If the flow stops, so do the threads that wait on jobs."""
     cancellation.requested.clear()
+    cancellation.is_meant = partial(_was_cancelled, UUID(flow_run.id))
     logger = get_run_logger()
     with progress.copied_to(lambda message: logger.info("%s", message)):
         try:
             yield
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt):
+                cancellation.is_meant = lambda: True
             cancellation.requested.set()
             raise
 

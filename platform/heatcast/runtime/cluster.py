@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from heatcast import progress
 from heatcast.errors import UserError
 from heatcast.parallel import PROCESS_BYTES
+from heatcast.runtime import leases
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.processes import environment
 from heatcast.runtime.settings import Settings
@@ -127,30 +128,41 @@ def largest_node_cpus() -> int:
     )
 
 
+def is_waiting_for_workers() -> bool:
+    """Whether there is work that needs a worker, and no worker at all. A driver may work alone for long."""
+    ray = sys.modules.get("ray")
+    if not (ray and hasattr(ray, "is_initialized") and ray.is_initialized()):
+        return False
+    if ray.cluster_resources().get("CPU"):
+        return False
+    from ray.autoscaler.v2.sdk import get_cluster_status
+
+    demands = get_cluster_status(ray.get_runtime_context().gcs_address).resource_demands
+    kinds = demands.ray_task_actor_demand, demands.placement_group_demand, demands.cluster_constraint_demand
+    return any(demand.bundles_by_count for kind in kinds for demand in kind)
+
+
 def watch_for_workers(give_up: Callable[[str], None]) -> None:
     """In a RayJob the head runs at once. This notices work that has waited too long for any worker to join it."""
-    pool = Settings().pool
 
     def watch(limit_seconds: float) -> None:
-        last_seen = time.monotonic()
-        while time.monotonic() - last_seen < limit_seconds:
+        waiting_since = time.monotonic()
+        while time.monotonic() - waiting_since < limit_seconds:
             time.sleep(min(5.0, limit_seconds / 4))
-            ray = sys.modules.get("ray")
-            if not (
-                ray and hasattr(ray, "is_initialized") and ray.is_initialized()
-            ) or ray.cluster_resources().get("CPU"):
-                last_seen = time.monotonic()
+            if not is_waiting_for_workers():
+                waiting_since = time.monotonic()
         give_up(
             f"The job got no worker in {limit_seconds / 60:g} minutes. Check the pool's selectors and the quota."
         )
 
-    if pool:
+    if pool := Settings().pool:
         threading.Thread(target=watch, args=(60 * pool.wait_minutes,), daemon=True).start()
 
 
 def get(reference: Any) -> Any:
     """A remote result. A user's mistake that a worker found is raised as itself, without Ray's traceback."""
     ray = connect()
+    leases.check()
     try:
         return ray.get(reference)
     except ray.exceptions.RayTaskError as error:
@@ -166,9 +178,10 @@ def _call(function: Callable[[Item], Result], item: Item) -> Result:
 def reserved_memory(memory_bytes: int, description: str) -> int:
     """What to ask Ray for, for a process that holds so much. Ray would wait for ever for more than a node has."""
     wanted = PROCESS_BYTES + memory_bytes
-    if Settings().pool:  # its nodes may not exist yet, and the plan has checked their size
-        return wanted
-    largest = max(node["Resources"].get("memory", 0) for node in connect().nodes() if node["Alive"])
+    if pool := Settings().pool:  # its nodes may not exist yet
+        largest = pool.task_bytes or wanted
+    else:
+        largest = max(node["Resources"].get("memory", 0) for node in connect().nodes() if node["Alive"])
     if wanted > largest:
         raise UserError(
             f"{description} needs {wanted / 1e9:.1f} GB in one process, and Ray's largest node offers "

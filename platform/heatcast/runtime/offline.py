@@ -17,6 +17,8 @@ LOCAL_RAY_SWITCHES = {
     # Otherwise Ray finds its own address by way of a public one, and listens there.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if os.uname().sysname == "Darwin" else "lo",
+    # Train's workers and Serve's replicas listen on every address all the same, and whoever Ray obeys can run code.
+    "RAY_AUTH_MODE": "token",
     "RAY_worker_niceness": "0",
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # a process for each job, of no use on one machine
 }

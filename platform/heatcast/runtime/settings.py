@@ -15,6 +15,7 @@ class PoolLimits(BaseModel):
     cpus: int
     gpus: int
     wait_minutes: float
+    task_bytes: int | None = None  # the memory that a worker offers to Ray
 
 
 class Settings(BaseSettings):

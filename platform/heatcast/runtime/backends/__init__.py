@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
+from heatcast.runtime import cancellation
 from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 
 
@@ -20,11 +21,24 @@ class JobFailedError(RuntimeError):
     pass
 
 
+class NoAnswerError(JobFailedError):
+    """The cluster's API is down. That says nothing of the job, which may be running well."""
+
+
+def must_end(job: Job, error: BaseException, log: Callable[[str], None]) -> bool:
+    """Whether to end a job after this error broke off the wait for it."""
+    has_failed = isinstance(error, JobFailedError) and not isinstance(error, NoAnswerError)
+    if has_failed or cancellation.ends_jobs(error):
+        return True
+    log(f"The job {job.name} is left as it is. The next attempt attaches to it.")
+    return False
+
+
 class Backend(Protocol):
     def run(self, job: Job, log: Callable[[str], None]) -> None:
         """Start the job or attach to it, pass on its log lines, and return when it has succeeded.
 
-        If this is interrupted, the job is ended.
+        If this is interrupted, the job goes on, unless a person has cancelled the run.
         """
 
 

@@ -38,6 +38,16 @@ class Pool(Config):
             raise ValueError("an accelerator needs gpus of 1 or more")
         return self
 
+    @property
+    def object_store_bytes(self) -> int:
+        """Stages pass URIs and not arrays, so a tenth of the memory is enough."""
+        return self.memory_gib * 2**30 // 10
+
+    @property
+    def task_bytes(self) -> int:
+        """The memory that a worker offers to tasks and actors."""
+        return self.memory_gib * 2**30 - self.object_store_bytes
+
 
 class Pools(Config):
     cpu: Pool = Pool()

@@ -1,4 +1,4 @@
-"""Runs a job as a KubeRay RayJob, on a cluster of its own that is always torn down."""
+"""Runs a job as a KubeRay RayJob, on a cluster of its own that ends with it."""
 
 import os
 import time
@@ -14,7 +14,7 @@ from urllib3.exceptions import HTTPError
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import Job, JobFailedError
+from heatcast.runtime.backends import Job, JobFailedError, must_end
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.rayjob_manifest import rayjob
 from heatcast.runtime.backends.retrying import patiently
@@ -135,18 +135,23 @@ class KubeRayBackend:
                 )
             cancellation.pause(self.config.poll_seconds)
 
+    def _tear_down(self, name: str, log: Callable[[str], None]) -> None:
+        try:
+            self._delete(name, cleanup=True)
+        except (JobFailedError, UserError) as error:
+            log(
+                f"Could not delete the RayJob {name}; its cluster ends when it finishes or at its deadline. {error}"
+            )
+
     def run(self, job: Job, log: Callable[[str], None]) -> None:
         try:
             self._start(job, log)
             status = self._follow(job.name, log)
-        finally:
-            try:
-                self._delete(job.name, cleanup=True)
-            except (JobFailedError, UserError) as error:
-                log(
-                    f"Could not delete the RayJob {job.name}; "
-                    f"its cluster ends when it finishes or at its deadline. {error}"
-                )
+        except BaseException as error:
+            if must_end(job, error, log):
+                self._tear_down(job.name, log)
+            raise
+        self._tear_down(job.name, log)
         # A job that was stopped is Complete too.
         if (status["jobDeploymentStatus"], status.get("jobStatus")) != ("Complete", "SUCCEEDED"):
             parts = (status.get(key) for key in ("jobDeploymentStatus", "jobStatus", "reason", "message"))

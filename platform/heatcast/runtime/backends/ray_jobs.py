@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import Job, JobFailedError
+from heatcast.runtime.backends import Job, JobFailedError, must_end
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.retrying import patiently
 from heatcast.runtime.offline import switch_off_reporting
@@ -57,14 +57,13 @@ class RayJobsBackend:
         )
 
     def run(self, job: Job, log: Callable[[str], None]) -> None:
-        ended = False
         try:
             self._call(lambda: self._start(job, log))
             found = self._follow(job.name, log)
-            ended = True
-        finally:
-            if not ended:
+        except BaseException as error:
+            if must_end(job, error, log):
                 self._call(lambda: self._find(job.name) and self._client.stop_job(job.name), cleanup=True)
+            raise
         if found.status != "SUCCEEDED":
             raise JobFailedError(
                 f"The job {job.name} ended as {found.status}: {(found.message or '')[-2000:]}"

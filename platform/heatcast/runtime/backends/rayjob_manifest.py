@@ -12,6 +12,8 @@ _KEEP_FINISHED_SECONDS = 60
 _IDLE_WORKER_SECONDS = 60
 POD_SECURITY = {"runAsNonRoot": True, "runAsUser": 1000, "seccompProfile": {"type": "RuntimeDefault"}}
 CONTAINER_SECURITY = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+# Or the cluster autoscaler may evict the pod to empty a node.
+STAY_ON_NODE = {"cluster-autoscaler.kubernetes.io/safe-to-evict": "false"}
 _LABELS = {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "ray"}
 
 
@@ -38,7 +40,12 @@ def _template(name: str, pool: Pool, environment: dict[str, str], config: Execut
         "tolerations": [toleration.model_dump(exclude_none=True) for toleration in pool.tolerations],
         "containers": [container],
     }
-    return {"metadata": {"labels": _LABELS}, "spec": spec}
+    return {"metadata": {"labels": _LABELS, "annotations": STAY_ON_NODE}, "spec": spec}
+
+
+def _memory(pool: Pool) -> dict[str, str]:
+    """Left to itself, a node offers tasks its whole limit, and takes the object store on top."""
+    return {"memory": str(pool.task_bytes), "object-store-memory": str(pool.object_store_bytes)}
 
 
 def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
@@ -49,6 +56,7 @@ def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
         "cpus": pool.cpus,
         "gpus": pool.gpus,
         "wait_minutes": config.wait_for_nodes_minutes,
+        "task_bytes": pool.task_bytes,
     }
     environment = {**job.environment, "HEATCAST_POOL": json.dumps(limits), "RAY_USAGE_STATS_ENABLED": "0"}
     submitter = _template(
@@ -57,13 +65,14 @@ def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
     submitter["spec"]["restartPolicy"] = "Never"
     cluster = {
         "rayVersion": version("ray"),
+        "authOptions": {"mode": "token"},  # the operator makes one, and gives it to every pod
         "enableInTreeAutoscaling": True,
         "autoscalerOptions": {
             "idleTimeoutSeconds": _IDLE_WORKER_SECONDS,
             "securityContext": CONTAINER_SECURITY,
         },
         "headGroupSpec": {
-            "rayStartParams": {"num-cpus": "0"},
+            "rayStartParams": {"num-cpus": "0", **_memory(config.head)},
             "template": _template("ray-head", config.head, environment, config),
         },
         "workerGroupSpecs": [
@@ -72,7 +81,7 @@ def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
                 "replicas": pool.min_workers,
                 "minReplicas": pool.min_workers,
                 "maxReplicas": pool.max_workers,
-                "rayStartParams": {},
+                "rayStartParams": _memory(pool),
                 "template": _template("ray-worker", pool, environment, config),
             }
         ],

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import JobFailedError
+from heatcast.runtime.backends import NoAnswerError
 from heatcast.runtime.backends.config import ExecutionConfig
 
 T = TypeVar("T")
@@ -37,6 +37,6 @@ def patiently(
             if (asked := delay_after(error)) is None:
                 raise
             if time.monotonic() > deadline:
-                raise JobFailedError(f"The cluster's API does not answer: {str(error)[:300]}") from error
+                raise NoAnswerError(f"The cluster's API does not answer: {str(error)[:300]}") from error
         (time.sleep if cleanup else cancellation.pause)(max(asked, pause * random.uniform(0.5, 1)))
         pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
