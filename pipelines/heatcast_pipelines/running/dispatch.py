@@ -3,9 +3,9 @@
 import inspect
 import os
 import shlex
-from collections.abc import Callable
-from functools import cache
-from typing import Any, ParamSpec, TypeVar, get_type_hints
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, ParamSpec, TypeVar, get_type_hints
 
 from pydantic import TypeAdapter
 
@@ -13,20 +13,53 @@ from heatcast import __version__, progress
 from heatcast.errors import UserError
 from heatcast.runtime import cluster, stages, storage
 from heatcast.runtime.backends import Job, backend_for
-from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.backends.config import ExecutionConfig, PoolName
+from heatcast.runtime.leases import LeaseLostError
 from heatcast.runtime.offline import REPORTING_SWITCHES, switch_off_reporting
 from heatcast.runtime.stages import Stage
+from heatcast.sphere.geojson import read_shape
 from heatcast_pipelines.running import steps
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SPOKEN = "heatcast: "  # marks the lines of a job's log that are meant for people
 
 
-@cache
-def _adapters(name: str) -> dict[str, TypeAdapter[Any]]:
-    return {key: TypeAdapter(hint) for key, hint in get_type_hints(getattr(steps, name)).items()}
+class _Step(NamedTuple):
+    function: Callable[..., Any]
+    pool: PoolName
+    is_live: bool = False
+
+    @property
+    def adapters(self) -> dict[str, TypeAdapter[Any]]:
+        """What turns each argument, and the `return` value, into JSON and back."""
+        return {key: TypeAdapter(hint) for key, hint in get_type_hints(self.function).items()}
+
+
+STEPS = {name: _Step(getattr(steps, name), pool) for name, pool in steps.POOLS.items()}
+
+
+def live_step(pool: PoolName) -> Callable[[Function], Function]:
+    """Registers a step that reads what changes from day to day, so that an earlier job's result is never reused."""
+
+    def register(function: Function) -> Function:
+        STEPS[function.__name__] = _Step(function, pool, is_live=True)
+        return function
+
+    return register
+
+
+def _shapes(value: Any) -> Iterator[str]:
+    """The content of each GeoJSON file that the arguments name. Its path says nothing of an edit."""
+    if isinstance(value, dict):
+        if isinstance(uri := value.get("geojson"), str):
+            yield read_shape(uri).wkb_hex
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _shapes(item)
 
 
 def _pass_on(line: str) -> None:
@@ -50,28 +83,26 @@ def run_step(
     *args: Arguments.args,
     **kwargs: Arguments.kwargs,
 ) -> Result:
-    name, adapters = step.__name__, _adapters(step.__name__)
-    given = inspect.signature(step).bind(*args, **kwargs).arguments
-    request = {
-        "step": name,
-        "version": __version__,
-        "arguments": {key: adapters[key].dump_python(value, mode="json") for key, value in given.items()},
-    }
-    folder, results = Stage.keyed("jobs", request), list[Result]()
-    job = Job(
-        name=f"heatcast-{name.replace('_', '-')}-{folder.key}",
-        pool=steps.POOLS[name],
-        entrypoint=shlex.join(["python", "-m", "heatcast_pipelines.dispatch", folder.uri]),
-        in_process=lambda: results.append(step(*args, **kwargs)),
-        environment=REPORTING_SWITCHES | cluster.worker_environment() | execution.environment,
-    )
     if execution.backend == "local":
-        backend_for(execution).run(job, _pass_on)
-        return results[0]
-    if (outcome := _outcome(folder.uri)) and "result" in outcome:
+        return step(*args, **kwargs)
+    name = step.__name__
+    own, adapters = STEPS[name], STEPS[name].adapters
+    given = inspect.signature(step).bind(*args, **kwargs).arguments
+    arguments = {key: adapters[key].dump_python(value, mode="json") for key, value in given.items()}
+    request = {"step": name, "version": __version__, "arguments": arguments}
+    folder = Stage.keyed("jobs", request, *_shapes(arguments))
+    outcome = None if own.is_live else _outcome(folder.uri)
+    if outcome and "result" in outcome:
         progress.say(f"{name}: already done, skipped")
     else:
-        storage.remove(f"{folder.uri}/outcome.json")
+        job = Job(
+            name=f"heatcast-{name.replace('_', '-')}-{folder.key}",
+            pool=own.pool,
+            entrypoint=shlex.join(["python", "-m", "heatcast_pipelines.dispatch", folder.uri]),
+            in_process=partial(carry_out, folder.uri),
+            environment=REPORTING_SWITCHES | cluster.worker_environment() | execution.environment,
+        )
+        # An old outcome stays until the job replaces it: a job that is just ending may have written it.
         storage.write_json(f"{folder.uri}/request.json", request)
         progress.say(f"{name}: job {job.name} on the {job.pool} pool")
         backend_for(execution).run(job, _pass_on)
@@ -82,7 +113,7 @@ def run_step(
     return result
 
 
-def _give_up(reason: str) -> None:
+def _give_up(reason: str) -> NoReturn:
     print(_SPOKEN + reason, flush=True)
     os._exit(1)
 
@@ -91,20 +122,21 @@ def carry_out(folder: str) -> None:
     """A user's mistake is a result: running the job again would only repeat it."""
     switch_off_reporting()
     request = storage.read_json(f"{folder}/request.json")
+    stages.visited.clear()
     cluster.watch_for_workers(_give_up)
     try:
-        if request["version"] != __version__ or request["step"] not in steps.POOLS:
+        if request["version"] != __version__ or request["step"] not in STEPS:
             raise UserError(
                 f"The cluster runs heatcast {__version__}, but the flow {request['version']}. Use one image for both."
             )
-        adapters = _adapters(request["step"])
+        step = STEPS[request["step"]]
+        adapters = step.adapters
         arguments = {key: adapters[key].validate_python(value) for key, value in request["arguments"].items()}
         with progress.copied_to(lambda message: print(_SPOKEN + message, flush=True)):
-            outcome = {
-                "result": adapters["return"].dump_python(
-                    getattr(steps, request["step"])(**arguments), mode="json"
-                )
-            }
+            result = step.function(**arguments)
+        outcome = {"result": adapters["return"].dump_python(result, mode="json")}
+    except LeaseLostError as error:  # an ordinary exit would wait for the threads that still train
+        _give_up(str(error))
     except UserError as error:
         outcome = {"error": str(error)}
     storage.write_json(f"{folder}/outcome.json", {**outcome, "stages": sorted(stages.visited)})
