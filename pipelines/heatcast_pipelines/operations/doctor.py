@@ -12,6 +12,7 @@ from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.settings import Settings, without_password
+from heatcast_pipelines.operations import logins
 
 _TIMEOUT_SECONDS = 10
 
@@ -48,24 +49,25 @@ def _matching(package: str, theirs: str, parts: int) -> str:
     return f"version {theirs}"
 
 
-def _get(url: str, token_variable: str) -> httpx.Response:
-    token = os.environ.get(token_variable)
-    return httpx.get(
-        url, timeout=_TIMEOUT_SECONDS, headers={"Authorization": f"Bearer {token}"} if token else {}
-    ).raise_for_status()
+def _get(server: str, path: str, headers: dict[str, str]) -> httpx.Response:
+    return httpx.get(server.rstrip("/") + path, timeout=_TIMEOUT_SECONDS, headers=headers).raise_for_status()
 
 
 def _mlflow() -> str:
     uri = Settings().tracking_uri
     if not uri.startswith("http"):
         return f"{uri}, with no server"
-    return f"{uri}, {_matching('mlflow', _get(uri.rstrip('/') + '/version', 'MLFLOW_TRACKING_TOKEN').text.strip(), 1)}"
+    headers = logins.mlflow_headers()
+    _get(uri, "/api/2.0/mlflow/experiments/search?max_results=1", headers)  # the version needs no log-in
+    theirs = _get(uri, "/version", headers).text.strip()
+    return f"{uri}, {_matching('mlflow', theirs, 1)}"
 
 
 def _prefect() -> str:
     if not (url := os.environ.get("PREFECT_API_URL")):
         return "a temporary server for each command"
-    return f"{url}, {_matching('prefect', _get(url.rstrip('/') + '/admin/version', 'PREFECT_API_KEY').json(), 2)}"
+    theirs = _get(url, "/admin/version", logins.prefect_headers()).json()
+    return f"{url}, {_matching('prefect', theirs, 2)}"
 
 
 def _workers(pool: str) -> str:
@@ -83,10 +85,8 @@ def _workers(pool: str) -> str:
 
 
 def _ray_jobs(address: str) -> str:
-    return (
-        f"{address}, "
-        f"{_matching('ray', _get(address.rstrip('/') + '/api/version', 'RAY_AUTH_TOKEN').json()['ray_version'], 3)}"
-    )
+    theirs = _get(address, "/api/version", logins.ray_headers()).json()["ray_version"]
+    return f"{address}, {_matching('ray', theirs, 3)}"
 
 
 def _local_ray() -> str:
@@ -164,10 +164,17 @@ def checks(config: ExecutionConfig, pool: str) -> Iterator[Check]:
         lambda: _storage(settings.storage_root),
         "create the bucket, and grant this identity roles/storage.objectUser on it.",
     )
-    yield _checked("MLflow", _mlflow, "start the server at MLFLOW_TRACKING_URI, with the same major version.")
+    yield _checked(
+        "MLflow",
+        _mlflow,
+        "start the server at MLFLOW_TRACKING_URI, with the same major version, "
+        "and set MLFLOW_TRACKING_USERNAME and _PASSWORD.",
+    )
     yield (
         prefect := _checked(
-            "Prefect", _prefect, "start the server at PREFECT_API_URL, with the same minor version."
+            "Prefect",
+            _prefect,
+            "start the server at PREFECT_API_URL, with the same minor version, and set PREFECT_API_AUTH_STRING.",
         )
     )
     if prefect.passed and os.environ.get("PREFECT_API_URL"):
