@@ -2,6 +2,7 @@
 
 import sys
 
+import heatcast_pipelines.operations.settling  # noqa: F401  # it registers the hindcast's steps
 from heatcast_pipelines.running.dispatch import carry_out
 
 if __name__ == "__main__":

@@ -95,6 +95,16 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
     )
     assert "rolling/t2m/crps_skill/24h" in run.data.metrics
 
+    old, recent = (Path(ledger.folder(date(2003, 7, day))) for day in (11, 12))
+    kept = {path.name for path in old.iterdir()} - {"forecast.zarr"}
+    lines = daily_hindcast(path, date=date(2003, 7, 21), overrides=["hindcast.keep_members_days=9"]).lines
+    assert lines[:-1] == ["2003-07-11: members deleted"]
+    assert {path.name for path in old.iterdir()} == kept >= {"scores.csv", "products.nc"}
+    assert (Path(made.uri).exists(), (recent / "forecast.zarr").exists()) == (False, True)
+    data["t2m"].loc["2003-07-11T12":"2003-07-12T00"] += 1
+    data.to_zarr(tmp_path / "live.zarr", mode="w")
+    assert daily_hindcast(path, date=date(2003, 7, 22)).lines[0] == "Nothing new."
+
 
 def test_a_search_stops_poor_trials_and_registers_the_best(source, tmp_path):
     from heatcast_pipelines.flows.studies import search

@@ -1,6 +1,7 @@
 """One folder for each day, with its one forecast and its one set of scores."""
 
 from datetime import date
+from typing import TypeAlias
 
 from heatcast.config import Config, check_format
 from heatcast.runtime import storage
@@ -8,6 +9,8 @@ from heatcast.runtime.settings import Settings
 from heatcast_pipelines.running.steps import Inference, Made
 
 LEDGER_FORMAT = 1
+# variable -> lead in hours -> the global sums of weight, squared error, CRPS and the climatology's CRPS
+Sums: TypeAlias = dict[str, dict[int, tuple[float, float, float, float]]]
 
 
 class Day(Config):
@@ -20,8 +23,8 @@ class Day(Config):
     truth_digest: str | None = None  # of the values that the scores came from
     scores_uri: str | None = None
     scored_on: date | None = None  # a run for an earlier date must not take truth away again
-    # variable -> lead in hours -> the global sums of weight, squared error, CRPS and the climatology's CRPS
-    sums: dict[str, dict[int, tuple[float, float, float, float]]] = {}  # noqa: RUF012
+    sums: Sums = {}  # noqa: RUF012
+    has_members: bool = True  # without them it cannot be scored again
 
 
 class Ledger:
