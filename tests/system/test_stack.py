@@ -55,7 +55,7 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
 
     def deployments():
         return sorted(
-            (own["name"], own["updated"], own["global_concurrency_limit"]["limit"])
+            (own["name"], own["updated"], own["work_queue_name"])
             for own in httpx.post(f"{api}/deployments/filter").json()
         )
 
@@ -68,7 +68,7 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
         heatcast("deploy", "gs://heatcast/tiny.yaml", "--no-schedule", **environment).stdout.count(
             "unchanged"
         )
-        == 6
+        == 7
     )
     assert deployments() == first
     assert [name for name, *_ in first] == ["batch-inference", "daily-hindcast", "finetune", "train"]
@@ -138,7 +138,7 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
     )
 
 
-def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_marked_crashed(stack, tmp_path):
+def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_tried_again(stack, tmp_path):
     stack.bucket().prefect().mlflow().ray(2).wait()
     environment, bucket, api = (
         stack.full_environment(),
@@ -171,9 +171,10 @@ def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_marked_crashe
 
     before = eventually(lambda: (jobs := training()) and jobs[0][0] == "RUNNING" and jobs)
     stack.kill("worker")
-    eventually(lambda: slowly(run)["state_type"] == "CRASHED")
+    eventually(lambda: slowly(run)["state_name"] == "AwaitingRetry")
+    states = httpx.get(f"{api}/flow_run_states/", params={"flow_run_id": run.rsplit("/", 1)[1]}).json()
+    assert [state["type"] for state in states[-2:]] == ["CRASHED", "SCHEDULED"]
     stack.worker()
-    httpx.post(f"{run}/set_state", json={"state": {"type": "SCHEDULED"}, "force": True}).raise_for_status()
     eventually(
         lambda: slowly(f"{api}/logs/filter", {"logs": {"text": {"query": '"Attached to the running job"'}}})
     )

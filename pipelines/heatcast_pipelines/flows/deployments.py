@@ -3,34 +3,26 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import timedelta
 from typing import Any, Literal
 
 from prefect import get_client
 from prefect.client.schemas.actions import DeploymentScheduleCreate, WorkPoolCreate, WorkPoolUpdate
-from prefect.client.schemas.objects import StateType
 from prefect.client.schemas.schedules import CronSchedule
-from prefect.events.actions import ChangeFlowRunState
-from prefect.events.schemas.automations import AutomationCore, EventTrigger, Posture
 from prefect.exceptions import ObjectNotFound
 
 from heatcast import __version__
 from heatcast.config import Config, fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime.backends.rayjob_manifest import CONTAINER_SECURITY, POD_SECURITY
+from heatcast.runtime.backends.rayjob_manifest import CONTAINER_SECURITY, POD_SECURITY, STAY_ON_NODE
 from heatcast.runtime.offline import REPORTING_SWITCHES
 from heatcast.runtime.settings import without_password
+from heatcast_pipelines.flows import automations
 from heatcast_pipelines.flows.experiment import batch_inference, finetune, train
 from heatcast_pipelines.flows.hindcast import daily_hindcast
+from heatcast_pipelines.operations.metrics import DEPLOYMENT_TAG
 
-AUTOMATION = "heatcast: mark runs without a heartbeat as crashed"
-HEARTBEAT_SECONDS = 30
-_FLOWS: tuple[tuple[Any, int], ...] = (
-    (train, 2),
-    (finetune, 2),
-    (batch_inference, 4),
-    (daily_hindcast, 1),
-)  # with how many may run at once
+# With how many may run at once.
+_FLOWS: tuple[tuple[Any, int], ...] = ((train, 2), (finetune, 2), (batch_inference, 4), (daily_hindcast, 1))
 _PASSED_ON = ("HEATCAST_STORAGE", "MLFLOW_TRACKING_URI")
 
 
@@ -60,15 +52,21 @@ def job_template(target: Target) -> dict[str, Any]:
     template: dict[str, Any] = KubernetesWorker.get_default_base_job_template()
     pod = template["job_configuration"]["job_manifest"]["spec"]["template"]
     pod["metadata"] = {
-        "labels": {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "flow"}
+        "labels": {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "flow"},
+        "annotations": STAY_ON_NODE,
     }
+    # Kustomize names each ConfigMap by its content, and tells the worker.
+    files = os.environ.get("HEATCAST_FILES_CONFIG_MAP", "heatcast-files")
+    environment = os.environ.get("HEATCAST_ENVIRONMENT_CONFIG_MAP", "heatcast-environment")
+    login = {"secretKeyRef": {"name": "heatcast-secrets", "key": "mlflow-login", "optional": True}}
     pod["spec"] |= {
         "securityContext": POD_SECURITY,
-        "volumes": [{"name": "settings", "configMap": {"name": "heatcast-files"}}],
+        "volumes": [{"name": "settings", "configMap": {"name": files}}],
     }
     pod["spec"]["containers"][0] |= {
         "securityContext": CONTAINER_SECURITY,
-        "envFrom": [{"configMapRef": {"name": "heatcast-environment"}}],
+        "env": [{"name": "MLFLOW_TRACKING_PASSWORD", "valueFrom": login}],  # Prefect adds its own to these
+        "envFrom": [{"configMapRef": {"name": environment}}],
         "volumeMounts": [{"name": "settings", "mountPath": "/etc/heatcast", "readOnly": True}],
         "resources": {"requests": {"cpu": "1", "memory": "4Gi"}, "limits": {"memory": "8Gi"}},
     }
@@ -76,7 +74,9 @@ def job_template(target: Target) -> dict[str, Any]:
 
 
 def _job_variables(target: Target) -> dict[str, Any]:
-    environment = REPORTING_SWITCHES | {"PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(HEARTBEAT_SECONDS)}
+    environment = REPORTING_SWITCHES | {
+        "PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(automations.HEARTBEAT_SECONDS)
+    }
     if target.kind == "kubernetes":
         if not target.image:
             raise UserError("A Kubernetes work pool needs an image: give --image, or set execution.image.")
@@ -100,24 +100,40 @@ def _job_variables(target: Target) -> dict[str, Any]:
 
 def _pool(client: Any, target: Target) -> str:
     template = job_template(target)
+    # A template that was tuned by hand stays, until heatcast's own changes.
+    description = f"heatcast's job template {fingerprint(template)}"
     try:
         found = client.read_work_pool(target.pool)
     except ObjectNotFound:
         client.create_work_pool(
-            WorkPoolCreate(name=target.pool, type=target.kind, base_job_template=template)
+            WorkPoolCreate(
+                name=target.pool, type=target.kind, base_job_template=template, description=description
+            )
         )
         return "created"
     if found.type != target.kind:
         raise UserError(
             f"The work pool '{target.pool}' is of type {found.type}. Choose another --pool, or that --type."
         )
-    if found.base_job_template:  # it may have been tuned by hand
+    if found.base_job_template and (target.kind == "process" or found.description == description):
         return "unchanged"
-    client.update_work_pool(target.pool, WorkPoolUpdate(base_job_template=template))
+    client.update_work_pool(target.pool, WorkPoolUpdate(base_job_template=template, description=description))
     return "updated"
 
 
+def _queue(client: Any, name: str, limit: int, pool: str) -> None:
+    """A queue's limit is counted in the database.
+
+    A deployment's own limit is a lease, and Prefect ends a run that cannot renew it while the server restarts.
+    """
+    try:
+        client.read_work_queue_by_name(name, pool)
+    except ObjectNotFound:
+        client.create_work_queue(name, concurrency_limit=limit, work_pool_name=pool)
+
+
 def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
+    _queue(client, flow.name, limit, target.pool)
     given = {
         "experiment": target.experiment,
         "sources": list(target.sources),
@@ -131,9 +147,10 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         "parameters": {key: value for key, value in given.items() if value},
         "parameter_openapi_schema": flow.parameters.model_dump_for_openapi(),
         "enforce_parameter_schema": True,
-        "concurrency_limit": limit,
+        "work_queue_name": flow.name,
+        "concurrency_limit": None,
         "job_variables": _job_variables(target),
-        "tags": ["heatcast"],
+        "tags": [DEPLOYMENT_TAG],
     }
     version, before = f"{__version__}-{fingerprint(settings, cron)}", None
     with suppress(ObjectNotFound):
@@ -145,30 +162,6 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         client.create_flow(flow), name=flow.name, version=version, schedules=schedules, **settings
     )
     return "updated" if before else "created"
-
-
-def _crash_automation(client: Any) -> str:
-    """Without it, a run whose pod was evicted stays Running for ever."""
-    if client.read_automations_by_name(AUTOMATION):
-        return "unchanged"
-    trigger = EventTrigger(
-        after={"prefect.flow-run.heartbeat"},
-        expect={
-            f"prefect.flow-run.{event}"
-            for event in ("heartbeat", "Completed", "Failed", "Cancelled", "Crashed")
-        },
-        match={"prefect.resource.id": "prefect.flow-run.*"},
-        match_related={"prefect.resource.id": "prefect.tag.heatcast", "prefect.resource.role": "tag"},
-        for_each={"prefect.resource.id"},
-        posture=Posture.Proactive,
-        threshold=1,
-        within=timedelta(seconds=3 * HEARTBEAT_SECONDS),
-    )
-    crash = ChangeFlowRunState(
-        state=StateType.CRASHED, message="Its heartbeat stopped. Retry it: finished stages are skipped."
-    )
-    client.create_automation(AutomationCore(name=AUTOMATION, trigger=trigger, actions=[crash]))
-    return "created"
 
 
 def deploy(target: Target) -> Iterator[str]:
@@ -183,4 +176,5 @@ def deploy(target: Target) -> Iterator[str]:
         yield f"work pool {target.pool}: {_pool(client, target)}"
         for flow, limit in _FLOWS:
             yield f"deployment {flow.name}/{flow.name}: {_deployment(client, flow, limit, target)}"
-        yield f"crash automation: {_crash_automation(client)}"
+        yield f"crash automation: {automations.ensure(client, automations.marking_crashes(target.kind))}"
+        yield f"retry automation: {automations.ensure(client, automations.retrying_crashes())}"
