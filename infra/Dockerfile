@@ -1,5 +1,8 @@
 # From the repository's root: docker build -f infra/Dockerfile --target cpu (or cuda) .
-FROM python:3.11.11-slim-bookworm AS build
+# The base is any Debian with Python 3.11 as `python`.
+ARG BASE_IMAGE=python:3.11.11-slim-bookworm
+
+FROM ${BASE_IMAGE} AS build
 WORKDIR /source
 RUN python -m venv /opt/heatcast
 ENV PATH=/opt/heatcast/bin:$PATH
@@ -10,19 +13,24 @@ ARG TORCH_INDEX_URL=""
 RUN pip install --no-cache-dir ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch==2.13.0
 COPY . .
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir --constraint constraints.txt ".[kubernetes]" psycopg2-binary==2.9.10
+RUN pip install --no-cache-dir --constraint constraints.txt ".[kubernetes]" --requirement infra/requirements.txt
 
-FROM python:3.11.11-slim-bookworm AS cpu
+FROM ${BASE_IMAGE} AS cpu
 # KubeRay's probes call wget.
 # hadolint ignore=DL3008
 RUN apt-get update && apt-get install --yes --no-install-recommends wget && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 1000 --create-home heatcast \
     && echo "export PATH=/opt/heatcast/bin:\$PATH" > /etc/profile.d/heatcast.sh
 COPY --from=build /opt/heatcast /opt/heatcast
+# Numba and Prefect's UI would write into site-packages, which user 1000 cannot.
+# gcsfs's experimental class asks for a bucket's layout before every call, if it is not allowed to know it.
 ENV PATH=/opt/heatcast/bin:$PATH \
     NUMBA_CACHE_DIR=/home/heatcast/.cache/numba \
+    PREFECT_UI_STATIC_DIRECTORY=/home/heatcast/.cache/prefect-ui \
+    GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT=false \
     DO_NOT_TRACK=1 \
     MLFLOW_DISABLE_TELEMETRY=true \
+    MLFLOW_MODEL_CATALOG_URI="" \
     PREFECT_SERVER_ANALYTICS_ENABLED=false \
     RAY_USAGE_STATS_ENABLED=0
 USER 1000

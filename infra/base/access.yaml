@@ -16,6 +16,16 @@ kind: ServiceAccount
 metadata: {name: mlflow}
 automountServiceAccountToken: false
 ---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: heatcast-backup}
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: heatcast-metrics}
+automountServiceAccountToken: false
+---
 # A flow runs RayJobs and reads their logs, and nothing else.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

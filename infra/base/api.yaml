@@ -13,11 +13,13 @@ spec:
   rayClusterConfig:
     rayVersion: 2.61.0
     enableInTreeAutoscaling: true
+    authOptions: {mode: token}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
       template:
         metadata:
           labels: {app.kubernetes.io/part-of: heatcast, app.kubernetes.io/component: api}
+          annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
         spec:
           serviceAccountName: heatcast-ray
           securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
@@ -28,6 +30,8 @@ spec:
               env:
                 - name: HEATCAST_API_TOKEN
                   valueFrom: {secretKeyRef: {name: heatcast-secrets, key: api-token}}
+                - name: MLFLOW_TRACKING_PASSWORD
+                  valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-login}}
               volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
               ports:
                 - {name: gcs-server, containerPort: 6379}
@@ -57,6 +61,8 @@ spec:
                 env:
                   - name: HEATCAST_API_TOKEN
                     valueFrom: {secretKeyRef: {name: heatcast-secrets, key: api-token}}
+                  - name: MLFLOW_TRACKING_PASSWORD
+                    valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-login}}
                 volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
                 resources:
                   requests: {cpu: "2", memory: 8Gi}

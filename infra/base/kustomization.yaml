@@ -11,15 +11,21 @@ resources:
   - prefect.yaml
   - mlflow.yaml
   - api.yaml
+  - backups.yaml
+  - metrics.yaml
+  - disruptions.yaml
   - network-policies.yaml
-generatorOptions:
-  # The work pool's job template names these.
-  disableNameSuffixHash: true
+configurations:
+  - references.yaml
+# Each name gets a hash of its content, so a changed ConfigMap restarts the pods that use it.
 configMapGenerator:
   - name: heatcast-environment
     literals:
       - PREFECT_API_URL=http://prefect:4200/api
       - MLFLOW_TRACKING_URI=http://mlflow:5000
+      - MLFLOW_TRACKING_USERNAME=admin
       - HEATCAST_EXECUTION=/etc/heatcast/execution.yaml
   - name: postgres-init
     files: [databases.sh]
+  - name: mlflow-auth
+    files: [mlflow-auth.ini]

@@ -14,6 +14,7 @@ spec:
   template:
     metadata:
       labels: {app.kubernetes.io/component: mlflow}
+      annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       serviceAccountName: mlflow
       enableServiceLinks: false
@@ -27,6 +28,7 @@ spec:
             - --host=0.0.0.0
             - --port=5000
             - --workers=2
+            - --app-name=basic-auth
             - --backend-store-uri=postgresql://mlflow@postgres:5432/mlflow
             - --artifacts-destination=$(HEATCAST_STORAGE)/mlflow
             - --allowed-hosts=mlflow:5000,localhost:*,127.0.0.1:*
@@ -34,6 +36,14 @@ spec:
           env:
             - name: PGPASSWORD
               valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-password}}
+            - name: MLFLOW_AUTH_ADMIN_PASSWORD
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-login}}
+            - name: MLFLOW_FLASK_SERVER_SECRET_KEY
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-session-key}}
+            - {name: MLFLOW_AUTH_CONFIG_PATH, value: /etc/mlflow/mlflow-auth.ini}
+            # Its background jobs serve features that heatcast does not use, and take gigabytes.
+            - {name: MLFLOW_SERVER_ENABLE_JOB_EXECUTION, value: "false"}
+          volumeMounts: [{name: auth, mountPath: /etc/mlflow, readOnly: true}]
           startupProbe: {httpGet: {path: /health, port: 5000}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
           readinessProbe: {httpGet: {path: /health, port: 5000}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /health, port: 5000}, timeoutSeconds: 5, periodSeconds: 30}
@@ -41,3 +51,4 @@ spec:
             requests: {cpu: 500m, memory: 3Gi}
             limits: {memory: 3Gi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+      volumes: [{name: auth, configMap: {name: mlflow-auth}}]

@@ -15,7 +15,7 @@ spec:
   ingress:
     - from:
         - podSelector:
-            matchExpressions: [{key: app.kubernetes.io/component, operator: In, values: [prefect, mlflow]}]
+            matchExpressions: [{key: app.kubernetes.io/component, operator: In, values: [prefect, mlflow, backup]}]
       ports: [{port: 5432}]
 ---
 apiVersion: networking.k8s.io/v1
@@ -28,7 +28,7 @@ spec:
   ingress:
     - from:
         - podSelector:
-            matchExpressions: [{key: app.kubernetes.io/component, operator: In, values: [prefect-worker, flow]}]
+            matchExpressions: [{key: app.kubernetes.io/component, operator: In, values: [prefect-worker, flow, metrics]}]
       ports: [{port: 4200}]
 ---
 apiVersion: networking.k8s.io/v1
@@ -77,3 +77,17 @@ spec:
     - from:
         - namespaceSelector: {matchLabels: {heatcast-api-client: "true"}}
       ports: [{port: 8000}]
+---
+# GKE's collectors run in gmp-system. Ray's pods serve their own metrics on 8080.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: scraping}
+spec:
+  podSelector:
+    matchExpressions: [{key: app.kubernetes.io/component, operator: In, values: [metrics, ray, api]}]
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchExpressions: [{key: kubernetes.io/metadata.name, operator: In, values: [gmp-system, monitoring]}]
+      ports: [{port: 9090}, {port: 8080}]

@@ -14,6 +14,7 @@ spec:
   template:
     metadata:
       labels: {app.kubernetes.io/component: postgres}
+      annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false

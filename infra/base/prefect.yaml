@@ -9,11 +9,14 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {name: prefect}
 spec:
+  # Its scheduler and automations keep state in memory, so two must not overlap.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app.kubernetes.io/component: prefect}
   template:
     metadata:
       labels: {app.kubernetes.io/component: prefect}
+      annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -27,6 +30,8 @@ spec:
               valueFrom: {secretKeyRef: {name: heatcast-secrets, key: prefect-password}}
             - name: PREFECT_API_DATABASE_CONNECTION_URL
               value: postgresql+asyncpg://prefect:$(PASSWORD)@postgres:5432/prefect
+            - name: PREFECT_SERVER_API_AUTH_STRING
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: prefect-login}}
             - {name: PREFECT_UI_API_URL, value: /api}
           startupProbe: {httpGet: {path: /api/health, port: 4200}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
           readinessProbe: {httpGet: {path: /api/health, port: 4200}, timeoutSeconds: 5}
@@ -45,6 +50,7 @@ spec:
   template:
     metadata:
       labels: {app.kubernetes.io/component: prefect-worker}
+      annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       serviceAccountName: prefect-worker
       enableServiceLinks: false
@@ -52,7 +58,7 @@ spec:
       containers:
         - name: prefect-worker
           image: heatcast:0.1.0
-          # It registers the pool and the deployments first, which changes nothing if they are there.
+          # It first brings the pool and the deployments up to date.
           command:
             - sh
             - -c
@@ -63,6 +69,14 @@ spec:
           env:
             - {name: PREFECT_INTEGRATIONS_KUBERNETES_OBSERVER_NAMESPACES, value: heatcast}
             - {name: PREFECT_INTEGRATIONS_KUBERNETES_CLUSTER_UID, value: heatcast}
+            - name: PREFECT_API_AUTH_STRING
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: prefect-login}}
+            # With these, a flow's Job names the Secret and does not show the password.
+            - {name: PREFECT_INTEGRATIONS_KUBERNETES_WORKER_API_AUTH_STRING_SECRET_NAME, value: heatcast-secrets}
+            - {name: PREFECT_INTEGRATIONS_KUBERNETES_WORKER_API_AUTH_STRING_SECRET_KEY, value: prefect-login}
+            # For the flows' pods. Kustomize adds each ConfigMap's hash.
+            - {name: HEATCAST_ENVIRONMENT_CONFIG_MAP, value: heatcast-environment}
+            - {name: HEATCAST_FILES_CONFIG_MAP, value: heatcast-files}
           volumeMounts: [{name: settings, mountPath: /etc/heatcast, readOnly: true}]
           startupProbe: {httpGet: {path: /health, port: 8080}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
           readinessProbe: {httpGet: {path: /health, port: 8080}, timeoutSeconds: 5}

@@ -24,6 +24,31 @@ resource "google_container_cluster" "heatcast" {
     channel = "REGULAR"
   }
 
+  # Upgrades keep clear of the backup at 03:00 and the hindcast at 06:00 UTC.
+  maintenance_policy {
+    recurring_window {
+      start_time = "2026-01-03T12:00:00Z"
+      end_time   = "2026-01-03T23:00:00Z"
+      recurrence = "FREQ=WEEKLY;BYDAY=SA,SU"
+    }
+
+    dynamic "maintenance_exclusion" {
+      for_each = var.no_upgrades == null ? [] : [var.no_upgrades]
+      content {
+        exclusion_name = "long-training"
+        start_time     = maintenance_exclusion.value.from
+        end_time       = maintenance_exclusion.value.until
+      }
+    }
+  }
+
+  monitoring_config {
+    enable_components = ["SYSTEM_COMPONENTS"]
+    managed_prometheus {
+      enabled = true
+    }
+  }
+
   workload_identity_config {
     workload_pool = "${var.project}.svc.id.goog"
   }

@@ -6,6 +6,20 @@ resource "google_storage_bucket" "heatcast" {
   uniform_bucket_level_access = true
   public_access_prevention    = "enforced"
   depends_on                  = [google_project_service.needed]
+
+  # Scratch is in use for a day, so anything older was left by a run that died.
+  dynamic "lifecycle_rule" {
+    for_each = { "state/scratch/" = 3, "state/backups/" = var.backup_days }
+    content {
+      condition {
+        matches_prefix = [lifecycle_rule.key]
+        age            = lifecycle_rule.value
+      }
+      action {
+        type = "Delete"
+      }
+    }
+  }
 }
 
 locals {
@@ -15,12 +29,18 @@ locals {
 # Workload identity: these Kubernetes service accounts use the bucket with no key.
 resource "google_storage_bucket_iam_member" "users" {
   for_each = {
-    for pair in setproduct(["heatcast-flow", "heatcast-ray", "mlflow"], ["objectUser", "legacyBucketReader"]) :
+    for pair in setproduct(["heatcast-flow", "heatcast-ray", "heatcast-backup", "mlflow"], ["objectUser", "legacyBucketReader"]) :
     join("-", pair) => pair
   }
   bucket = google_storage_bucket.heatcast.name
   role   = "roles/storage.${each.value[1]}"
   member = "principal://iam.googleapis.com/${local.identity_pool}/subject/ns/heatcast/sa/${each.value[0]}"
+}
+
+resource "google_storage_bucket_iam_member" "metrics" {
+  bucket = google_storage_bucket.heatcast.name
+  role   = "roles/storage.objectViewer"
+  member = "principal://iam.googleapis.com/${local.identity_pool}/subject/ns/heatcast/sa/heatcast-metrics"
 }
 
 resource "google_artifact_registry_repository" "images" {

@@ -34,3 +34,15 @@ variable "pools" {
     inference = { machine = "g2-standard-8", max_nodes = 16, accelerator = "nvidia-l4", spot = true }
   }
 }
+
+variable "no_upgrades" {
+  type        = object({ from = string, until = string })
+  default     = null
+  description = "RFC 3339 times, 30 days apart at most, between which GKE upgrades nothing: for a long training."
+}
+
+variable "backup_days" {
+  type        = number
+  default     = 30
+  description = "How long a nightly backup of PostgreSQL is kept."
+}

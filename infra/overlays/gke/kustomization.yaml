@@ -4,15 +4,15 @@ kind: Kustomization
 namespace: heatcast
 resources:
   - ../../base
+  - monitoring.yaml
 images:
   - {name: heatcast, newName: REGISTRY/heatcast, newTag: 0.1.0}
-generatorOptions:
-  disableNameSuffixHash: true
 configMapGenerator:
   - name: heatcast-environment
     behavior: merge
     literals:
       - HEATCAST_STORAGE=gs://BUCKET/state
+      - HEATCAST_TASK_MEMORY_GB=2
   - name: heatcast-files
     files: [execution.yaml, experiment.yaml]
 patches:

@@ -5,14 +5,12 @@ namespace: heatcast
 resources:
   - ../../base
   - storage.yaml
-generatorOptions:
-  disableNameSuffixHash: true
 configMapGenerator:
   - name: heatcast-environment
     behavior: merge
     literals:
       - HEATCAST_STORAGE=gs://heatcast/state
       - STORAGE_EMULATOR_HOST=http://storage:4443
-      - GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT=false
+      - NO_GCE_CHECK=true
   - name: heatcast-files
     files: [execution.yaml, experiment.yaml]
