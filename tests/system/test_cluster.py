@@ -1,0 +1,181 @@
+"""Runs what the manifests run, against a real PostgreSQL. pods.py and control_plane.py say what is stood in for."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import time
+import uuid
+from datetime import UTC, datetime
+from importlib.util import find_spec
+
+import httpx
+import numpy as np
+import pytest
+from safetensors.numpy import load, load_file
+
+from builders import eventually, job_for, prepared, settings, trained, weather
+from heatcast_pipelines.operations.metrics import SKILL_DROP_EVENT
+from system.overlay import Overlay, bucket_file, bucket_files, own_network, put_in_bucket
+from system.pods import postgres_programs
+
+TINY = {
+    "training": {"checkpoints": 1, "epochs": 1, "samples_per_epoch": 800, "save_every_steps": 10},
+    "model": {"input_times": 1, "output_times": 1},
+    "forecast": {"days": 1, "variables": ["t2m"], "perturbation": {"method": "noise"}},
+    "calibration": {"enabled": False},
+    "scores": {"diagnostics": []},
+}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    if os.getuid() or not (shutil.which("bwrap") and shutil.which("kubectl") and postgres_programs()):
+        pytest.skip("needs root, bubblewrap, kubectl and Debian's postgresql")
+    if not (find_spec("psycopg") and find_spec("flask_wtf")):
+        pytest.skip("needs the packages in infra/requirements.txt")
+    with own_network():
+        overlay = Overlay(tmp_path_factory.mktemp("cluster"), settings("gs://heatcast/source.zarr", **TINY))
+        try:
+            overlay.bring_up("storage", "postgres")
+            overlay.bring_up("prefect", "mlflow", "metrics")
+            overlay.bring_up("prefect-worker")
+            overlay.source = overlay.node.folder / "source.zarr"
+            weather().to_zarr(overlay.source, zarr_format=2)
+            put_in_bucket(overlay.source)
+            yield overlay
+        finally:
+            overlay.stop()
+
+
+def until(cluster, run, condition):
+    """Wait for the condition, but no longer than the run may still bring it about."""
+
+    def holds():
+        time.sleep(1)
+        found = condition()
+        assert found or cluster.state(run) not in ("FAILED", "CANCELLED"), cluster.flow_logs()[-6000:]
+        return found
+
+    return eventually(holds, 1200)
+
+
+def finish(cluster, run):
+    until(cluster, run, lambda: cluster.state(run) == "COMPLETED")
+
+
+def metrics():
+    text = httpx.get("http://127.0.0.1:9090/metrics", timeout=120).raise_for_status().text
+    return {name: float(value) for name, value in re.findall(r"(?m)^(heatcast\S+) (\S+)$", text)}
+
+
+def test_the_services_start_ask_for_a_login_and_show_their_pages(cluster):
+    page = httpx.get("http://127.0.0.1:4200/", follow_redirects=True, timeout=60)
+    script = re.search(r'src="([^"]+\.js)"', page.text)[1]
+    assert "javascript" in httpx.get(page.url.join(script), timeout=60).headers["content-type"]
+    for client, path in ((cluster.prefect, "admin/version"), (cluster.mlflow, "registered-models/search")):
+        assert client.get(path).status_code == 200
+        assert client.get(path, auth=None).status_code == 401
+    # A lease would end the run that fails to renew it. A queue's limit needs none.
+    assert not any(own["global_concurrency_limit"] for own in cluster.ask("deployments/filter"))
+    queues = {
+        own["name"]: own["concurrency_limit"] for own in cluster.ask("work_pools/heatcast/queues/filter")
+    }
+    assert (queues["train"], queues["daily-hindcast"]) == (2, 1)
+    assert metrics()['heatcast_failed_runs{deployment="train"}'] == 0
+
+
+def test_a_crashed_run_is_tried_three_more_times_and_then_shows_in_the_metrics(cluster):
+    cluster.prefect.patch("work_pools/heatcast/queues/finetune", json={"is_paused": True}).raise_for_status()
+    deployment = cluster.prefect.get("deployments/name/finetune/finetune").json()["id"]
+    run = cluster.ask(f"deployments/{deployment}/create_flow_run", parameters={"parent": "none"})["id"]
+    for attempt in range(1, 5):
+        for state in ("PENDING", "RUNNING", "CRASHED"):
+            assert cluster.ask(f"flow_runs/{run}/set_state", state={"type": state})["status"] == "ACCEPT"
+        if attempt < 4:
+            eventually(lambda: time.sleep(0.5) or cluster.state(run) == "SCHEDULED", 60)
+
+    event = {"event": SKILL_DROP_EVENT, "resource": {"prefect.resource.id": "heatcast.hindcast.tiny"}}
+    event |= {"id": str(uuid.uuid4()), "occurred": datetime.now(UTC).isoformat()}
+    cluster.prefect.post("events", json=[event]).raise_for_status()
+    eventually(lambda: time.sleep(2) or metrics()["heatcast_skill_drops"] == 1, 60)
+    assert metrics()['heatcast_failed_runs{deployment="finetune"}'] == 1
+
+
+def test_training_outlives_restarts_of_prefect_and_postgresql_and_the_flows_eviction(cluster):
+    run = cluster.submit("train", until="train")
+    until(
+        cluster,
+        run,
+        lambda: any(name.endswith("/progress.json") for name in bucket_files("state/checkpoint")),
+    )
+    prepared_before, training = bucket_files("state/prepared"), cluster.api.rayjobs[-1]
+    with training.frozen():  # so that it is still training after all this, however slow the restarts are
+        assert not any(name.endswith("complete.json") for name in bucket_files("state/checkpoint"))
+        assert httpx.get(f"{training.url}/api/jobs/", timeout=60).status_code == 401
+        cluster.pods["prefect"].delete()
+        cluster.pods["postgres"].signal(signal.SIGINT)  # the image's stop signal
+        cluster.pods["postgres"].process.wait(60)
+        cluster.bring_up("postgres")
+        cluster.bring_up("prefect")
+        assert (cluster.state(run), len(cluster.api.flows)) == ("RUNNING", 1)
+        cluster.api.flows[0].delete()
+        until(cluster, run, lambda: f"Attached to the running RayJob {training.name}" in cluster.flow_logs())
+    finish(cluster, run)
+
+    assert [job.name.split("-")[1] for job in cluster.api.rayjobs] == ["prepare", "train", "calibrate"]
+    assert all(job.is_deleted for job in cluster.api.rayjobs)
+    assert bucket_files("state/prepared") == prepared_before
+    assert not any(value in json.dumps(cluster.api.job_manifests) for value in cluster.secret.values())
+    (name,) = (
+        name for name in bucket_files("state/checkpoint") if name.endswith("/model/weights.safetensors")
+    )
+    unbroken = trained(job_for(*prepared(settings(cluster.source, **TINY))))
+    weights, expected = load(bucket_file(name)), load_file(f"{unbroken.uri}/weights.safetensors")
+    assert weights.keys() == expected.keys()
+    for key, values in weights.items():
+        np.testing.assert_allclose(values, expected[key], atol=1e-6)
+
+
+def test_a_promoted_ensemble_hindcasts_several_days_in_three_jobs(cluster):
+    if not cluster.api.rayjobs:  # this test was chosen alone
+        finish(cluster, cluster.submit("train", until="train"))
+    cluster.api.flows[-1].succeed()
+    status, output = cluster.api.flows[-1].execute("heatcast", "promote", "/etc/heatcast/experiment.yaml")
+    assert status == 0, output
+    jobs_before, began = len(cluster.api.rayjobs), time.time()
+    finish(cluster, cluster.submit("daily-hindcast", first="2003-07-10", date="2003-07-11"))
+    assert len(cluster.api.rayjobs) - jobs_before == 3
+    published = {name.removeprefix("state/hindcasts/tiny/") for name in bucket_files("state/hindcasts")}
+    assert {
+        "2003-07-10/scores.csv",
+        "2003-07-11/forecast.zarr/.zmetadata",
+        "2003-07-11/products.nc",
+    } <= published
+    assert metrics()['heatcast_last_success_timestamp_seconds{deployment="daily-hindcast"}'] > began
+
+
+def test_a_cancelled_run_deletes_its_rayjob(cluster):
+    jobs_before = len(cluster.api.rayjobs)
+    run = cluster.submit("train", until="train", overrides=["training.epochs=999"])
+    (job,) = until(cluster, run, lambda: cluster.api.rayjobs[jobs_before:])
+    cluster.ask(f"flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+    eventually(lambda: job.is_deleted, 120)
+
+
+def test_a_backup_restores_the_registry_onto_an_empty_disk(cluster):
+    cluster.mlflow.post("registered-models/create", json={"name": "precious"}).raise_for_status()
+    deployments = {own["id"] for own in cluster.ask("deployments/filter")}
+    began = time.time()
+    cluster.start("backup").succeed()
+    assert metrics()["heatcast_last_backup_timestamp_seconds"] > began - 1
+
+    for name in ("prefect-worker", "prefect", "mlflow", "postgres"):
+        cluster.pods[name].delete(grace_seconds=0)
+    shutil.rmtree(cluster.node.folder / "claim-data")
+    cluster.bring_up("postgres")
+    cluster.start("restore").succeed()
+    cluster.bring_up("prefect", "mlflow")
+    assert cluster.mlflow.get("registered-models/get", params={"name": "precious"}).status_code == 200
+    assert {own["id"] for own in cluster.ask("deployments/filter")} == deployments
