@@ -80,7 +80,7 @@ def _quantiles(counts: Array, lowest: Array, highest: Array, levels: Array) -> A
 class CellHistogram:
     """Each cell's bins follow from its lowest and highest value alone.
 
-    So nothing is clipped, no range need be known beforehand, and merging is exact in any order. A bin is at
+    So nothing is clipped, no range need be known beforehand, and the values may come in any order. A bin is at
     most 2 / (bins - 1) of the cell's range wide, which bounds the error of a quantile.
     """
 
