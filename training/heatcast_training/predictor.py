@@ -47,4 +47,5 @@ class Predictor(nn.Module):
 
 def advanced(state: Tensor, predicted: Tensor) -> Tensor:
     """A stepper's next input: the latest times of its state and its prediction."""
-    return torch.cat([state, predicted], dim=1)[:, -state.shape[1] :]
+    input_times, output_times = state.shape[1], predicted.shape[1]
+    return torch.cat([state[:, output_times:], predicted[:, -input_times:]], dim=1)
