@@ -20,6 +20,8 @@ LOCAL_RAY_SWITCHES = {
     # Train's workers and Serve's replicas listen on every address all the same, and whoever Ray obeys can run code.
     "RAY_AUTH_MODE": "token",
     "RAY_worker_niceness": "0",
+    # Torch then asks Linux for huge pages, which halves the time to make a large tensor on the CPU.
+    "THP_MEM_ALLOC_ENABLE": "1",
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # a process for each job, of no use on one machine
 }
 
