@@ -20,7 +20,7 @@ lint: install
 	$(BIN)/lint-imports
 
 test: install
-	$(BIN)/pytest --ignore tests/system
+	OMP_NUM_THREADS=1 $(BIN)/pytest --ignore tests/system --numprocesses 2 --dist loadfile
 
 test-system: install
 	$(BIN)/pytest tests/system

@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from typing import Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 from pydantic_core import to_jsonable_python
 
 from heatcast.errors import UserError
@@ -17,6 +17,11 @@ class Config(BaseModel):
     """Immutable settings that refuse unknown keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, protected_namespaces=())
+
+
+def added(default: Any, **limits: Any) -> Any:
+    """A setting that a later release brought. At its default it is not dumped, so stages keep their keys."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 def chosen(value: T | Auto) -> T:

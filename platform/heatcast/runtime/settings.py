@@ -28,6 +28,8 @@ class Settings(BaseSettings):
     api_token: SecretStr | None = None
     pool: PoolLimits | None = None  # set in a RayJob's pods
     task_memory_gb: PositiveFloat = 0.5  # for the arrays of one task; tiles are sized to it
+    feed_root: str | None = None  # a mirror of the live feeds, with the same paths
+    feed_paths: dict[str, str] = {}  # by feed, a template in place of the built-in one
 
     @field_validator("home")
     @classmethod
