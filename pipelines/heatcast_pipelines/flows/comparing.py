@@ -6,6 +6,7 @@ import pandas as pd
 from prefect import flow
 
 from heatcast.data.splits import Period
+from heatcast.verify.metrics import FAIR_FORMS
 from heatcast.verify.results import Scores
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.schema import Experiment
@@ -20,19 +21,26 @@ _CARD_METRICS = ("rmse", "crps", "twcrps", "brier", "rmse_debiased_observed")
 _CARD_DAYS = (1, 3, 5, 7, 14, 28)
 
 
-def _compared(experiment: Experiment, models: list[registry.Registered], period: str | None) -> Scores:
+def _compared(
+    experiment: Experiment, models: list[registry.Registered], period: str | None
+) -> tuple[Scores, bool]:
+    """The paired scores, and whether the two ensembles differ in size."""
     plans = plan_comparison(experiment, models, period)
     made = []
     for plan in plans:
         say_all(plan.notes)
         inference = steps.Inference.of(plan.experiment, window_store(plan), plan.model.ensemble)
         made.append((inference, step_task(experiment, steps.forecast, inference)))
-    return Scores(step_task(experiment, steps.compare, made[0], made[1]))
+    sizes = {len(inference.request.roster) for inference, _ in made}
+    return Scores(step_task(experiment, steps.compare, made[0], made[1])), len(sizes) > 1
 
 
-def scorecard(paired: pd.DataFrame) -> Iterator[str]:
+def scorecard(paired: pd.DataFrame, *, sizes_differ: bool = False) -> Iterator[str]:
     """Lines that give the main differences at a few whole days, or at every lead if there is none of those."""
-    rows = paired[paired["metric"].isin(_CARD_METRICS)].fillna({"threshold": ""})
+    metrics = list(_CARD_METRICS)
+    if sizes_differ and paired["metric"].isin(FAIR_FORMS.values()).any():  # a single run has no fair scores
+        metrics = [FAIR_FORMS.get(metric, metric) for metric in metrics]
+    rows = paired[paired["metric"].isin(metrics)].fillna({"threshold": ""})
     on_card_days = rows["lead_hours"].isin([24 * day for day in _CARD_DAYS])
     if on_card_days.any():
         rows = rows[on_card_days]
@@ -58,14 +66,15 @@ def compare(
     """Paired differences between two registered ensembles, on the same cases."""
     with narrated():
         models = [registry.registered_ensemble(reference) for reference in (first, second)]
-        scores = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
+        scores, sizes_differ = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
         data_kind = scores.diagnostics().attrs["data_kind"]
         title = (
             f"{models[0].version} minus {models[1].version} on {data_kind}, with 95% intervals. "
             "Negative is better for the first."
         )
         outputs = {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv") if out}
-        return published(Outcome(outputs, [title, *scorecard(scores.table("comparisons"))]), out)
+        card = scorecard(scores.table("comparisons"), sizes_differ=sizes_differ)
+        return published(Outcome(outputs, [title, *card]), out)
 
 
 @flow(name="promote", persist_result=False)
@@ -82,9 +91,11 @@ def promote(
         model, holder = registry.registered_ensemble(challenger), promotion.champion(settings.name)
         passed, reasons = True, ["There was no champion."]
         if holder:
-            scores = _compared(settings, [model, registry.registered_ensemble(str(holder))], period)
+            scores, sizes_differ = _compared(
+                settings, [model, registry.registered_ensemble(str(holder))], period
+            )
             tally = scores.tally()
-            passed, reasons = promotion.judge(tally, settings.promotion)
+            passed, reasons = promotion.judge(tally, settings.promotion, sizes_differ=sizes_differ)
             cases = f"{len(tally.starts)} starts in {Period.spanning(tally.starts)}"
             reasons.insert(0, f"Against {holder}, from {cases}:")
         if not passed:

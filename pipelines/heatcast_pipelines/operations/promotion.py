@@ -13,6 +13,7 @@ from heatcast.runtime import tracking
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.tracking import CHAMPION
 from heatcast.verify.intervals import interval
+from heatcast.verify.metrics import FAIR_FORMS
 from heatcast.verify.table import resampled_metrics
 from heatcast.verify.tally import Tally
 from heatcast_pipelines.experiments.schema import Criterion, PromotionConfig
@@ -57,11 +58,13 @@ def _mean_over_leads(tally: Tally, system: str, criterion: Criterion) -> Array:
         labels = [threshold.label for threshold in tally.thresholds[criterion.variable]]
         at.append(_position(criterion.threshold, labels))
     # (resample, lead, region), with a last axis for the threshold if the metric has one.
-    values = resampled_metrics(tally.sums[system, criterion.variable]).get(criterion.metric)
+    metrics = resampled_metrics(tally.sums[system, criterion.variable])
+    values = metrics.get(criterion.metric)
+    if values is None and "variance" not in tally.sums[system, criterion.variable]:
+        values = metrics.get(criterion.metric.removesuffix("_fair"))  # a single run is no sample of anything
     if values is None or values.ndim != 2 + len(at):
         raise UserError(
-            f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, "
-            "the others take none, and a fair score needs two members."
+            f"Cannot judge by {criterion.metric}: twcrps and brier need a threshold, and the others take none."
         )
     for position in at:
         values = values[:, :, position]
@@ -75,9 +78,17 @@ def finding(tally: Tally, criterion: Criterion) -> Finding:
     return Finding(criterion, float(second[0]), difference, low, high)
 
 
-def judge(tally: Tally, config: PromotionConfig) -> tuple[bool, list[str]]:
-    """Whether `first` is significantly better on the heat score and not significantly worse on any guard, and why."""
-    main, guards = finding(tally, config.score), [finding(tally, guard) for guard in config.guards]
+def _fair(criterion: Criterion) -> Criterion:
+    return criterion.model_copy(update={"metric": FAIR_FORMS.get(criterion.metric, criterion.metric)})
+
+
+def judge(tally: Tally, config: PromotionConfig, *, sizes_differ: bool = False) -> tuple[bool, list[str]]:
+    """Whether `first` is significantly better on the heat score and not significantly worse on any guard, and why.
+
+    Ensembles of different sizes are judged by the fair scores, so that neither wins by its members alone.
+    """
+    criteria = [_fair(own) if sizes_differ else own for own in (config.score, *config.guards)]
+    main, *guards = (finding(tally, criterion) for criterion in criteria)
     passed = main.high < 0 and all(guard.low <= 0 for guard in guards)
     reasons = [f"score {main}", *(f"guard {guard}" for guard in guards)]
     if not np.isfinite(main.high):

@@ -11,7 +11,7 @@ from heatcast.data.climatology import Climate
 from heatcast.forecaster import Forecaster
 from heatcast.sphere.regions import RegionWeights
 from heatcast.summary import Summary
-from heatcast.verify.statistics import Case, Normal, Sums, efi_sums, field_sums
+from heatcast.verify.statistics import SKILL_SCORES, Case, Normal, Sums, efi_sums, field_sums
 from heatcast.verify.thresholds import Threshold, threshold_fields
 
 REFERENCE_SYSTEM = "climatology_probabilistic"
@@ -68,13 +68,14 @@ def score_case(
     case = _case(truth, inputs.regions, inputs.climate(variable), thresholds, time, cells)
     sums = {}
     for system, forecast in forecasts.items():
-        sums[system] = field_sums(_kept(forecast, cells, roll.dropped_from(system)), case, roll.sizes[system])
+        kept = _kept(forecast, cells, roll.dropped_from(system))
+        sums[system] = field_sums(kept, case, roll.sizes[system], is_drawn=system != REFERENCE_SYSTEM)
         index = fields[system].get(variable + EFI_SUFFIX)
         if isinstance(index, np.ndarray):
             sums[system] |= efi_sums(_at(index[0], cells), case)
     if REFERENCE_SYSTEM in sums:
         for own in sums.values():
-            own["reference_brier"] = sums[REFERENCE_SYSTEM]["brier"]
+            own |= {f"reference_{score}": sums[REFERENCE_SYSTEM][score] for score in SKILL_SCORES}
     return roll, sums
 
 
@@ -139,8 +140,8 @@ def _case(
             if is_percentile:
                 extremes[number] = climate.anomaly_threshold(value)
         times = np.array([time])
-        mean, std = climate.mean(times)[0], climate.std(times)[0]
-        normal = Normal(_at(mean, cells), _at(std, cells), _at(extremes, cells))
+        mean, std = climate.expected(times)
+        normal = Normal(_at(mean[0], cells), _at(std[0], cells), _at(extremes, cells))
 
     limits = threshold_fields(thresholds, climate, time, truth.shape, truth.dtype)
     weights = regions.at(time).T.reshape(-1, *truth.shape)  # (region, row, column)

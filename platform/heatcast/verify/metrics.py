@@ -3,20 +3,23 @@
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.verify.statistics import Sums
+from heatcast.verify.statistics import SKILL_SCORES, Sums
 
 _EMPTY_BIN_SHARE = 1e-7
 _NON_NEGATIVE = ("rmse", "mae", "crps", "twcrps", "spread", "kl_divergence")
+FAIR_FORMS = {name: f"{name}_fair" for name in ("rmse", *SKILL_SCORES)}
 _SHARES = ("hit_rate", "false_alarm_rate", "base_rate", "roc_area")
 _CORRELATIONS = ("acc", "ancc", "mcc", "edi", "ets")
 
 
 def bounds(metric: str) -> tuple[float, float]:
-    if metric.startswith(_SHARES) or metric == "brier":
+    if "_skill" in metric:
+        return -np.inf, 1
+    if metric.startswith(_SHARES) or metric in ("brier", "brier_fair"):
         return 0, 1
     if metric.startswith(_CORRELATIONS):
         return -1, 1
-    return 0 if metric.startswith(_NON_NEGATIVE) else -np.inf, 1 if metric == "brier_skill" else np.inf
+    return 0 if metric.startswith(_NON_NEGATIVE) else -np.inf, np.inf
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -33,15 +36,18 @@ def field_metrics(sums: Sums) -> dict[str, Array]:
         "brier": sums["brier"] / per_threshold,
         "base_rate": sums["events"] / per_threshold,
     }
-    reference = sums.get("reference_brier", sums["events"] * (1 - metrics["base_rate"]))
-    metrics["brier_skill"] = 1 - sums["brier"] / reference
+    metrics |= _skills({"reference_brier": sums["events"] * (1 - metrics["base_rate"]), **sums})
     metrics |= contingency_metrics(sums["hits"], sums["warnings"], sums["events"], per_threshold)
     if "variance" in sums:
         metrics["crps_fair"] = sums["crps_fair"] / weight
         metrics["twcrps_fair"] = sums["twcrps_fair"] / per_threshold
+        error_of_sampling = sums["expected_squared_error"] - sums["variance"]
+        metrics["rmse_fair"] = np.sqrt(np.maximum(sums["squared_error"] - error_of_sampling, 0) / weight)
         metrics["spread"] = np.sqrt(sums["variance"] / weight)
         metrics["spread_error_ratio"] = np.sqrt(sums["expected_squared_error"] / sums["squared_error"])
         metrics["roc_area"] = roc_area(sums["events_by_probability"], sums["others_by_probability"])
+    if "brier_fair" in sums:
+        metrics["brier_fair"] = sums["brier_fair"] / per_threshold
     if "events_by_efi" in sums:
         metrics["roc_area_efi"] = roc_area(sums["events_by_efi"], sums["others_by_efi"])
     if "fo" in sums:
@@ -49,6 +55,16 @@ def field_metrics(sums: Sums) -> dict[str, Array]:
         metrics["kl_divergence"] = kl_divergence(sums["observed_anomalies"], sums["forecast_anomalies"])
         metrics |= _conditional_metrics(sums, "observed") | _conditional_metrics(sums, "either")
     return metrics
+
+
+def _skills(sums: Sums) -> dict[str, Array]:
+    """1 - score / the reference's, plain and fair, for the scores that have a reference."""
+    return {
+        f"{score}_skill{suffix}": 1 - sums[score + suffix] / sums[f"reference_{score}"]
+        for score in SKILL_SCORES
+        for suffix in ("", "_fair")
+        if score + suffix in sums and f"reference_{score}" in sums
+    }
 
 
 def _conditional_metrics(sums: Sums, condition: str) -> dict[str, Array]:

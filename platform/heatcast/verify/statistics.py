@@ -18,6 +18,7 @@ Sums: TypeAlias = dict[str, Array]
 
 ANOMALY_EDGES = np.linspace(-ANOMALY_LIMIT, ANOMALY_LIMIT, ANOMALY_BINS + 1)
 EFI_BINS = 101
+SKILL_SCORES = ("crps", "twcrps", "brier")  # that are also given relative to the climatology's
 _MOST_RANK_BINS = 64
 _MOST_PROBABILITY_BINS = 101
 
@@ -71,10 +72,11 @@ def _kernel_fields(forecast: Array | Summary, case: Case, precision: Any) -> Fie
     )
 
 
-def field_sums(forecast: Array | Summary, case: Case, nominal_size: int) -> Sums:
+def field_sums(forecast: Array | Summary, case: Case, nominal_size: int, *, is_drawn: bool = True) -> Sums:
     """Sum the scores of finite (member, cell), or of a summary, over the cells.
 
-    `nominal_size` counts dropped members too, so that all cases share their bins.
+    `nominal_size` counts dropped members too, so that all cases share their bins. Members that are not
+    drawn at random, such as a climate's quantiles, have no sampling error for the fair scores to take away.
     """
     values = forecast.distribution if isinstance(forecast, Summary) else forecast
     members = forecast.members if isinstance(forecast, Summary) else len(values)
@@ -103,15 +105,22 @@ def field_sums(forecast: Array | Summary, case: Case, nominal_size: int) -> Sums
         "hits": hits,
     }
     if nominal_size > 1:
-        sums["crps_fair"] = crps_from(*crps_terms, members, fair=True)
-        sums["twcrps_fair"] = crps_from(*tail_terms, members, fair=True)
+        sums["crps_fair"] = crps_from(*crps_terms, members, fair=is_drawn)
+        sums["twcrps_fair"] = crps_from(*tail_terms, members, fair=is_drawn)
+        sums["brier_fair"] = sums["brier"] - is_drawn * _sampling_variance(totals.votes, members)
         sums["variance"] = variance
-        sums["expected_squared_error"] = variance * (members + 1) / members
+        sums["expected_squared_error"] = variance * (members + is_drawn) / members
         sums["ranks"] = _rebinned(totals.ranks, min(nominal_size + 1, _MOST_RANK_BINS))
         sums |= _by_probability(totals.votes, min(nominal_size + 1, _MOST_PROBABILITY_BINS))
     if case.normal is not None:
         sums |= _anomaly_sums(totals, len(values))
     return sums
+
+
+def _sampling_variance(votes: Array, members: int) -> Array:
+    """(region, threshold): what a share of so many members adds to the Brier score, by Ferro (2014)."""
+    share = np.linspace(0, 1, votes.shape[-1])
+    return np.asarray(votes.sum(axis=2) @ (share * (1 - share)) / (members - 1))
 
 
 def _rebinned(ranks: Array, count: int) -> Array:
