@@ -10,7 +10,7 @@ from heatcast.arrays import Array
 from heatcast.config import fingerprint
 from heatcast.data import variables
 from heatcast.data.axes import MEMBER
-from heatcast.data.derived import derivation, ingredients
+from heatcast.data.derived import Derivation, derivation, ingredients
 from heatcast.data.recipe import DataConfig
 from heatcast.data.source import Source
 from heatcast.errors import UserError
@@ -84,6 +84,7 @@ class Analysis:
         )
         times = times[(positions(self.source_times, times[:, None] + self._offsets) >= 0).all(axis=1)]
         self.times = times[recipe.period.contains(times)] if recipe.period else times
+        self._from_means = derived_from_means(recipe, self)
 
     @property
     def fingerprint(self) -> str:
@@ -125,7 +126,14 @@ class Analysis:
                 yield fields.popitem()
 
     def _ingredients(self, names: Sequence[str]) -> list[str]:
-        return sorted({part for name in names for part in ingredients(name, self.source.fields)})
+        return sorted(
+            {part for name in self._behind(names) for part in ingredients(name, self.source.fields)}
+        )
+
+    def _behind(self, names: Sequence[str]) -> list[str]:
+        """The variables to average: these, or their inputs for those that are derived from the averages."""
+        inputs = (self._from_means[name].inputs if name in self._from_means else [name] for name in names)
+        return list(dict.fromkeys(part for parts in inputs for part in parts))
 
     def _sharing_chunks(self, names: Sequence[str]) -> list[list[str]]:
         """The names in groups, no two of which need the same family of the source."""
@@ -146,8 +154,10 @@ class Analysis:
         result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
         for start in range(0, len(held), times_per_read):
             part = held[start : start + times_per_read]
-            for name, means in self._means(names, at[part], per_read).items():
-                result[name][part] = means
+            means = self._means(self._behind(names), at[part], per_read)
+            for name in names:
+                rule = self._from_means.get(name)
+                result[name][part] = rule.function(*map(means.get, rule.inputs)) if rule else means[name]
         return result
 
     def _means(self, names: list[str], at: Array, per_read: int) -> dict[str, Array]:
@@ -173,6 +183,24 @@ class Analysis:
     def index(self, at: Array) -> dict[str, Array]:
         """What `Source.read` takes for these positions of `source_times`."""
         return {"time": at} | ({MEMBER: np.zeros(1, dtype=int)} if MEMBER in self.source.coords else {})
+
+
+def derived_from_means(recipe: DataConfig, analysis: Analysis) -> dict[str, Derivation]:
+    """The variables of daily data that are derived from the daily values of others in the recipe.
+
+    A daily model knows nothing of the hours, so its members can only be derived that way. The truth must follow
+    suit: the mean of a wind's speed is more than the speed of the mean wind.
+    """
+    if not analysis.is_daily:
+        return {}
+    rules = {}
+    for name in recipe.variables:
+        rule = derivation(name, set(recipe.variables) - {name})
+        would_be_averaged = analysis.times_per_step > 1 and name not in analysis.source.fields
+        is_linear = name == "tau300_700"
+        if rule and not rule.is_daily and not is_linear and (would_be_averaged or name in recipe.derived):
+            rules[name] = rule
+    return rules
 
 
 def open_analysis(recipe: DataConfig) -> Analysis:

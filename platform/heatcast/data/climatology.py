@@ -8,6 +8,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.lazy_fields import WHOLE_GRID_CACHE_BYTES, LazyFields, tile_cache_bytes
+from heatcast.data.trend import fit_trend, is_long_enough, years_since_2000
 from heatcast.histogram import CellHistogram
 from heatcast.runtime import storage
 from heatcast.tensors import ArrayFile, load_arrays, save_arrays
@@ -21,7 +22,7 @@ _YEAR_BINS = 365
 _WEATHER_MEMORY_DAYS = 5.0
 _YEARS_FOR_EMPIRICAL_THRESHOLDS = 10
 _MONTH_BINS, _POOLED_BINS = 128, 256
-WITHOUT_GRID = ("hours", "covered_days", "percentiles")
+WITHOUT_GRID = ("hours", "covered_days", "percentiles", "trend_middle_year")
 
 
 def _basis(fraction: Array, harmonics: int) -> Array:
@@ -53,6 +54,9 @@ class Climate:
     thresholds: Fields | None = None  # (percentile, month, hour, *grid)
     anomaly_percentiles: Fields | None = None  # of the standardised anomaly: (percentile, *grid)
     anomaly_quantiles: Fields | None = None  # at QUANTILE_LEVELS, widened for the error of the mean
+    # Only from a long record, and only for `expected`. The mean and the thresholds stay those of the period.
+    trend_middle_year: Array | None = None
+    trend: Fields | None = None  # (2, *grid): the change a year, and the share of the spread that it leaves
 
     def save(self, uri: str) -> None:
         gridded = list(self._gridded().values())
@@ -137,6 +141,14 @@ class Climate:
             np.maximum(field, floors[hour], out=field)
         return np.asarray(np.sqrt(variance, out=variance))
 
+    def expected(self, times: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation that one would forecast from the climate alone, with its trend."""
+        mean, std = self.mean(times), self.std(times)
+        if self.trend is None or self.trend_middle_year is None:
+            return mean, std
+        years = (years_since_2000(times) - self.trend_middle_year).astype(np.float32)
+        return mean + np.multiply.outer(years, self.trend[0]), std * self.trend[1]
+
     def typical_std(self) -> Array:
         return np.asarray(np.sqrt(np.asarray(self.typical_variance).mean(axis=0)))
 
@@ -159,8 +171,9 @@ class Climate:
     def distribution(self, times: Array) -> Array:
         """The probabilistic climatology, as equally likely values: (time, quantile, *grid)."""
         assert self.anomaly_quantiles is not None
-        values: Array = self.std(times)[:, None] * np.asarray(self.anomaly_quantiles)
-        values += self.mean(times)[:, None]
+        mean, std = self.expected(times)
+        values: Array = std[:, None] * np.asarray(self.anomaly_quantiles)
+        values += mean[:, None]
         return values
 
 
@@ -237,7 +250,7 @@ def _month_centre_and_spread(climate: Climate, month: int, hour: int) -> tuple[A
 
 
 def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[float, ...]) -> Climate:
-    """Thresholds and the anomaly distribution, in one more pass.
+    """Thresholds and the anomaly distribution, in one more pass. A long record gets its trend too, in another.
 
     A month's own percentile needs many years. With fewer it is blended with an estimate from the smooth mean
     and spread and the standardised anomalies of all months.
@@ -266,6 +279,10 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
     for month, index in np.ndindex(trust.shape):
         centre, spread = _month_centre_and_spread(climate, month, int(climate.hours[index]))
         thresholds[:, month, index] += (1 - trust[month, index]) * (centre + spread * standardised)
+    if is_long_enough(times):
+        trend = fit_trend(((at, values - climate.mean(at)) for at, values in read(times)), times)
+        fields = np.stack([trend.per_year, trend.spread_left])
+        climate = replace(climate, trend_middle_year=trend.middle_year, trend=fields)
     return replace(
         climate,
         percentiles=np.array(percentiles),

@@ -12,8 +12,9 @@ from heatcast.arrays import ArrayOrTensor, library_of
 from heatcast.data import variables
 from heatcast.data.units import GRAVITY
 from heatcast.heat.indices import heat_index, wet_bulb
+from heatcast.heat.peaks import estimated_peak
 
-_DAILY = re.compile(r"(?P<base>.+)_daily_(?P<statistic>mean|min|max)")
+_DAILY = re.compile(r"(?P<base>.+)_daily_(?P<statistic>mean|min|max|peak)")
 _TOP_OF_MOISTURE_HPA = 300
 
 
@@ -30,6 +31,8 @@ def _speed(eastward: ArrayOrTensor, northward: ArrayOrTensor) -> ArrayOrTensor:
 
 
 def _over_steps(statistic: str, steps: ArrayOrTensor) -> ArrayOrTensor:
+    if statistic == "peak":
+        return estimated_peak(steps)
     function = {"mean": "mean", "min": "amin", "max": "amax"}[statistic]
     return getattr(library_of(steps), function)(steps, axis=0)
 

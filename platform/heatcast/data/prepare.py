@@ -12,12 +12,15 @@ import zarr
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data.analysis import Analysis, reopen_analysis
+from heatcast.config import chosen
+from heatcast.data.analysis import Analysis, derived_from_means, reopen_analysis
 from heatcast.data.prepare_climate import fit_climates, once
 from heatcast.data.prepare_sizes import PrepareSizes
 from heatcast.data.recipe import DataConfig
 from heatcast.data.shards import ShardWriter, chunk_shape, create_fields
+from heatcast.data.splits import within
 from heatcast.data.store import PREPARED_FORMAT, PreparedStore, StoreSpec
+from heatcast.data.trend import is_long_enough
 from heatcast.data.variables import cf_attributes
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
@@ -66,6 +69,17 @@ def sizes_of(recipe: DataConfig, analysis: Analysis) -> PrepareSizes:
     return PrepareSizes(recipe, analysis.grid.shape, len(analysis.times), chunk_fields)
 
 
+def _revisions(recipe: DataConfig, analysis: Analysis, *, fits_climate: bool) -> list[str]:
+    """For the key: how this store differs from the one that release 0.1 made of the same recipe. Most do not."""
+    revisions = []
+    in_climatology = within(chosen(recipe.splits).periods("climatology"), analysis.times)
+    if fits_climate and recipe.targets and is_long_enough(analysis.times[in_climatology]):
+        revisions.append("trend")
+    if derived_from_means(recipe, analysis):
+        revisions.append("derived from means")
+    return revisions
+
+
 def prepare(
     recipe: DataConfig, analysis: Analysis, mapper: Mapper = serial_map, climate_uri: str | None = None
 ) -> str:
@@ -73,7 +87,8 @@ def prepare(
 
     With the climate of a trained ensemble nothing is fitted, so a few days to forecast from are enough.
     """
-    stage = Stage.keyed("prepared", _CONTENT_VERSION, recipe, analysis.fingerprint, climate_uri)
+    revisions = _revisions(recipe, analysis, fits_climate=climate_uri is None)
+    stage = Stage.keyed("prepared", _CONTENT_VERSION, recipe, analysis.fingerprint, climate_uri, *revisions)
     spec = StoreSpec(
         recipe=recipe,
         source_grid=analysis.grid,
@@ -82,6 +97,7 @@ def prepare(
         is_daily=analysis.is_daily,
         moments={},
         climate_uri=climate_uri,
+        credit=str(analysis.source.attrs["credit"]) if "credit" in analysis.source.attrs else None,
     )
     job = _Job(stage.uri, spec, sizes_of(recipe, analysis))
     stage.run(partial(_build, job, analysis.times, mapper), "prepare")

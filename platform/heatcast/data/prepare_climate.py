@@ -211,7 +211,7 @@ def copy_climates(store: PreparedStore, folder: str, mapper: Mapper = serial_map
     uris = {store.climate_uri(name, "source") for name in store.verifiable}
     others = {store.climate_uri(name, "model") for name in store.recipe.variables} - uris
     fields = len(others) * stored_fields(24 // store.step_hours, store.recipe.harmonics, None)
-    if store.recipe.grid == "cube" or 4 * fields * math.prod(store.grid.shape) <= _SMALL_CLIMATES_BYTES:
+    if store.recipe.grid != "source" or 4 * fields * math.prod(store.grid.shape) <= _SMALL_CLIMATES_BYTES:
         uris |= others
     files = [uri.removeprefix(store.climate_folder) for uri in sorted(uris)]
     list(mapper(partial(_copy, store.climate_folder, folder), files, "copy the climate"))

@@ -12,7 +12,6 @@ from heatcast.data.climatology import fitting_bytes_per_cell, stored_fields
 from heatcast.data.recipe import DataConfig
 from heatcast.data.shards import chunk_shape, steps_within
 from heatcast.data.store import Side, block_bytes, climate_owner
-from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.tiles import Tiling, bands, tiling
 
 _MOST_BLOCKS = 4096
@@ -42,8 +41,8 @@ class PrepareSizes:
         return {"model": self.recipe.variables, "source": chosen(self.recipe.targets)}
 
     def shape(self, side: Side) -> tuple[int, ...]:
-        if side == "model" and self.recipe.grid == "cube":
-            return CubedSphere(chosen(self.recipe.face_size)).shape
+        if side == "model" and self.recipe.grid != "source":
+            return self.recipe.own_grid().shape
         return self.source_shape
 
     def field_bytes(self, side: Side) -> int:
@@ -70,7 +69,7 @@ class PrepareSizes:
 
     @property
     def remap_bytes(self) -> int:
-        return _REMAP_BYTES_PER_CELL * math.prod(self.source_shape) if self.recipe.grid == "cube" else 0
+        return _REMAP_BYTES_PER_CELL * math.prod(self.source_shape) if self.recipe.grid != "source" else 0
 
     @property
     def block_task_bytes(self) -> int:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
-from heatcast.config import Auto, Config, chosen
+from heatcast.config import Auto, Config, added, chosen
 from heatcast.data.splits import Period, Splits
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import LatLonGrid
@@ -36,11 +36,12 @@ class DataConfig(Config):
     static: Names = ("lsm", "z_surface")
     targets: Auto | Names = "auto"  # the variables that are forecast on the source's grid and scored
     daily: Names = ()  # statistics of targets over 24 hours that get a climate too, such as t2m_daily_max
+    derived: Names = added(())  # made from the other variables, even where a daily source holds them
     skip_absent: bool = False
     period: Period | None = None
     step_hours: PositiveInt | Auto = "auto"
     daily_mean: bool = False
-    grid: Literal["cube", "source"] = "cube"
+    grid: Literal["cube", "source", "latlon", "auto"] = "cube"
     face_size: Annotated[int, Field(ge=4, le=1024)] | Auto = "auto"
     splits: Splits | Auto = "auto"
     test_years: PositiveInt = 1  # for automatic splits
@@ -49,4 +50,9 @@ class DataConfig(Config):
     percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = (75.0, 95.0)
 
     def model_grid(self, source_grid: LatLonGrid) -> Grid:
-        return CubedSphere(chosen(self.face_size)) if self.grid == "cube" else source_grid
+        return source_grid if self.grid == "source" else self.own_grid()
+
+    def own_grid(self) -> Grid:
+        """The grid of a model that does not run on the source's. Four times `face_size` cells go round the equator."""
+        size = chosen(self.face_size)
+        return CubedSphere(size) if chosen(self.grid) == "cube" else LatLonGrid.regular(2 * size, 4 * size)

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from heatcast.arrays import Array
-from heatcast.config import Config, check_format, chosen, fingerprint
+from heatcast.config import Config, added, check_format, chosen, fingerprint
 from heatcast.data.climatology import Climate
 from heatcast.data.derived import Derivation, derivation
 from heatcast.data.recipe import DataConfig
@@ -62,6 +62,7 @@ class StoreSpec(Config):
     is_daily: bool
     moments: dict[str, Moments]
     climate_uri: str | None = None  # where another store's climate is used in place of its own
+    credit: str | None = added(None)  # that the data's provider asks for
 
 
 class PreparedStore:

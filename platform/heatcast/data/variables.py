@@ -88,7 +88,7 @@ def describe(name: str) -> Variable:
     variable, level = lookup(name)
     if variable is None:
         base, _, statistic = name.rpartition("_daily_")
-        if statistic in ("mean", "min", "max") and lookup(base)[0]:
+        if statistic in ("mean", "min", "max", "peak") and lookup(base)[0]:
             return replace(
                 describe(base), name=name, long_name=f"24-hour {statistic} of {describe(base).long_name}"
             )

@@ -93,7 +93,7 @@ class Climatology:
         climates = {name: climate for name in self.variables if (climate := self.record.climate(name))}
         for times in start + hours(list(lead_hours))[:, None]:
             yield {
-                name: climate.distribution(times)[0] if self.probabilistic else climate.mean(times)
+                name: climate.distribution(times)[0] if self.probabilistic else climate.expected(times)[0]
                 for name, climate in climates.items()
             }
 
