@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from heatcast.config import chosen
 from heatcast.data.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.runtime import storage
@@ -12,6 +13,8 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import classifier, fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.forecast import plan_forecast
+from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen
+from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running import registry
 from heatcast_serving.engine.starts import starts_in
 from heatcast_training.classifier.fit import ClassifierJob
@@ -27,6 +30,11 @@ Until = Literal["prepare", "train", "forecast", "report"]  # the last stage of a
 class Round:
     experiment: Experiment
     analysis: Analysis
+
+    def learning(self, name: str) -> Learning:
+        data = self.experiment.data
+        data_kind = data.label or self.analysis.source.data_kind
+        return Learning(name, data_kind, self.analysis.fingerprint, chosen(data.splits))
 
     def training_jobs(self, store_uri: str, parents: Sequence[Checkpoint]) -> list[TrainingJob]:
         """One for each checkpoint. They take the parents in turn."""
@@ -109,6 +117,10 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         planned, parent = _plan_round(experiment, parent, notes, is_last=number == len(rounds))
         result.notes += [note for note in notes if note not in result.notes]
         result.rounds.append(planned)
+    if not result.experiment.is_classifier:  # a classifier's folds are checked against its parent's
+        *earlier, final = (own.learning(f"Round {number}") for number, own in enumerate(result.rounds, 1))
+        check_unseen(final, [*ancestors_of(result.parents), *earlier], result.notes)
+        result.notes = list(dict.fromkeys(result.notes))
     return result
 
 
@@ -130,6 +142,7 @@ def _plan_round(
     experiment = fields.plan_round(experiment, analysis, parent, notes)
     layout = fields.layout_of(experiment, analysis)
     if is_last:
+        experiment = fitted_products(experiment, experiment.data, analysis, notes)
         calendar, checkpoints = fields.calendar_of(experiment, analysis), experiment.training.checkpoints
         experiment = plan_forecast(experiment, layout, checkpoints, calendar, analysis.grid, notes)
         starts_in("validation", 1, calendar, layout, experiment.forecast)  # calibration needs at least one
