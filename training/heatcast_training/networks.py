@@ -12,12 +12,18 @@ from torch import nn
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.cube import CubedSphere
 from heatcast_training.models import DLWP, SFNO, HeatNet
+from heatcast_training.models.noisy_unet import NoisyUNet
 from heatcast_training.spec import Layout
 
 ENTRY_POINT_GROUP = "heatcast.models"
 
-_BUILT_IN: dict[str, Callable[..., nn.Module]] = {"dlwp": DLWP, "heatnet": HeatNet, "sfno": SFNO}
-_NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "sfno": "source"}
+_BUILT_IN: dict[str, Callable[..., nn.Module]] = {
+    "dlwp": DLWP,
+    "heatnet": HeatNet,
+    "sfno": SFNO,
+    "noisy-unet": NoisyUNet,
+}
+NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "sfno": "source"}
 
 
 def _factory(name: str) -> Callable[..., nn.Module]:
@@ -33,18 +39,24 @@ def _factory(name: str) -> Callable[..., nn.Module]:
     return factory
 
 
-def build_network(layout: Layout) -> nn.Module:
-    """Calls the factory with `in_channels`, `out_channels`, the options, and `grid` or `face_size` if it takes them."""
+def build_network(layout: Layout, *, more_inputs: int = 0, more_outputs: int = 0) -> nn.Module:
+    """Calls the factory with `in_channels`, `out_channels` and the options.
+
+    It also gets those of `grid`, `face_size` and `noise_channels` that it takes.
+    """
     name, on_cube = layout.model.name, isinstance(layout.grid, CubedSphere)
-    if _NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
+    if NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
         raise UserError(
-            f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{_NEEDED_GRID[name]}'."
+            f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{NEEDED_GRID[name]}'."
         )
     factory = _factory(name)
     accepted = inspect.signature(factory).parameters
     offered: dict[str, Any] = {"grid": layout.grid, "face_size": layout.grid.shape[-1] if on_cube else None}
+    if layout.model.noise_km:
+        offered["noise_channels"] = len(layout.model.noise_km)
     given = {key: value for key, value in offered.items() if key in accepted}
-    given |= {"in_channels": len(layout.input_names), "out_channels": len(layout.output_names)}
+    given["in_channels"] = len(layout.input_names) + more_inputs
+    given["out_channels"] = len(layout.output_names) + more_outputs
     takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     for option in layout.model.options:
         if option in given or not (takes_anything or option in accepted):

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast_training.networks import build_network
 from heatcast_training.spec import Layout, ModelSpec
 
 
@@ -20,7 +21,7 @@ def check_parent(parent: Layout, child: Layout) -> None:
     if not same_grid or parent.step_hours != child.step_hours:
         raise UserError(
             f"The parent runs on a {parent.grid} every {parent.step_hours} hours, but the data is on a "
-            f"{child.grid} every {child.step_hours} hours. Set data.face_size and data.step_hours to the parent's."
+            f"{child.grid} every {child.step_hours} hours. Set data.grid, face_size and step_hours to the parent's."
         )
     lacking = {*parent.input_names} - {*child.input_names} | {*parent.output_names} - {*child.output_names}
     if lacking:
@@ -39,29 +40,48 @@ def inherit(spec: ModelSpec, parent: ModelSpec) -> ModelSpec:
     return spec.model_copy(update={"moments": spec.moments | parent.moments, "lineage": parent.lineage})
 
 
+def _channel_axes(layout: Layout) -> dict[tuple[str, int], str]:
+    """For each parameter and axis that lies along the network's channels: "in_channels" or "out_channels".
+
+    They are those that grow when the network is built with one more channel. Their length alone cannot tell,
+    since a hidden layer may be just as wide.
+    """
+
+    def shapes(**more: int) -> dict[str, torch.Size]:
+        with torch.device("meta"):
+            return {name: own.shape for name, own in build_network(layout, **more).state_dict().items()}
+
+    plain, found = shapes(), dict[tuple[str, int], str]()
+    for side, grown in (("in_channels", shapes(more_inputs=1)), ("out_channels", shapes(more_outputs=1))):
+        for name, shape in plain.items():
+            found |= {(name, axis): side for axis, size in enumerate(shape) if grown[name][axis] == size + 1}
+    return found
+
+
 def load_parent(network: nn.Module, child: Layout, weights: Mapping[str, Tensor], parent: Layout) -> None:
     """New inputs start with zero weight, so the child first predicts exactly what the parent did."""
-    moves = {
-        1: [child.input_names.index(name) for name in parent.input_names],
-        0: [child.output_names.index(name) for name in parent.output_names],
-    }
-    sizes = {1: len(child.input_names), 0: len(child.output_names)}
     state = network.state_dict()
     if set(state) != set(weights):
         raise UserError(
             "The parent has other layers than this model. Leave model.name and model.options as they were."
         )
-    for name, fresh in state.items():
-        tensor = weights[name]
-        for axis, places in moves.items():
-            # By torch's convention a layer's outputs lie along its first axis and its inputs along its second.
-            if tensor.ndim > axis and (tensor.shape[axis], fresh.shape[axis]) == (len(places), sizes[axis]):
-                grown = tensor.new_zeros(*tensor.shape[:axis], sizes[axis], *tensor.shape[axis + 1 :])
-                tensor = grown.index_copy(axis, torch.tensor(places), tensor)
-        if tensor.shape != fresh.shape:
-            raise UserError(
-                f"The parent's {name} has the shape {tuple(tensor.shape)}, but this model needs {tuple(fresh.shape)}. "
-                "Leave model.options as they were."
+    places = {
+        "in_channels": [child.input_names.index(name) for name in parent.input_names],
+        "out_channels": [child.output_names.index(name) for name in parent.output_names],
+    }
+    is_same = (child.input_names, child.output_names) == (parent.input_names, parent.output_names)
+    moved = dict(weights)
+    for (name, axis), side in ({} if is_same else _channel_axes(child)).items():
+        shape = list(moved[name].shape)
+        if shape[axis] == len(places[side]):
+            shape[axis] = state[name].shape[axis]
+            moved[name] = (
+                moved[name].new_zeros(shape).index_copy(axis, torch.tensor(places[side]), moved[name])
             )
-        state[name] = tensor
-    network.load_state_dict(state)
+    for name, fresh in state.items():
+        if moved[name].shape != fresh.shape:
+            raise UserError(
+                f"The parent's {name} has the shape {tuple(moved[name].shape)}, but this model needs "
+                f"{tuple(fresh.shape)}. Leave model.options as they were."
+            )
+    network.load_state_dict(moved)
