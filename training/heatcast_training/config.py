@@ -1,15 +1,27 @@
 """The `model` and `training` sections of an experiment."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
-from heatcast.config import Auto, Config
+from heatcast.config import Auto, Config, added
 from heatcast.data.recipe import Names
 
 Transform = Literal["value", "anomaly", "standardised"]
-Forcing = Literal["insolation", "cos_zenith", "season_sin", "season_cos"]
-Geometry = Literal["sin_latitude", "cos_latitude", "sin_longitude", "cos_longitude", "variability"]
+# `normal` and `spread` are the climate's mean and standard deviation, of each variable that the network reads.
+Forcing = Literal[
+    "insolation",
+    "cos_zenith",
+    "season_sin",
+    "season_cos",
+    "solar_time_sin",
+    "solar_time_cos",
+    "normal",
+    "spread",
+]
+Geometry = Literal[
+    "abs_sin_latitude", "sin_latitude", "cos_latitude", "sin_longitude", "cos_longitude", "variability"
+]
 
 
 class ModelConfig(Config):
@@ -24,6 +36,17 @@ class ModelConfig(Config):
     forcings: tuple[Forcing, ...] = ("insolation",)
     geometry: tuple[Geometry, ...] = ()
     predict_change: bool = False
+    # Random fields that the network reads anew at every call, by their length scales.
+    noise_km: tuple[Annotated[float, Field(ge=10, le=10_000)], ...] = added(())
+    call_hours: PositiveInt | None = added(None)  # sets input_times and output_times by the data's step
+
+
+class Phase(Config):
+    """A share of the training steps that is made cheaper."""
+
+    share: float = Field(gt=0, lt=1)
+    calls: PositiveInt = 1  # at most
+    single: bool = False  # one member with no noise, whose CRPS is its absolute error
 
 
 class LossConfig(Config):
@@ -32,12 +55,27 @@ class LossConfig(Config):
     b: NonNegativeFloat = 0.5  # and on cold
     calls: PositiveInt = 2  # of a stepper, in a row
     area_weighted: bool = True
-    channel_weights: Literal["equal", "pressure"] = "equal"
+    channel_weights: Literal["equal", "pressure", "heat"] = "equal"
     members: int = Field(2, ge=2)  # for the CRPS
     noise: PositiveFloat = 0.5  # the members' initial noise, in one-step changes
     l1: NonNegativeFloat = 0.0
     l2: NonNegativeFloat = 0.0
     parent_penalty: NonNegativeFloat = 0.0  # on the squared distance from the parent's weights
+    fairness: float = added(1.0, ge=0, le=1)  # of the CRPS: 1 is the fair one, and 0 the plain one
+    phases: tuple[Phase, ...] = added(())  # that come first, in this order
+
+    @model_validator(mode="after")
+    def _leaves_steps(self) -> Self:
+        if sum(phase.share for phase in self.phases) >= 1:
+            raise ValueError("the shares of the phases must add up to less than 1")
+        return self
+
+    def phase_at(self, share_done: float) -> Phase | None:
+        for phase in self.phases:
+            if share_done < phase.share:
+                return phase
+            share_done -= phase.share
+        return None
 
 
 class TrainingConfig(Config):
@@ -52,11 +90,11 @@ class TrainingConfig(Config):
     max_passes: PositiveFloat = 20.0  # but passes over the training period no more often than this
     validation_samples: PositiveInt = 1024
     batch_size: PositiveInt = 32  # over all workers and accumulation steps
-    optimizer: Literal["adam", "adamw", "amsgrad"] = "adam"
+    optimizer: Literal["adam", "adamw", "amsgrad", "muon"] = "adam"
     learning_rate: PositiveFloat = 1e-3
     betas: tuple[float, float] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine"] = "constant"
+    schedule: Literal["constant", "cosine", "linear"] = "constant"
     warmup_steps: NonNegativeInt = 0
     max_gradient_norm: PositiveFloat | None = None
     freeze: Names = ()  # prefixes or globs of parameter names

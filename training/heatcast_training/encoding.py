@@ -11,7 +11,7 @@ from heatcast.data.climatology import Climate
 from heatcast.data.store import PreparedStore
 from heatcast.data.units import GRAVITY
 from heatcast.sphere import sun
-from heatcast.times import year_fraction
+from heatcast.times import hour_of_day, year_fraction
 from heatcast_training.spec import Channel, ModelSpec
 
 _OROGRAPHY_SCALE = 2000 * GRAVITY
@@ -64,14 +64,18 @@ class Encoding:
 
     def forcings(self, times: Array) -> Array:
         """(*times, forcing, *grid). They follow from the clock, so they exist for any future time."""
-        shape = (*times.shape, len(self.spec.model.forcings), *self.spec.grid.shape)
+        shape = (*times.shape, len(self.spec.forcings), *self.spec.grid.shape)
         result = np.empty((times.size, *shape[times.ndim :]), dtype=np.float32)
         distinct, inverse = np.unique(times.ravel(), return_inverse=True)
-        for position, name in enumerate(self.spec.model.forcings):
+        for position, name in enumerate(self.spec.forcings):
             result[:, position] = self._forcing(name, distinct)[inverse]
         return result.reshape(shape)
 
     def _forcing(self, name: str, times: Array) -> Array:
+        if ":" in name:
+            return self._climate_forcing(*name.split(":"), times=times)
+        if name.startswith("solar_time"):
+            return self._solar_time(np.sin if name.endswith("sin") else np.cos, times)
         if name == "cos_zenith":
             return sun.cos_zenith(times, self._latitude, self._longitude)
         if name == "insolation" and self.spec.is_daily:
@@ -80,6 +84,17 @@ class Encoding:
             return sun.insolation(times, self._latitude, self._longitude) / _INSOLATION_SCALE_W_M2
         angle = 2 * np.pi * year_fraction(times).reshape(-1, *[1] * self._latitude.ndim)
         return np.asarray(np.sin(angle) if name == "season_sin" else np.cos(angle))
+
+    def _climate_forcing(self, variable: str, kind: str, *, times: Array) -> Array:
+        climate, moments = self.reference.climate(variable), self.spec.moments[variable]
+        if kind == "normal":
+            return (climate.mean(times) - moments.mean) / moments.std
+        return climate.std(times) / moments.anomaly_std
+
+    def _solar_time(self, function: np.ufunc, times: Array) -> Array:
+        """Daily values have no time of day."""
+        at_greenwich = 15.0 * hour_of_day(times).reshape(-1, *[1] * self._longitude.ndim)
+        return np.asarray(function(np.radians(at_greenwich + self._longitude)) * (not self.spec.is_daily))
 
     @cached_property
     def constants(self) -> Array:
@@ -95,6 +110,8 @@ class Encoding:
         if name.endswith(":variability"):
             variable = name.partition(":")[0]
             return self.reference.climate(variable).typical_std() / self.spec.moments[variable].anomaly_std
+        if name == "abs_sin_latitude":
+            return np.asarray(np.abs(self._constant("sin_latitude")))
         function, coordinate = name.split("_")
         angle = np.radians(self._latitude if coordinate == "latitude" else self._longitude)
         return np.asarray(np.sin(angle) if function == "sin" else np.cos(angle))

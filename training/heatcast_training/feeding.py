@@ -14,6 +14,13 @@ def network_calls(layout: Layout, loss: LossConfig) -> int:
     return loss.calls if layout.model.task == "stepper" else 1
 
 
+def mean_runs(layout: Layout, loss: LossConfig) -> float:
+    """How often the network runs for one training sample, on average over the phases."""
+    calls, members = network_calls(layout, loss), loss.members if loss.name == "crps" else 1
+    early = sum(own.share * min(own.calls, calls) * (1 if own.single else members) for own in loss.phases)
+    return early + (1 - sum(own.share for own in loss.phases)) * calls * members
+
+
 def window_hours(layout: Layout, loss: LossConfig) -> list[int]:
     """The times of one sample, from its anchor: the inputs, then the targets."""
     steps = network_calls(layout, loss) * layout.model.output_times
@@ -38,8 +45,9 @@ def sample_bytes(layout: Layout, loss: LossConfig) -> int:
     model, calls = layout.model, network_calls(layout, loss)
     state = model.input_times * len(layout.inputs)
     target = calls * model.output_times * len(layout.outputs)
-    forcings = calls * len(layout.forcing_hours) * len(model.forcings)
-    noise = loss.members * len(layout.inputs) if loss.name == "crps" else 0
+    forcings = calls * len(layout.forcing_hours) * len(layout.forcings)
+    noise_fields = calls * len(model.noise_km) or len(layout.inputs)
+    noise = loss.members * noise_fields if loss.name == "crps" else 0
     return (state + target + forcings + noise) * _field_bytes(layout)
 
 

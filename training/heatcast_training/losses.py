@@ -26,8 +26,12 @@ def exponential(prediction: Tensor, target: Tensor, a: float, b: float) -> Tenso
     return loss
 
 
-def fair_crps(members: Tensor, target: Tensor) -> Tensor:
-    """Members lie along the first dimension."""
+def fair_crps(members: Tensor, target: Tensor, fairness: float = 1.0) -> Tensor:
+    """Members lie along the first dimension. A fairness under 1 mixes in the plain CRPS.
+
+    The fair CRPS does not care where a member lies once another hits the target. The mixture does.
+    """
     members, count = members.float(), len(members)
     spread = sum((members[gap:] - members[:-gap]).abs().sum(0) for gap in range(1, count))
-    return (members - target).abs().mean(0) - spread / (count * (count - 1))
+    per_pair = fairness / max(count * (count - 1), 1) + (1 - fairness) / count**2
+    return (members - target).abs().mean(0) - per_pair * spread

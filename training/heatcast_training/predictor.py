@@ -7,7 +7,10 @@ from heatcast_training.encoding import Encoding
 
 
 class Predictor(nn.Module):
-    """States are (batch, time, channel, *grid), and forcings (batch, time, forcing, *grid)."""
+    """States are (batch, time, channel, *grid), and forcings (batch, time, forcing, *grid).
+
+    Noise is (batch, channel, *grid). Without it, a network that reads noise gets zeros: that is its control run.
+    """
 
     constants: Tensor
     change_scale: Tensor
@@ -29,9 +32,11 @@ class Predictor(nn.Module):
         # A buffer, since a list would be sent to the device at every call.
         self.register_buffer("persisted", persisted, persistent=False)
 
-    def inputs(self, state: Tensor, forcings: Tensor) -> Tensor:
+    def inputs(self, state: Tensor, forcings: Tensor, noise: Tensor | None = None) -> Tensor:
+        if noise is None:
+            noise = state.new_zeros(len(state), len(self.spec.model.noise_km), *state.shape[3:])
         constants = self.constants.expand(len(state), *self.constants.shape)
-        return torch.cat([state.flatten(1, 2), forcings.flatten(1, 2), constants], dim=1)
+        return torch.cat([state.flatten(1, 2), forcings.flatten(1, 2), constants, noise], dim=1)
 
     def from_inputs(self, inputs: Tensor) -> Tensor:
         outputs: Tensor = (
@@ -41,8 +46,8 @@ class Predictor(nn.Module):
             return outputs
         return inputs[:, None, self.persisted] + self.change_scale * outputs
 
-    def forward(self, state: Tensor, forcings: Tensor) -> Tensor:
-        return self.from_inputs(self.inputs(state, forcings))
+    def forward(self, state: Tensor, forcings: Tensor, noise: Tensor | None = None) -> Tensor:
+        return self.from_inputs(self.inputs(state, forcings, noise))
 
 
 def advanced(state: Tensor, predicted: Tensor) -> Tensor:

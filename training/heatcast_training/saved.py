@@ -26,11 +26,7 @@ def save_model(uri: str, encoding: Encoding, weights: Mapping[str, Tensor]) -> N
     storage.write_bytes(f"{uri}/weights.safetensors", safetensors.torch.save(tensors))
     static = {name: reference.static(name) for name in spec.static}
     save_arrays(f"{uri}/static.safetensors", static)
-    with_climate = {
-        channel.variable for channel in (*spec.inputs, *spec.outputs) if channel.transform != "value"
-    }
-    with_climate |= {name.partition(":")[0] for name in spec.constants if name.endswith(":variability")}
-    for name in with_climate:
+    for name in spec.with_climate:
         reference.climate(name).save(f"{uri}/climate/{name}.safetensors")
     channels = {"input_channels": spec.input_names, "output_channels": spec.output_names}
     storage.write_json(f"{uri}/spec.json", {**spec.model_dump(mode="json"), **channels})

@@ -11,6 +11,7 @@ from heatcast.sphere.remap import Grid
 from heatcast_training.config import ModelConfig
 
 MODEL_FORMAT = 1
+CLIMATE_FORCINGS = ("normal", "spread")
 
 
 class Channel(NamedTuple):
@@ -72,8 +73,31 @@ class Layout(Config):
 
     @property
     def forcing_hours(self) -> list[int]:
-        """A stepper sees the sun at each of its input times, a direct model at the last."""
-        return self.input_hours if self.model.task == "stepper" else [0]
+        """A stepper sees the sun at each of its input times. A direct model sees it at the last, as does
+        a stepper that is told the climate, which would be much the same each time.
+        """
+        is_told_climate = any(name in CLIMATE_FORCINGS for name in self.model.forcings)
+        return self.input_hours if self.model.task == "stepper" and not is_told_climate else [0]
+
+    @property
+    def forcings(self) -> list[str]:
+        """`t2m:normal` is the climate's mean of t2m."""
+        read = list(dict.fromkeys(channel.variable for channel in self.inputs))
+        names: list[str] = []
+        for name in self.model.forcings:
+            names += [f"{variable}:{name}" for variable in read] if name in CLIMATE_FORCINGS else [name]
+        return names
+
+    @property
+    def noise_names(self) -> list[str]:
+        return [f"noise{number}" for number in range(1, len(self.model.noise_km) + 1)]
+
+    @property
+    def with_climate(self) -> set[str]:
+        """The variables whose climate the encoding needs."""
+        channels = (*self.inputs, *self.outputs)
+        names = {channel.variable for channel in channels if channel.transform != "value"}
+        return names | {name.partition(":")[0] for name in (*self.constants, *self.forcings) if ":" in name}
 
     @property
     def constants(self) -> list[str]:
@@ -87,8 +111,9 @@ class Layout(Config):
         """The network's input channels, in order. `t2m@-6` is six hours before the start."""
         return [
             *(f"{channel}@{hour}" for hour in self.input_hours for channel in self.inputs),
-            *(f"{name}@{hour}" for hour in self.forcing_hours for name in self.model.forcings),
+            *(f"{name}@{hour}" for hour in self.forcing_hours for name in self.forcings),
             *self.constants,
+            *self.noise_names,
         ]
 
     @property

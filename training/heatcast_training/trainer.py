@@ -23,6 +23,7 @@ from heatcast_training.config import TrainingConfig
 from heatcast_training.device import pinned, to_device
 from heatcast_training.feeding import BATCHES_AHEAD
 from heatcast_training.networks import frozen_names
+from heatcast_training.optimisers import learning_rate, make_optimiser
 from heatcast_training.snapshot import Epoch, Progress, Snapshot
 from heatcast_training.tasks import Batch, Task
 
@@ -69,14 +70,7 @@ class Trainer:
         )
         self.parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.parent = [p.detach().clone() for p in self.parameters] if settings.loss.parent_penalty else []
-        self.optimiser = torch.optim.Adam(
-            self.parameters,
-            betas=settings.betas,
-            weight_decay=settings.weight_decay,
-            amsgrad=settings.optimizer == "amsgrad",
-            decoupled_weight_decay=settings.optimizer == "adamw",
-            foreach=True,
-        )
+        self.optimiser = make_optimiser(network, settings)
         self._pass_size = len(self._pass(0))
         wanted = chosen(settings.samples_per_epoch)
         self.steps_per_epoch = max(
@@ -121,8 +115,8 @@ class Trainer:
     def _pass(self, number: int) -> Array:
         return self.task.epoch(np.random.default_rng([self.seed, number]))
 
-    def _samples(self, steps: range) -> Iterator[tuple[Array, int]]:
-        """This rank's samples for each accumulation step, with their seed.
+    def _samples(self, steps: range) -> Iterator[tuple[Array, int, float]]:
+        """This rank's samples for each accumulation step, with their seed and the share of the steps before.
 
         Batches are cut from an endless chain of shuffled passes over the data.
         """
@@ -134,11 +128,11 @@ class Trainer:
                 [passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)]
             )
             for part in np.split(batch[self.rank :: self.world], self.settings.accumulation_steps):
-                yield part, _seed(self.seed, step)
+                yield part, _seed(self.seed, step), step / self.progress.total_steps
 
-    def _load(self, samples: Array, seed: int) -> Batch:
+    def _load(self, samples: Array, seed: int, share_done: float = 1.0) -> Batch:
         """A batch that is ready for the device to fetch. This runs in the background."""
-        batch = self.task.load(samples, seed)
+        batch = self.task.load(samples, seed, share_done)
         return {name: pinned(values, self.session.device) for name, values in batch.items()}
 
     def _losses(self, batch: Batch) -> Tensor:
@@ -149,13 +143,7 @@ class Trainer:
         return losses
 
     def _learning_rate(self, step: int) -> float:
-        settings = self.settings
-        decay = (
-            (1 + math.cos(math.pi * step / self.progress.total_steps)) / 2
-            if settings.schedule == "cosine"
-            else 1
-        )
-        return settings.learning_rate * decay * min(1.0, (step + 1) / (settings.warmup_steps + 1))
+        return learning_rate(self.settings, step, self.progress.total_steps)
 
     def _step(self, batches: Iterator[Batch]) -> None:
         """One update from the batches of its accumulation steps. Nothing here waits for the device."""

@@ -32,5 +32,8 @@ class SphericalNoise:
         return np.asarray((real + 1j * imaginary) * self._amplitude, dtype=np.complex64)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        field = self.harmonics.synthesise(torch.from_numpy(self.coefficients(rng)))
-        return self._remap(field.numpy())
+        return self.fields(self.coefficients(rng))
+
+    def fields(self, coefficients: Array) -> Array:
+        """(..., degree, order) to (..., *grid)."""
+        return self._remap(self.harmonics.synthesise(torch.from_numpy(coefficients)).numpy())

@@ -17,8 +17,11 @@ class Task(Protocol):
     def validation(self) -> Array:
         """Validation samples."""
 
-    def load(self, samples: Array, seed: int) -> Batch:
-        """Any randomness depends on the seed and the sample alone, not on the rest of the batch."""
+    def load(self, samples: Array, seed: int, share_done: float = 1.0) -> Batch:
+        """Any randomness depends on the seed and the sample alone, not on the rest of the batch.
+
+        `share_done` is how far the training has come, for a task that starts with cheaper batches.
+        """
 
     def objective(self, network: nn.Module) -> nn.Module:
         """A module around the network that maps a batch to one loss a sample."""

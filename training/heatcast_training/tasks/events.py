@@ -13,8 +13,16 @@ from heatcast_training.tasks import Batch
 class EventTask:
     """A sample is a row of `features`, with its label. Each pass takes every event and a fresh draw of other days."""
 
-    def __init__(self, features: Array, train: Array, validation: Array, ordinary_per_event: float) -> None:
-        self._features, self._validation = features, validation
+    def __init__(
+        self,
+        features: Array,
+        train: Array,
+        validation: Array,
+        ordinary_per_event: float,
+        log_odds: Array | None = None,
+    ) -> None:
+        """`log_odds` are those of a baseline for each row, which the network then only corrects."""
+        self._features, self._validation, self._log_odds = features, validation, log_odds
         self._events, self._ordinary = train[train[:, 1] == 1], train[train[:, 1] == 0]
         if not len(self._events) or not len(self._ordinary):
             raise UserError(
@@ -32,11 +40,15 @@ class EventTask:
     def validation(self) -> Array:
         return self._validation
 
-    def load(self, samples: Array, seed: int) -> Batch:
-        return {
+    def load(self, samples: Array, seed: int, share_done: float = 1.0) -> Batch:
+        batch = {
             "spectra": torch.from_numpy(self._features[samples[:, 0]]),
             "label": torch.from_numpy(samples[:, 1]).float(),
         }
+        if self._log_odds is not None:
+            undersampled = self._log_odds[samples[:, 0]] - np.log(self.kept_fraction)
+            batch["baseline"] = torch.from_numpy(undersampled).float()
+        return batch
 
     def objective(self, network: nn.Module) -> nn.Module:
         return _Objective(network, float(np.log(self.kept_fraction)))
@@ -50,4 +62,5 @@ class _Objective(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         """Validation keeps every day, so there the corrected odds are judged."""
         logits = self.network(batch["spectra"]).float() + (0.0 if self.training else self.log_kept)
+        logits = logits + batch.get("baseline", 0.0)
         return functional.binary_cross_entropy_with_logits(logits, batch["label"], reduction="none")

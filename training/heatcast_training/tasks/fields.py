@@ -1,5 +1,6 @@
 """Learning to predict fields: by repeated steps (DLWP, SFNO), or all leads at once (HeatNet)."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -24,10 +25,13 @@ _NOISE_LENGTH_SCALE_KM = 500.0
 
 
 def channel_weights(encoding: Encoding, scheme: str) -> Array:
-    """With a mean of 1. `pressure` is the weighting of Mahesh et al. (2024)."""
+    """With a mean of 1. `pressure` is the weighting of Mahesh et al. (2024), and `heat` doubles t2m."""
     outputs = encoding.spec.outputs
     if scheme == "equal":
         return np.ones(len(outputs))
+    if scheme == "heat":
+        doubled = np.array([2.0 if channel.variable == "t2m" else 1.0 for channel in outputs])
+        return doubled / doubled.mean()
     levels = [variables.lookup(channel.variable)[1] for channel in outputs]
     importance = [
         0.001 * level if level else 1.0 if channel.variable == "t2m" else 0.1
@@ -53,7 +57,8 @@ class FieldTask:
             self._outputs = ChunkCache(
                 partial(encoding.encode, outputs, store), store.chunk_steps, self._capacity
             )
-        self._noise = SphericalNoise(store.grid, _NOISE_LENGTH_SCALE_KM) if loss.name == "crps" else None
+        scales_km = (self.spec.model.noise_km or [_NOISE_LENGTH_SCALE_KM]) if loss.name == "crps" else []
+        self._noises = {km: SphericalNoise(store.grid, km) for km in set(scales_km)}
 
     def epoch(self, rng: np.random.Generator) -> Array:
         return np.asarray(self._train[shuffled(self._train, self.store.chunk_steps, self._capacity, rng)])
@@ -61,12 +66,15 @@ class FieldTask:
     def validation(self) -> Array:
         return self.store.windows("validation", self._hours)
 
-    def load(self, samples: Array, seed: int) -> Batch:
+    def load(self, samples: Array, seed: int, share_done: float = 1.0) -> Batch:
         given, model = self.spec.model.input_times, self.spec.model
+        calls, phase = network_calls(self.spec, self.loss), self.loss.phase_at(share_done)
+        calls = min(calls, phase.calls) if phase else calls
+        samples = samples[:, : given + calls * model.output_times]
         # (call, forcing time): positions within a sample
         forced = [
             [self._hours.index(hour) + call * model.output_times for hour in self.spec.forcing_hours]
-            for call in range(network_calls(self.spec, self.loss))
+            for call in range(calls)
         ]
         if self._inputs is self._outputs:
             self._inputs.preload(samples)
@@ -78,17 +86,28 @@ class FieldTask:
             "target": self._outputs.take(samples[:, given:]),
             "forcings": self.encoding.forcings(self.store.times[samples[:, forced]]),
         }
-        if self._noise is not None:
-            batch["noise"] = np.stack(
-                [self._draw_noise(self._noise, seed, int(sample[0])) for sample in samples]
-            )
+        if self.loss.name == "crps" and not (phase and phase.single):
+            rngs = [np.random.default_rng([seed, int(sample[0])]) for sample in samples]
+            if model.noise_km:
+                batch["read_noise"] = self._read_noise(rngs, calls)
+            else:
+                batch["noise"] = np.stack([self._initial_noise(rng) for rng in rngs])
         return {name: torch.from_numpy(values) for name, values in batch.items()}
 
-    def _draw_noise(self, noise: SphericalNoise, seed: int, position: int) -> Array:
+    def _initial_noise(self, rng: np.random.Generator) -> Array:
         """(member, channel, *grid), the same at each input time."""
-        rng = np.random.default_rng([seed, position])
+        noise = self._noises[_NOISE_LENGTH_SCALE_KM]
         amplitudes = self.loss.noise * self.encoding.typical_change(self.spec.inputs)
         return np.array([[size * noise.draw(rng) for size in amplitudes] for _ in range(self.loss.members)])
+
+    def _read_noise(self, rngs: Sequence[np.random.Generator], calls: int) -> Array:
+        """(sample, member, call, channel, *grid), for a network that reads noise."""
+        channels = []
+        for noise in (self._noises[km] for km in self.spec.model.noise_km):
+            drawn = [noise.coefficients(rng) for rng in rngs for _ in range(self.loss.members * calls)]
+            channels.append(noise.fields(np.stack(drawn)))
+        stacked = np.stack(channels, axis=1)
+        return stacked.reshape(len(rngs), self.loss.members, calls, *stacked.shape[1:])
 
     def objective(self, network: nn.Module) -> nn.Module:
         grid = self.spec.grid
@@ -109,16 +128,22 @@ class _Objective(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         state, forcings, target = batch["state"], batch["forcings"], batch["target"]
+        noise_by_call: Sequence[Tensor | None] = [None] * forcings.shape[1]
         if "noise" in batch:
             state = (state[:, None] + batch["noise"][:, :, None]).flatten(0, 1)
+        elif "read_noise" in batch:
+            state = state.repeat_interleave(self.loss.members, dim=0)
+            noise_by_call = batch["read_noise"].flatten(0, 1).unbind(1)
+        if len(state) > len(forcings):
             forcings = forcings.repeat_interleave(self.loss.members, dim=0)
-        predictions = [self.predictor(state, forcings[:, 0])]
-        for call in range(1, forcings.shape[1]):
-            state = advanced(state, predictions[-1])
-            predictions.append(self.predictor(state, forcings[:, call]))
+        predictions: list[Tensor] = []
+        for call, noise in enumerate(noise_by_call):
+            state = advanced(state, predictions[-1]) if call else state
+            predictions.append(self.predictor(state, forcings[:, call], noise))
         predicted = torch.cat(predictions, dim=1)
         if self.loss.name == "crps":
-            pointwise = losses.fair_crps(predicted.unflatten(0, (len(target), -1)).transpose(0, 1), target)
+            by_member = predicted.unflatten(0, (len(target), -1)).transpose(0, 1)
+            pointwise = losses.fair_crps(by_member, target, self.loss.fairness)
         elif self.loss.name == "exponential":
             pointwise = losses.exponential(predicted, target, self.loss.a, self.loss.b)
         else:
