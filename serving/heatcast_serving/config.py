@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from heatcast.config import Auto, Config
+from heatcast.config import Auto, Config, added
 from heatcast.data.recipe import Names
 from heatcast.runtime.actors import ActorsConfig
 from heatcast.sphere.regions import Box, Region
@@ -30,7 +30,7 @@ Diagnostic = Literal["spectra", "design", "lagged", "free_run"]
 
 
 class PerturbationConfig(Config):
-    method: Literal["bred", "noise", "lagged", "none"] = "bred"
+    method: Literal["bred", "noise", "learned", "lagged", "none"] = "bred"
     amplitude: PositiveFloat = 0.35  # in deterministic 48-hour errors, unless calibration picks another
     length_scale_km: float = Field(500.0, ge=10, le=10_000)
     cycles: int = Field(3, ge=1, le=100)
@@ -53,11 +53,12 @@ class ForecastConfig(Config):
     precision: Literal["float32", "bfloat16"] = "float32"  # of the network's arithmetic
     batch_size: PositiveInt = 16
     max_output_gb: PositiveFloat = 2000.0
+    fit_disk: bool = added(False)  # take fewer starts where the disk is too small for so many
     actors: ActorsConfig = ActorsConfig()
 
     def what_is_made(self) -> dict[str, Any]:
         """Without the settings that only say how the work is run."""
-        made = self.model_dump(mode="json", exclude={"actors", "max_output_gb"})
+        made = self.model_dump(mode="json", exclude={"actors", "max_output_gb", "fit_disk"})
         if self.precision == "float32":  # releases without this setting keyed the same forecast without it
             del made["precision"]
         return made
@@ -69,6 +70,7 @@ class CalibrationConfig(Config):
     amplitudes: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()  # to choose from, by CRPS
     starts: PositiveInt = 24
     vectors: PositiveInt = 4  # at most, for each checkpoint
+    chances: bool = added(True)  # also fit the chances of the heat products
 
 
 class ModelClimateConfig(Config):

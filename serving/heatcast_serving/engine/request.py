@@ -136,6 +136,7 @@ class ForecastRequest:
             "seed": self.config.seed,
             "ensemble_size": len(self.roster),
             "calibrated": " ".join(self.corrected),
+            **({"credit": self.store.spec.credit} if self.store.spec.credit else {}),
         }
         return Frame(
             self.starts if self.pooled_as is None else np.array([self.pooled_as]),

@@ -15,8 +15,15 @@ class Member(NamedTuple):
 
     def rng(self, seed: int, start: np.datetime64) -> np.random.Generator:
         """The same for both signs."""
+        return np.random.default_rng(self._entropy(seed, start))
+
+    def own_rng(self, seed: int, start: np.datetime64) -> np.random.Generator:
+        """For the noise that a network reads. It differs between the signs, so all members are independent."""
+        return np.random.default_rng([*self._entropy(seed, start), 2 + self.sign])
+
+    def _entropy(self, seed: int, start: np.datetime64) -> list[int]:
         hour = int(start.astype("datetime64[h]").astype(np.int64)) + _HOURS_BEFORE_1970
-        return np.random.default_rng([seed, hour, self.checkpoint, self.vector])
+        return [seed, hour, self.checkpoint, self.vector]
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Roster:
 
     @property
     def _signs(self) -> tuple[int, ...]:
-        return (1, -1) if self.method in ("bred", "noise") else (0,)
+        return (1, -1) if self.method in ("bred", "noise", "learned") else (0,)
 
     @property
     def per_checkpoint(self) -> int:

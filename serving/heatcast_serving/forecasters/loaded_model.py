@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -65,17 +65,18 @@ class LoadedModel:
         return states
 
     @torch.inference_mode()
-    def call(self, state: Tensor, clocks: Array) -> Tensor:
+    def call(self, state: Tensor, clocks: Array, noise: Tensor | None = None) -> Tensor:
         """Predict (member, output time, channel, *grid). Each state has its own clock, and so its own sun."""
         forcings = self.encoding.forcings(clocks[:, None] + hours(self.spec.forcing_hours))
         with mixed_precision(self.device, self.precision):
-            predicted: Tensor = self.predictor(state, self.tensor(forcings))
+            predicted: Tensor = self.predictor(state, self.tensor(forcings), noise)
         return predicted
 
-    def steps(self, state: Tensor, clocks: Array) -> Iterator[Tensor]:
-        """(member, channel, *grid) after each time step: without end from a stepper."""
+    def steps(self, state: Tensor, clocks: Array, noise: Iterable[Tensor] = ()) -> Iterator[Tensor]:
+        """(member, channel, *grid) after each time step: without end from a stepper. `noise` has an item a call."""
+        noise_by_call = iter(noise)
         while True:
-            predicted = self.call(state, clocks)
+            predicted = self.call(state, clocks, next(noise_by_call, None))
             yield from predicted.unbind(1)
             if self.spec.model.task != "stepper":
                 raise UserError(

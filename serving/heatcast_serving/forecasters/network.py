@@ -17,6 +17,7 @@ from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.bounds import Survivors
 from heatcast_serving.forecasters.decoding import Decoder
 from heatcast_serving.forecasters.loaded_model import LoadedModel
+from heatcast_serving.forecasters.noise import read_noise
 from heatcast_serving.forecasters.perturbations import Perturber
 
 # For every channel, stored or not, and whether or not its variable has a known physical range.
@@ -40,7 +41,11 @@ class NeuralForecaster:
         model, store = self.model, self.store
         decoder = Decoder(model, store, self.variables, start, self.ensemble.detail_memory)
         make_states: Callable[[], Tensor]
-        if any(member.sign for member in self.members):
+        if self.ensemble.perturbation.method == "learned":
+            lags = np.zeros(len(self.members), dtype=np.int64)
+            analysis = model.analyses(store, np.array([start]))
+            make_states = partial(analysis.repeat_interleave, len(self.members), dim=0)
+        elif any(member.sign for member in self.members):
             lags = np.zeros(len(self.members), dtype=np.int64)
             make_states = partial(
                 Perturber(model, self.ensemble, store, start, self.seed).states, self.members
@@ -61,7 +66,9 @@ class NeuralForecaster:
         """
         step_hours, longest_lag = self.model.spec.step_hours, int(lags.max())
         steps_behind = (longest_lag - lags).tolist()  # for each member: how old its frame is
-        steps = self.model.steps(make_states(), start - hours(lags * step_hours))
+        rngs = [member.own_rng(self.seed, start) for member in self.members if member.sign]
+        noise = read_noise(self.model.spec, rngs, self.model.device) if rngs else ()
+        steps = self.model.steps(make_states(), start - hours(lags * step_hours), noise)
         newest_first: deque[Tensor] = deque(maxlen=max(steps_behind) + 1)
         taken = 0
         for lead in lead_hours:

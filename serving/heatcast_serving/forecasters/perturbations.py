@@ -9,34 +9,17 @@ from torch import Tensor
 
 from heatcast.data import variables
 from heatcast.data.store import PreparedStore
-from heatcast.sphere.noise import SphericalNoise
 from heatcast.sphere.remap import Grid
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.loaded_model import LoadedModel
-from heatcast_serving.forecasters.remapping import device_remap
+from heatcast_serving.forecasters.noise import device_noise
 from heatcast_training.device import to_device
 from heatcast_training.predictor import advanced
 
 _TROPICS_DEGREES = 20.0
 _SEEDED_VARIABLE = "z500"
-
-
-class _DeviceNoise:
-    """The random numbers come from the host, so that they are the same on every device. The fields do not."""
-
-    def __init__(self, grid: Grid, length_scale_km: float, device: torch.device) -> None:
-        self._noise, self._device = SphericalNoise(grid, length_scale_km), device
-        self._noise.harmonics.to(device)
-        self._remap = device_remap(self._noise.drawn_on, grid, device, sharp=False)
-
-    def draw(self, rng: np.random.Generator) -> Tensor:
-        coefficients = to_device(self._noise.coefficients(rng), self._device)
-        return self._remap(self._noise.harmonics.synthesise(coefficients[None]))[0]
-
-
-_device_noise = lru_cache(maxsize=4)(_DeviceNoise)
 
 
 @lru_cache(maxsize=4)
@@ -76,13 +59,13 @@ class Perturber:
     def _drawn(self, vectors: Sequence[Member], only_channel: int | None = None) -> Tensor:
         """Noise on every channel or on one, the same at each input time."""
         spec, device = self.model.spec, self.model.device
-        noise = _device_noise(spec.grid, self.config.length_scale_km, device)
+        noise = device_noise(spec.grid, self.config.length_scale_km, device)
         channels = range(len(spec.inputs)) if only_channel is None else [only_channel]
         fields = torch.zeros(len(vectors), *self._analyses.shape[1:], device=device)
         for number, vector in enumerate(vectors):
             rng = vector.rng(self.seed, self.start)
             for channel in channels:
-                fields[number, :, channel] = noise.draw(rng)
+                fields[number, :, channel] = noise.draw([rng])[0]
         return self.rescaled(fields)
 
     def _bred(self, vectors: Sequence[Member]) -> Tensor:
