@@ -13,6 +13,7 @@ import xarray as xr
 import yaml
 
 from heatcast.data.prepare import prepare
+from heatcast.parallel import serial_map
 from heatcast.runtime import tracking
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import hours, year_fraction
@@ -20,6 +21,7 @@ from heatcast_pipelines.experiments.loading import merged, rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.ensemble.saved import Ensemble
+from heatcast_serving.products.validation import HeatEvents
 from heatcast_training.job import TrainingJob
 from heatcast_training.spec import Checkpoint
 
@@ -36,6 +38,23 @@ DIRECT = {
     "output_times": 6,
     "outputs": ["t2m:standardised"],
     "predict_change": False,
+}
+NOISY = {
+    "data": {"grid": "auto", "face_size": "auto"},
+    "model": {
+        "name": "noisy-unet",
+        "options": {"widths": [12, 16], "blocks": 1},
+        "call_hours": 24,
+        "noise_km": [2000, 4000],
+        "forcings": ["insolation", "solar_time_sin", "normal", "spread"],
+    },
+    "training": {
+        "loss": {"name": "crps", "fairness": 0.95, "phases": [{"share": 0.3, "single": True}]},
+        "optimizer": "muon",
+        "schedule": "linear",
+        "learning_rate": 2e-2,
+    },
+    "forecast": {"vectors": 4, "perturbation": {"method": "learned"}},
 }
 
 
@@ -133,17 +152,19 @@ def trained(job):
     return Checkpoint(key=stage.key, uri=f"{stage.uri}/model")
 
 
+def calibrated(experiment, store_uri, checkpoints, mapper=serial_map):
+    """The URI of the saved ensemble."""
+    forecast, config, products = experiment.calibrating
+    return calibrate(store_uri, checkpoints, forecast, config, mapper, products and HeatEvents(products))
+
+
 def ensemble_for(values):
     """The planned experiment, its store, and its calibrated ensemble."""
     experiment, store_uri = prepared(values)
     checkpoints = [
         trained(job_for(experiment, store_uri, seed)) for seed in range(experiment.training.checkpoints)
     ]
-    return (
-        experiment,
-        store_uri,
-        Ensemble.load(calibrate(store_uri, checkpoints, experiment.forecast, experiment.calibration)),
-    )
+    return experiment, store_uri, Ensemble.load(calibrated(experiment, store_uri, checkpoints))
 
 
 def registered(name, uri, ensemble):
@@ -161,7 +182,7 @@ def registered(name, uri, ensemble):
 
 def registered_for(values):
     experiment, store_uri, ensemble = ensemble_for(values)
-    uri = calibrate(store_uri, ensemble.checkpoints, experiment.forecast, experiment.calibration)
+    uri = calibrated(experiment, store_uri, ensemble.checkpoints)
     return registered(experiment.name, uri, ensemble)
 
 

@@ -1,22 +1,19 @@
 extends: quick
-description: A small DLWP ensemble on the simulated planet.
+description: A small ensemble on the simulated planet.
 data:
   planet: {days: 730}
   variables: [t2m, d2m, z500]
   targets: [t2m, heat_index, z500]
-  face_size: 16
 model:
-  options: {widths: [16, 32, 64]}
+  options: {widths: [16, 32]}
 training:
-  epochs: 4
-  budget_cells: 2.5e6
-  validation_samples: 32
-  learning_rate: 3e-3
+  epochs: 2
+  budget_cells: 2e6
+  validation_samples: 8
 forecast:
   starts: 12
 calibration:
-  starts: 6
-  amplitudes: [0.8]
+  starts: 9
 products:
   regions:
     - {name: Europe, box: {south: 36, north: 60, west: -10, east: 30}, land: true}

@@ -1,29 +1,46 @@
-description: DLWP, fitted to any global source and to a laptop.
+description: A network that makes its own spread, fitted to any global source and to a laptop.
 data:
   variables: [t2m, z500, z1000, tau300_700]
   skip_absent: true
+  grid: auto
 model:
-  name: dlwp
+  name: noisy-unet
   transform: anomaly
   predict_change: true
-  geometry: [sin_latitude, variability]
+  call_hours: 24
+  noise_km: [500, 1000, 1000, 2000]
+  forcings: [insolation, solar_time_sin, solar_time_cos, normal, spread]
+  geometry: [sin_latitude, abs_sin_latitude]
 training:
   checkpoints: 2
-  epochs: 8
-  patience: 3
+  loss:
+    name: crps
+    fairness: 0.95
+    channel_weights: heat
+    calls: 4
+    phases:
+      - {share: 0.66, calls: 1, single: true}
+      - {share: 0.15, calls: 1}
+      - {share: 0.15, calls: 2}
+  epochs: 4
   samples_per_epoch: auto
-  budget_cells: 2e7
-  max_passes: 8
-  validation_samples: 64
+  budget_cells: 1.3e7
+  max_passes: 4
+  validation_samples: 16
   batch_size: 4
-  optimizer: adamw
-  learning_rate: 2e-3
-  schedule: cosine
+  optimizer: muon
+  learning_rate: 1e-2
+  betas: [0.9, 0.99]
+  weight_decay: 0.1
+  schedule: linear
   warmup_steps: 20
   max_gradient_norm: 1
 forecast:
   days: 7
   starts: 24
-  vectors: 2
+  fit_disk: true
+  vectors: 8
+  batch_size: 8
+  perturbation: {method: learned}
 calibration:
-  amplitudes: [0.35, 0.8]
+  starts: 48

@@ -1,9 +1,8 @@
-extends: quick
+extends: dlwp-small
 description: >-
   Pre-training on climate-model output (data.sources), then fine-tuning on reanalysis (--source).
   Each defaults to a simulated planet.
 data:
-  planet: {days: 1095}
   # What the pre-training uses must be in the reanalysis too.
   variables: [t2m]
   static: []

@@ -104,7 +104,7 @@ def run_for(
 ) -> tracking.Run:
     """The same settings on the same data are one MLflow run, however often it is resumed."""
     parameters = experiment.model_dump(
-        mode="json", exclude={"execution", "search", "hindcast", "promotion", "description"}
+        mode="json", exclude={"execution", "search", "hindcast", "live", "promotion", "description"}
     )
     key = fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
     described = {

@@ -10,7 +10,7 @@ from heatcast_pipelines.flows.forecasting import Outcome, forecast_and_score, wi
 from heatcast_pipelines.flows.training import build_ensemble, prepared, train_rounds
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.planning.plan import Plan, Until, plan
-from heatcast_pipelines.planning.sizing.runs import estimate_inference, estimate_run
+from heatcast_pipelines.planning.sizing.runs import estimate_inference, fitted_to_disk
 from heatcast_pipelines.running import registry
 from heatcast_pipelines.running.publish import RESULT_NAMES, check_out, publish
 
@@ -48,8 +48,9 @@ def _carry_out(
 ) -> Outcome:
     with narrated():
         planned = plan(load(experiment, sources or (), overrides or ()))
+        planned, estimate = fitted_to_disk(planned, until, _results_folder(out, until))
         say_all(planned.notes)
-        estimate_run(planned, until, _results_folder(out, until)).require_fit()
+        estimate.require_fit()
         if until == "prepare":
             return Outcome(lines=list(dict.fromkeys(prepared(own) for own in planned.rounds)))
         if out:

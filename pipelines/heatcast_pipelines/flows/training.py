@@ -109,9 +109,7 @@ def build_ensemble(
     experiment: Experiment, store_uri: str, checkpoints: Sequence[Checkpoint], run: tracking.Run
 ) -> tuple[Ensemble, str]:
     """Calibrates and registers the ensemble, and returns it with its version."""
-    uri = step_task(
-        experiment, steps.calibrate, store_uri, checkpoints, experiment.forecast, experiment.calibration
-    )
+    uri = step_task(experiment, steps.calibrate, store_uri, checkpoints, *experiment.calibrating)
     versions = " ".join(str(checkpoint.version) for checkpoint in checkpoints)
     tags = lineage_tags(store_uri, None) | {"checkpoints": versions}
     key = Stage.at(uri.rsplit("/", 1)[0]).key

@@ -106,7 +106,7 @@ def with_outputs(experiment: Experiment, outputs: tuple[str, ...]) -> Experiment
     has_every_step = forecast.every_hours in ("auto", chosen(data.step_hours))
     has_products = products.enabled and "t2m" in stored and has_every_step
     if has_products:
-        daily += daily_climates(targets)
+        daily += daily_climates(targets, products, chosen(data.step_hours))
         percentiles |= {*products.percentiles, products.heatwave_percentile}
     experiment = experiment.with_(
         "data",

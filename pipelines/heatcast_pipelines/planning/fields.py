@@ -10,6 +10,7 @@ from heatcast.data.samples import window_index
 from heatcast.data.splits import automatic_splits, describe
 from heatcast.errors import UserError
 from heatcast.sphere.cube import CubedSphere
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import year_fraction
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data
@@ -18,10 +19,12 @@ from heatcast_pipelines.planning.data import ordered_union
 from heatcast_serving.engine.starts import Calendar
 from heatcast_training import transfer
 from heatcast_training.config import LossConfig, ModelConfig
-from heatcast_training.networks import check_network
+from heatcast_training.networks import NEEDED_GRID, check_network
 from heatcast_training.spec import Layout
 from heatcast_training.tasks.fields import window_hours
 
+_MOST_INPUT_TIMES = 4
+_MOST_SOURCE_CELLS = 12_000  # 2.5 degrees. A laptop trains on no more
 _USUAL_LEVELS = 3  # of a U-Net
 _TRAINING_SHARE = 0.4  # of a record short enough for this to matter
 
@@ -43,10 +46,39 @@ def calendar_of(experiment: Experiment, analysis: Analysis) -> Calendar:
 def _fitted_to_step(experiment: Experiment, step_hours: int) -> Experiment:
     """Unless told otherwise, a daily stepper predicts one day a call, and its loss covers three calls."""
     model, loss = experiment.model, experiment.training.loss
+    if model.call_hours:
+        steps = -(-model.call_hours // step_hours)
+        times = {"input_times": min(max(steps, 2), _MOST_INPUT_TIMES), "output_times": steps}
+        if model.task != "stepper":
+            times = {}
+        unset = {key: value for key, value in times.items() if key not in model.model_fields_set}
+        return experiment.with_("model", call_hours=None, **unset)
     if step_hours < 24 or model.task != "stepper" or "output_times" in model.model_fields_set:
         return experiment
     loss = loss if "calls" in loss.model_fields_set else loss.model_copy(update={"calls": 3})
     return experiment.with_("model", output_times=1).with_("training", loss=loss)
+
+
+def _with_noise_if_learnt(experiment: Experiment) -> Experiment:
+    """Only the CRPS teaches a network to use its noise. With another loss, it is made without any."""
+    return experiment if experiment.training.loss.name == "crps" else experiment.with_("model", noise_km=())
+
+
+def _grid(experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: Layout | None) -> str:
+    data = experiment.data
+    if data.grid != "auto":
+        return data.grid
+    if parent and isinstance(parent.grid, LatLonGrid):
+        return "source" if parent.grid.matches(analysis.grid) or not _is_own_grid(parent.grid) else "latlon"
+    if parent or model.name != "noisy-unet":
+        return "cube" if parent else NEEDED_GRID.get(model.name, "cube")
+    is_small = math.prod(analysis.grid.shape) <= _MOST_SOURCE_CELLS
+    return "source" if is_small and data.face_size == "auto" else "latlon"
+
+
+def _is_own_grid(grid: LatLonGrid) -> bool:
+    rows = grid.shape[0]
+    return rows % 2 == 0 and grid.matches(LatLonGrid.regular(rows, 2 * rows))
 
 
 def _face_size(experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: Layout | None) -> int:
@@ -54,6 +86,13 @@ def _face_size(experiment: Experiment, model: ModelConfig, analysis: Analysis, p
         return experiment.data.face_size
     if parent and isinstance(parent.grid, CubedSphere):
         return parent.grid.face_size
+    if experiment.data.grid == "latlon":
+        rows = (
+            parent.grid.shape[0]
+            if parent
+            else min(analysis.grid.shape[0], math.isqrt(_MOST_SOURCE_CELLS // 2))
+        )
+        return rows // 2 if parent else max(4, rows // 8 * 4)
     training = experiment.training
     most_samples = training.max_passes * _TRAINING_SHARE * len(analysis.times)
     levels = len(model.options.get("widths") or ()) or _USUAL_LEVELS
@@ -113,10 +152,11 @@ def plan_round(
     experiment: Experiment, analysis: Analysis, parent: Layout | None, notes: list[str]
 ) -> Experiment:
     """Returns the experiment with every automatic setting chosen, or refuses it."""
-    experiment = _fitted_to_step(experiment, analysis.step_hours)
+    experiment = _with_noise_if_learnt(_fitted_to_step(experiment, analysis.step_hours))
     planned_data.require_global(analysis)
     variables = planned_data.present_variables(experiment.data, analysis, notes)
     model = fitted_channels(experiment.model, variables, experiment.data.variables, parent)
+    experiment = experiment.with_("data", grid=_grid(experiment, model, analysis, parent))
     face_size = _face_size(experiment, model, analysis, parent)
     static = planned_data.present_static(experiment.data, analysis)
     experiment = experiment.model_copy(update={"model": model})
@@ -147,4 +187,12 @@ def plan_round(
         notes.append(
             "The test period holds seasons that the climatology does not. There, the nearest season's climate is used."
         )
-    return with_outputs(experiment, ordered_union([channel.variable for channel in layout.outputs]))
+    outputs = ordered_union([channel.variable for channel in layout.outputs])
+    return _with_derived(with_outputs(experiment, outputs), analysis, outputs)
+
+
+def _with_derived(experiment: Experiment, analysis: Analysis, outputs: tuple[str, ...]) -> Experiment:
+    """What a daily model's members derive, the truth derives too, even where the source has it ready."""
+    targets = chosen(experiment.data.targets) if analysis.is_daily else ()
+    held = [name for name in targets if name not in outputs and name in analysis.source.fields]
+    return experiment.with_("data", derived=ordered_union(experiment.data.derived, held))

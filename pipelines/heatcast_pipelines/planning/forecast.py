@@ -2,18 +2,17 @@
 
 import math
 
-from heatcast.errors import UserError, suggestion
+from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.planning.products import check_warnings
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.counting import HEAT_VARIABLES
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.spec import Layout
 
@@ -50,16 +49,6 @@ def _fitted_to_direct_model(experiment: Experiment, layout: Layout) -> ForecastC
     return config
 
 
-def _check_warnings(products: ProductsConfig) -> None:
-    known = {*products.probabilities(HEAT_VARIABLES), *(rule.product for rule in ProductsConfig().warnings)}
-    for rule in products.warnings:
-        if rule.product not in known or rule.level >= len(products.level_names):
-            raise UserError(
-                f"products.warnings: level {rule.level} needs a name in level_names, "
-                f"and '{rule.product}' must be a product. {suggestion(rule.product, known)}"
-            )
-
-
 def plan_forecast(
     experiment: Experiment,
     layout: Layout,
@@ -69,6 +58,9 @@ def plan_forecast(
     notes: list[str],
 ) -> Experiment:
     """Checks the starts, the size, the regions and the warning rules, and adds the forecast's line to the notes."""
+    if experiment.forecast.perturbation.method == "learned" and not layout.model.noise_km:
+        bred = experiment.forecast.perturbation.model_copy(update={"method": "bred"})
+        experiment = experiment.with_("forecast", perturbation=bred)
     config = (
         _fitted_to_direct_model(experiment, layout) if layout.model.task == "direct" else experiment.forecast
     )
@@ -85,7 +77,7 @@ def plan_forecast(
     RegionSet.of(experiment.scores.regions, window)  # refuses a region that is unreadable or empty
     if experiment.products.enabled:
         RegionSet.of(experiment.products.regions, window)
-        _check_warnings(experiment.products)
+        check_warnings(experiment.products)
     notes.append(
         f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "
         f"from {len(starts)} starts, {label(starts[0])} to {label(starts[-1])}; "

@@ -70,12 +70,13 @@ def _look_at_forecast(found: Found, experiment: Experiment, store_uri: str, ense
         found.look("forecast", steps.forecast, plain)
         return
     found.done["forecast"] = 1
-    if scores_uri := found.look("score", steps.score, inference, made):
-        found.look("report", steps.report, experiment.name, inference, made, scores_uri)
+    uri = None
     if experiment.products.enabled and (
         uri := found.look("products", steps.products, inference, made, classifier_uri)
     ):
         found.look("export", steps.export, uri, experiment.products.exported_starts)
+    if scores_uri := found.look("score", steps.score, inference, made):
+        found.look("report", steps.report, experiment.name, inference, made, scores_uri, uri)
 
 
 def _look_at_classifiers(found: Found, plan: Plan, stores: Sequence[str | None]) -> None:
@@ -118,7 +119,7 @@ def done_in_run(plan: Plan) -> Found:
 
     final = plan.experiment
     for versions in _registered_as(checkpoints):
-        uri = found.look("calibrate", steps.calibrate, store_uri, versions, final.forecast, final.calibration)
+        uri = found.look("calibrate", steps.calibrate, store_uri, versions, *final.calibrating)
         if store_uri and uri:
             _look_at_forecast(found, final, store_uri, Ensemble.load(uri))
             break

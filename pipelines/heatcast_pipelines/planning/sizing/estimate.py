@@ -7,11 +7,13 @@ from typing import Any
 
 from heatcast.errors import UserError
 from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.settings import Settings
 from heatcast_pipelines.planning.sizing.limits import obstacles, peak_disk_bytes
-from heatcast_pipelines.planning.sizing.machine import Machine
+from heatcast_pipelines.planning.sizing.machine import Machine, free_bytes
 from heatcast_pipelines.planning.sizing.needs import Needs, size_text
 
 _RECORDS_BYTES = 7e6  # MLflow's and Prefect's databases, and the log
+_SPARING_SHARE = 0.8
 _HEADINGS = ("host memory", "device memory", "reads", "writes", "scratch", "GPU hours")
 _SIZES = ("host_memory_bytes", "device_memory_bytes", "read_bytes", "written_bytes", "scratch_bytes")
 
@@ -27,6 +29,14 @@ class Estimate:
     @cached_property
     def obstacles(self) -> list[str]:
         return obstacles(self.stages, self.execution, self.machine, self.out)
+
+    @property
+    def fills_disk(self) -> bool:
+        """Whether the run would leave less than a fifth of the disk's free space."""
+        has_no_room = any(reason.startswith("disk:") for reason in self.obstacles)
+        return has_no_room or peak_disk_bytes(self.stages) > _SPARING_SHARE * free_bytes(
+            Settings().storage_root
+        )
 
     def require_fit(self) -> None:
         if self.obstacles:

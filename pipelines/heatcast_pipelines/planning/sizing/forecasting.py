@@ -106,7 +106,8 @@ class Forecasting:
     @property
     def product_scope(self) -> Scope:
         variables = tuple(name for name in HEAT_VARIABLES if name in self.variables)
-        return Scope(self.experiment.products, variables, self.config.days, self.leads // self.config.days)
+        days, has_chances = self.config.days, self.is_calibrated and self.experiment.calibration.chances
+        return Scope(self.experiment.products, variables, days, self.leads // days, has_chances)
 
     def values(self, fields: float) -> float:
         """Of so many fields at each start and lead."""
@@ -169,15 +170,20 @@ def calibration_needs(own: Forecasting, climate_bytes: int) -> Needs:
 
     roster = replace(own.roster, vectors=validation_settings(config, calibration).vectors)
     amplitudes = len(amplitudes_to_try(config, calibration))
-    trials = _rollouts("calibrate", own, roster, amplitudes * starts, config.days)
-    runs = _together(trials, errors, _rollouts("calibrate", own, own.controls, starts, config.days))
     targets = [name for name in chosen(own.experiment.data.targets) if name in own.outputs]
     member_bytes = _SCRATCH_VALUE_BYTES * len(targets) * 24 * config.days // own.layout.step_hours * own.cells
     start_bytes = (len(roster) + own.checkpoints) * member_bytes
+    task_bytes, passes = moments_tiling(own.shape, len(roster), own.checkpoints).memory_bytes, amplitudes
+    if calibration.chances and own.experiment.products.enabled:
+        task_bytes = max(task_bytes, division(own.product_scope, own.shape, len(roster)).memory_bytes)
+        are_kept = amplitudes == 1 and _wave_bytes(starts, start_bytes) == starts * start_bytes
+        passes += not are_kept
+    trials = _rollouts("calibrate", own, roster, passes * starts, config.days)
+    runs = _together(trials, errors, _rollouts("calibrate", own, own.controls, starts, config.days))
     return replace(
         runs,
-        task_bytes=moments_tiling(own.shape, len(roster), own.checkpoints).memory_bytes,
-        read_bytes=runs.read_bytes + amplitudes * starts * start_bytes,
+        task_bytes=task_bytes,
+        read_bytes=runs.read_bytes + passes * starts * start_bytes,
         written_bytes=written,
         scratch_bytes=_wave_bytes(starts, start_bytes),
         disk_advice="Lower calibration.vectors or forecast.days.",

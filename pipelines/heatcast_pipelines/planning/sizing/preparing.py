@@ -27,17 +27,17 @@ def _compressed_share(recipe: DataConfig, analysis: Analysis, field_bytes: int) 
 
 
 def ensemble_climate_bytes(recipe: DataConfig, analysis: Analysis) -> int:
-    """Of the climates that an ensemble carries: those of what is verified, and the small ones on a cube."""
+    """Of the climates that an ensemble carries: those of what is verified, and the small ones on a model's own grid."""
     sizes = sizes_of(recipe, analysis)
     return sum(
-        sizes.climate_bytes(work) for work in sizes.climates if work.has_tails or recipe.grid == "cube"
+        sizes.climate_bytes(work) for work in sizes.climates if work.has_tails or recipe.grid != "source"
     )
 
 
 def prepare_needs(stage: str, recipe: DataConfig, analysis: Analysis, *, fits_climate: bool = True) -> Needs:
     sizes = sizes_of(recipe, analysis)
     held = {side: sizes.times * len(names) * sizes.field_bytes(side) for side, names in sizes.sides.items()}
-    remapped = held.pop("model") if recipe.grid == "cube" else 0
+    remapped = held.pop("model") if recipe.grid != "source" else 0
     share = _compressed_share(recipe, analysis, sizes.field_bytes("source"))
     written = _REMAPPED_SHARE * remapped + share * sum(held.values())
     task_bytes, scratch = sizes.block_task_bytes, 0

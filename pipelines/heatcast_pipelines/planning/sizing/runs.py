@@ -61,10 +61,11 @@ def _from_forecast_on(own: Forecasting, *, scored: bool) -> Iterator[Needs]:
         yield model_climate_needs(own)
     if scored and own.has_truth:
         yield results.score_needs(own)
-        yield results.report_needs(own)
     if own.experiment.products.enabled:
         yield results.products_needs(own)
         yield results.export_needs(own)
+    if scored and own.has_truth:
+        yield results.report_needs(own)
 
 
 def _published(stages: Sequence[Needs], found: Found, out: str | None) -> list[Needs]:
@@ -91,6 +92,21 @@ def estimate_run(plan: Plan, until: Until = "report", out: str | None = None) ->
     return Estimate(
         plan.notes, [*stages, *_published(later, found, out)], final.execution, Machine.here(), out
     )
+
+
+def fitted_to_disk(plan: Plan, until: Until = "report", out: str | None = None) -> tuple[Plan, Estimate]:
+    """The plan and its estimate. With `forecast.fit_disk`, the starts are cut by thirds until the disk holds them."""
+    estimate, forecast = estimate_run(plan, until, out), plan.experiment.forecast
+    if not (forecast.fit_disk and isinstance(forecast.starts, int)) or plan.experiment.is_classifier:
+        return plan, estimate
+    starts, fitted = forecast.starts, plan
+    while starts > 1 and estimate.fills_disk:
+        starts = 2 * starts // 3
+        last = replace(plan.rounds[-1], experiment=plan.experiment.with_("forecast", starts=starts))
+        note = f"The disk is too small for {forecast.starts} starts, so the forecast has {starts}."
+        fitted = replace(plan, rounds=[*plan.rounds[:-1], last], notes=[*plan.notes, note])
+        estimate = estimate_run(fitted, until, out)
+    return fitted, estimate
 
 
 def estimate_trial(plan: Plan) -> Estimate:

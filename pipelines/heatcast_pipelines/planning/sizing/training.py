@@ -4,12 +4,12 @@ import math
 
 from heatcast.config import chosen
 from heatcast.data.climatology import stored_fields
-from heatcast_pipelines.planning.classifier import classifier_spec
+from heatcast_pipelines.planning.classifier import classifier_spec, emulator_layout
 from heatcast_pipelines.planning.fields import calendar_of, layout_of, samples_in
 from heatcast_pipelines.planning.plan import Round
 from heatcast_pipelines.planning.sizing.needs import Needs
 from heatcast_training.config import TrainingConfig
-from heatcast_training.feeding import feeding_bytes, network_calls, sample_bytes, window_hours
+from heatcast_training.feeding import feeding_bytes, mean_runs, network_calls, sample_bytes, window_hours
 from heatcast_training.network_size import NetworkSize, measured, network_size
 
 _OPTIMISER_COPIES = 5  # of the weights: themselves, their gradients, Adam's two moments and its update
@@ -47,7 +47,8 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
     trained = _samples_per_epoch(training, samples_in("train", calendar, layout, loss))
     validated = min(training.validation_samples, samples_in("validation", calendar, layout, loss))
     passes = 4 if training.activation_checkpointing else 3  # the backward pass costs two forward ones
-    flops = network.flops * calls * members * training.epochs * (passes * trained + validated)
+    runs = passes * trained * mean_runs(layout, loss) + validated * calls * members
+    flops = network.flops * training.epochs * runs
 
     # Each worker reads the record once if its cache holds that, and otherwise each of its samples.
     times = int((calendar.inside("train") | calendar.inside("validation")).sum())
@@ -85,10 +86,10 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
 def _encoding_bytes(own: Round) -> int:
     """A saved model carries its constant fields, and the climate of each variable that it sees as an anomaly."""
     layout, recipe = layout_of(own.experiment, own.analysis), own.experiment.data
-    channels = (*layout.inputs, *layout.outputs)
-    with_climate = {channel.variable for channel in channels if channel.transform != "value"}
     climate_fields = stored_fields(24 // layout.step_hours, recipe.harmonics, None)
-    return 4 * math.prod(layout.grid.shape) * (len(layout.constants) + len(with_climate) * climate_fields)
+    return (
+        4 * math.prod(layout.grid.shape) * (len(layout.constants) + len(layout.with_climate) * climate_fields)
+    )
 
 
 def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> Needs:
@@ -105,16 +106,29 @@ def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> Needs:
     spectra_bytes = 4 * days * channels * size**2
     climate_bytes = variables * field_bytes * stored_fields(1, experiment.data.harmonics, None)
     samples = training.epochs * _samples_per_epoch(training, round(days))
+    device_bytes = _device_bytes(network, training, min(training.batch_size, samples), 1)
+    flops = 3 * network.flops * samples * networks
+    if emulator := settings.emulator:
+        layout, loss = emulator_layout(experiment, analysis), emulator.training.loss
+        stepper, season_days = network_size(layout), 31 * len(experiment.event.months)
+        spectra_bytes += 4 * emulator.seasons * season_days * channels * size**2
+        runs = emulator.training.batch_size * loss.members
+        device_bytes = max(device_bytes, _device_bytes(stepper, emulator.training, runs, loss.calls))
+        trained = emulator.training.epochs * _samples_per_epoch(emulator.training, len(analysis.times))
+        run_days: float = emulator.seasons * (emulator.spin_up_days + season_days)
+        run_days += emulator.members * experiment.event.duration_days * days / len(spec.folds)
+        calls = 3 * trained * mean_runs(layout, loss) + run_days / layout.model.output_times
+        flops += len(spec.folds) * calls * stepper.flops
     return Needs(
         stage,
         "training",
         host_bytes=3 * spectra_bytes + 4 * climate_bytes,
-        device_bytes=_device_bytes(network, training, min(training.batch_size, samples), 1),
+        device_bytes=device_bytes,
         workers=networks,
         read_bytes=len(spec.folds) * 3 * len(analysis.times) * variables * field_bytes,
         written_bytes=len(spec.folds) * (spectra_bytes + 3 * climate_bytes)
         + 2 * networks * network.weight_bytes,
-        flops=3 * network.flops * samples * networks,
+        flops=flops,
         memory_advice="Lower training.batch_size or classifier.spectrum_size.",
         disk_advice="Lower classifier.trials.",
     )
