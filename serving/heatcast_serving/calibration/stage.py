@@ -12,6 +12,7 @@ from heatcast.data.store import shared_store
 from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
+from heatcast_serving.calibration.chances import Events, fitted_chances
 from heatcast_serving.calibration.errors import errors_48h
 from heatcast_serving.calibration.moments import knots_of
 from heatcast_serving.calibration.trials import trial_moments
@@ -28,12 +29,20 @@ from heatcast_training.spec import Checkpoint
 
 
 def calibration_stage(
-    store_uri: str, checkpoints: Sequence[Checkpoint], settings: ForecastConfig, config: CalibrationConfig
+    store_uri: str,
+    checkpoints: Sequence[Checkpoint],
+    settings: ForecastConfig,
+    config: CalibrationConfig,
+    events: Events | None = None,
 ) -> Stage:
     relevant = settings.model_dump(include={"days", "vectors", "perturbation", "seed"})
     # Only where they are set, so that an ensemble without them keeps the key that it has always had.
     relevant |= settings.model_dump(include={"region", "precision"}, exclude_defaults=True)
-    return Stage.keyed("ensemble", ENSEMBLE_FORMAT, store_uri, checkpoints, relevant, config)
+    if events:
+        relevant["chances"] = events.identity()
+    # The events say whether chances are fitted.
+    corrects = config.model_dump(exclude={"chances"})
+    return Stage.keyed("ensemble", ENSEMBLE_FORMAT, store_uri, checkpoints, relevant, corrects)
 
 
 def calibrate(
@@ -42,9 +51,11 @@ def calibrate(
     settings: ForecastConfig,
     config: CalibrationConfig,
     mapper: Mapper = serial_map,
+    events: Events | None = None,
 ) -> str:
-    """Fit an ensemble on the validation period, and return the URI where it is saved."""
-    stage = calibration_stage(store_uri, checkpoints, settings, config)
+    """Fit an ensemble on the validation period, with the chances of any events. Returns the URI where it is saved."""
+    events = events if config.enabled and config.chances else None
+    stage = calibration_stage(store_uri, checkpoints, settings, config, events)
     uri, scratch = f"{stage.uri}/ensemble", scratch_folder(stage.key)
 
     def build() -> None:
@@ -52,7 +63,7 @@ def calibrate(
         starts = starts_in("validation", config.starts, Calendar.of(store), layout, settings)
         ensemble = _uncorrected(store_uri, checkpoints, starts, settings, mapper)
         if config.enabled:
-            ensemble = _corrected(ensemble, starts, settings, config, scratch, mapper)
+            ensemble = _corrected(ensemble, starts, settings, config, events, scratch, mapper)
         ensemble.save(uri)
         copy_climates(store, f"{uri}/climate", for_cpu_work(mapper))
 
@@ -104,10 +115,11 @@ def _corrected(
     starts: Array,
     settings: ForecastConfig,
     config: CalibrationConfig,
+    events: Events | None,
     scratch: str,
     mapper: Mapper,
 ) -> Ensemble:
-    """With the amplitude whose raw CRPS is best, and the corrections that go with it."""
+    """With the amplitude whose raw CRPS is best, and the corrections and chances that go with it."""
     targets = tuple(name for name in shared_store(ensemble.store_uri).targets if name in ensemble.outputs)
     validation = validation_settings(settings, config).model_copy(update={"variables": targets})
     trials = [
@@ -127,7 +139,11 @@ def _corrected(
         name: fit_correction(sums, trials[best].lead_hours, knots[name], members, config.corrects)
         for name, sums in moments[best].items()
     }
-    return chosen.model_copy(update={"corrections": corrections})
+    corrected = chosen.model_copy(update={"corrections": corrections})
+    if events is None:
+        return corrected
+    chances = fitted_chances(trials[best], best, corrected, events, scratch, mapper)
+    return corrected.model_copy(update={"chances": chances})
 
 
 def _lowest_crps(moments: Sequence[Mapping[str, Array]]) -> int:

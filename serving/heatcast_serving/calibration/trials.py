@@ -14,30 +14,47 @@ from heatcast_serving.engine.scratch import fill_scratch, start_bytes, waves
 from heatcast_serving.ensemble.correction import MOMENTS
 
 
+def validation_waves(trial: ForecastRequest) -> list[Sequence[int]]:
+    """The positions of the starts that are on the disk together."""
+    return list(waves(range(len(trial.starts)), start_bytes(trial.controls()) + start_bytes(trial)))
+
+
+def validation_members(
+    trial: ForecastRequest, number: int, positions: Sequence[int], scratch: str, mapper: Mapper
+) -> list[Validation]:
+    """Make these starts of the trial with this number, and their control runs, or find them in scratch."""
+    controls, _ = fill_scratch(
+        trial.controls(), f"{scratch}/controls", positions, mapper, "validation control runs"
+    )
+    title = "validation ensemble"
+    if trial.ensemble.perturbation.method in ("bred", "noise"):
+        title += f", amplitude {trial.ensemble.perturbation.amplitude:g}"
+    members, _ = fill_scratch(trial, f"{scratch}/{number}", positions, mapper, title)
+    return [Validation(at, members[at], controls[at]) for at in positions]
+
+
 def trial_moments(
     trials: Sequence[ForecastRequest], knots: Knots, scratch: str, mapper: Mapper
 ) -> list[dict[str, Array]]:
-    """For each trial and variable, the sums (start, lead, knot). The trials differ only in their amplitude."""
-    controls, journal = trials[0].controls(), Journal(f"{scratch}/sums")
-    positions, finished = range(len(controls.starts)), journal.finished()
-    remaining = [
-        at for at in positions if any(f"{number}-{at}" not in finished for number in range(len(trials)))
-    ]
-    for wave in waves(remaining, start_bytes(controls) + start_bytes(trials[0])):
-        control_runs, _ = fill_scratch(
-            controls, f"{scratch}/controls", wave, mapper, "validation control runs"
-        )
+    """For each trial and variable, the sums (start, lead, knot). The trials differ only in their amplitude.
+
+    Members that all fit on the disk at once stay there, for the fit of the chances.
+    """
+    journal, all_waves = Journal(f"{scratch}/sums"), validation_waves(trials[0])
+    positions, finished = range(len(trials[0].starts)), journal.finished()
+    for wave in all_waves:
         for number, trial in enumerate(trials):
-            title = f"validation ensemble, amplitude {trial.ensemble.perturbation.amplitude:g}"
-            wanted = [at for at in wave if f"{number}-{at}" not in finished]
-            members, _ = fill_scratch(trial, f"{scratch}/{number}", wanted, mapper, title)
-            starts = [Validation(at, members[at], control_runs[at]) for at in wanted]
-            for at, sums in zip(
-                wanted, start_moments(trial, knots, starts, for_cpu_work(mapper)), strict=True
-            ):
-                journal.record(f"{number}-{at}", {name: own.tobytes().hex() for name, own in sums.items()})
-            storage.remove(f"{scratch}/{number}")
-        storage.remove(f"{scratch}/controls")
+            if wanted := [at for at in wave if f"{number}-{at}" not in finished]:
+                starts = validation_members(trial, number, wanted, scratch, mapper)
+                found = start_moments(trial, knots, starts, for_cpu_work(mapper))
+                for at, sums in zip(wanted, found, strict=True):
+                    journal.record(
+                        f"{number}-{at}", {name: own.tobytes().hex() for name, own in sums.items()}
+                    )
+            if len(all_waves) > 1 or len(trials) > 1:
+                storage.remove(f"{scratch}/{number}")
+        if len(all_waves) > 1:
+            storage.remove(f"{scratch}/controls")
 
     def recorded(number: int) -> dict[str, Array]:
         by_start = [journal.read(f"{number}-{at}") for at in positions]

@@ -2,11 +2,12 @@
 
 from pydantic import Field, ValidationError
 
-from heatcast.config import Config, check_format
+from heatcast.config import Config, added, check_format
 from heatcast.data.store import StoreSpec
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast_serving.config import PerturbationConfig
+from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.ensemble.correction import Correction
 from heatcast_training.spec import Checkpoint
 
@@ -25,17 +26,17 @@ class Ensemble(Config):
     # For each target, what a day leaves of the detail that is finer than the model's grid.
     detail_memory: dict[str, float] = Field(default_factory=dict)
     corrections: dict[str, Correction] = Field(default_factory=dict)
+    chances: dict[str, ChanceFit] = added({})  # by heat product
 
     def identity(self) -> object:
-        """For a stage's key: the same wherever the checkpoints' files are."""
+        """For a forecast's key: what decides the members, wherever the checkpoints' files are."""
         keys = [checkpoint.key for checkpoint in self.checkpoints]
-        return keys, self.model_dump(exclude={"checkpoints", "trained_on"})
+        return keys, self.model_dump(exclude={"checkpoints", "trained_on", "chances"})
 
     def perturbed(self, **changes: object) -> "Ensemble":
         """With other perturbations, to which the corrections no longer apply."""
-        return self.model_copy(
-            update={"perturbation": self.perturbation.model_copy(update=changes), "corrections": {}}
-        )
+        perturbation = self.perturbation.model_copy(update=changes)
+        return self.model_copy(update={"perturbation": perturbation, "corrections": {}, "chances": {}})
 
     def save(self, uri: str) -> None:
         storage.write_json(f"{uri}/ensemble.json", self)
