@@ -10,8 +10,9 @@ import shapely
 from pydantic import Field, model_validator
 
 from heatcast.arrays import Array
-from heatcast.config import Config
-from heatcast.errors import UserError, suggestion
+from heatcast.config import Config, added
+from heatcast.errors import UserError
+from heatcast.sphere.countries import country_code, country_shape, unknown_country
 from heatcast.sphere.geojson import read_shape
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import LatLonGrid
@@ -61,11 +62,12 @@ class Box(Config):
 
 
 class Region(Config):
-    """A name from the built-in list, or a box or a GeoJSON file with a name of its own."""
+    """A name from the built-in list, a country, or a box or a GeoJSON file with a name of its own."""
 
     name: str = Field(min_length=1, max_length=200)
     box: Box | None = None
     geojson: str | None = None
+    country: str | None = added(None)  # its name, or its ISO code
     land: bool = False
     summer: bool = False  # June to August in the north, December to February in the south
 
@@ -74,9 +76,17 @@ class Region(Config):
     def _from_name(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        if value not in _NAMED:
-            raise ValueError(f"unknown region '{value}'. {suggestion(value, _NAMED)}")
-        return {"name": value, **_NAMED[value]}
+        if value in _NAMED:
+            return {"name": value, **_NAMED[value]}
+        if country_code(value) is None:
+            raise ValueError(f"unknown region '{value}'. {unknown_country(value, *_NAMED)}")
+        return {"name": value, "country": value}
+
+    @model_validator(mode="after")
+    def _is_a_country(self) -> Self:
+        if self.country and country_code(self.country) is None:
+            raise ValueError(f"unknown country '{self.country}'. {unknown_country(self.country)}")
+        return self
 
     def fraction(
         self,
@@ -94,6 +104,8 @@ class Region(Config):
         share = self.box.fraction(grid, rows) if self.box else np.ones((len(rows), grid.shape[1]))
         if self.geojson:
             share *= _remembered_fraction(read_shape(self.geojson) if shape is None else shape, grid, rows)
+        if self.country:
+            share *= _remembered_fraction(country_shape(country_code(self.country)), grid, rows)
         if self.land:
             share *= _land_fraction(grid, rows) if land is None else np.clip(land, 0, 1)
         return share
@@ -107,7 +119,7 @@ def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None
     """The exact share of each cell inside a shape in (longitude, latitude), on the whole grid or on these rows."""
     rows = rows or range(grid.shape[0])
     latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
-    west, south, east, north = shape.bounds
+    west, south, east, north = shape.bounds if not shape.is_empty else (0, 90, 0, 90)
     share = np.zeros((len(rows), grid.shape[1]))
     for own, row in zip(share, rows, strict=True):
         low, high = latitude[row], latitude[row + 1]
