@@ -12,9 +12,9 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.sphere.tiles import as_slice, bands
 from heatcast_serving.products.background import Background
-from heatcast_serving.products.counting import Days, counted, layers_from_counts
+from heatcast_serving.products.counting import Days, counted, highs_of, layers_from_counts
 from heatcast_serving.products.kernels import summed_forecast_index
-from heatcast_serving.products.layers import PLUME_LEVELS
+from heatcast_serving.products.layers import OWN_HIGHS, PLUME_LEVELS
 from heatcast_serving.products.sizes import Division
 from heatcast_serving.store.stored import StartMembers
 
@@ -25,49 +25,50 @@ class Reduced(NamedTuple):
     event_anomalies: Array
 
 
+def days_of(background: Background, members: StartMembers, block: range) -> Days:
+    scope = background.scope
+    by_lead = {name: members.read(name, scope.leads, block, background.rows) for name in scope.read_variables}
+    return Days.of(by_lead, background)
+
+
 def reduce_members(
     background: Background, members: StartMembers, division: Division, event_weights: Array
 ) -> Reduced:
     """A member that is not finite on every day is left out of all of them. The weights are (region, row, column)."""
     scope, size = background.scope, division.members
-    leads = range(scope.days * scope.steps_per_day)
     held_shape = scope.days, size, len(background.rows), event_weights.shape[-1]
     held = {name: np.empty(held_shape, np.float32) for name in scope.variables if division.holds_highs}
     is_kept = np.zeros(size, dtype=bool)
     anomalies = np.full((size, len(event_weights)), np.nan)
     totals: dict[str, Array] = {}
     for block in bands(size, division.block):
-        days = Days.of(
-            {name: members.read(name, leads, block, background.rows) for name in scope.variables}, scope.days
-        )
+        days = days_of(background, members, block)
         for name, highs in held.items():
             highs[:, as_slice(block)] = days.highs[name]
         is_kept[as_slice(block)] = is_finite = days.finite_members()
         days = days.only(is_finite)
-        _add(totals, counted(background, days))
-        for name, highs in days.highs.items():
-            _add(totals, {f"{name}_efi": summed_forecast_index(background.usual_highs[name], highs)})
+        add_counts(totals, counted(background, days))
+        for name, usual in background.usual_highs.items():
+            add_counts(totals, {f"{name}_efi": summed_forecast_index(usual, days.highs[name])})
         if scope.event_days:
-            anomaly = days.means[: scope.event_days].mean(axis=0, dtype=np.float64) - background.event_normal
-            anomalies[np.array(block)[is_finite]] = np.tensordot(
-                anomaly, event_weights, axes=((1, 2), (1, 2))
-            )
+            anomalies[np.array(block)[is_finite]] = days.event_anomalies(background, event_weights)
 
     numbers = np.flatnonzero(is_kept)
     layers = layers_from_counts(scope, totals, len(numbers))
-    for name in scope.variables:
+    for name in background.usual_highs:
         layers[f"{name}_efi"] = (totals[f"{name}_efi"] / (len(numbers) or np.nan)).astype(np.float32)
+    for name in scope.variables:
         plume = np.full((scope.days, len(PLUME_LEVELS), *held_shape[2:]), np.nan, dtype=np.float32)
         hottest = np.full((scope.days, *held_shape[2:]), -1, dtype=np.float32)
         if len(numbers):
-            by_day = held[name] if division.holds_highs else _read_highs(background, members, name, size)
+            by_day = held[name] if division.holds_highs else _read_highs(background, members, name, division)
             for day, highs in enumerate(by_day):
                 plume[day], hottest[day] = _ranked(highs, numbers)
         layers |= plume_layers(name, plume, hottest)
     return Reduced(layers, anomalies)
 
 
-def _add(totals: dict[str, Array], counts: Mapping[str, Array]) -> None:
+def add_counts(totals: dict[str, Array], counts: Mapping[str, Array]) -> None:
     for name, values in counts.items():
         if name in totals:
             totals[name] += values
@@ -75,17 +76,22 @@ def _add(totals: dict[str, Array], counts: Mapping[str, Array]) -> None:
             totals[name] = values
 
 
-def _read_highs(background: Background, members: StartMembers, name: str, size: int) -> Iterator[Array]:
-    """Each day's (member, row, column), read one lead at a time."""
-    steps = background.scope.steps_per_day
-
-    def read(lead: int) -> Array:
-        return np.asarray(members.read(name, range(lead, lead + 1), range(size), background.rows)[0])
-
-    for leads in bands(background.scope.days * steps, steps):
-        highs = read(leads[0])
-        for lead in leads[1:]:
-            np.maximum(highs, read(lead), out=highs)
+def _read_highs(
+    background: Background, members: StartMembers, name: str, division: Division
+) -> Iterator[Array]:
+    """Each day's (member, row, column), read from only the leads that the day touches at some longitude."""
+    scope, steps = background.scope, background.scope.steps_per_day
+    source = OWN_HIGHS if name == "t2m" and scope.has_own_extremes else name
+    ends = [steps, *(zone.day_end for zone in background.zones)]
+    ends.append(max(ends) + (source == OWN_HIGHS))
+    highs = np.empty((division.members, *background.shape), dtype=np.float32)
+    for day in range(scope.days):
+        first, stop = (day * steps + end + scope.holds_start for end in (min(ends) - steps, max(ends)))
+        leads = scope.leads[max(0, first) : stop]
+        for block in bands(division.members, division.block * max(1, scope.days // 3)):
+            values = members.read(source, leads, block, background.rows)
+            series = {source: background.series(source, values, leads.start)}
+            highs[as_slice(block)] = highs_of(name, series, scope, range(day, day + 1))[0]
         yield highs
 
 

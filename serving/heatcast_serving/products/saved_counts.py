@@ -21,7 +21,8 @@ def from_saved_counts(uri: str, background: Background, anomalies_shape: tuple[i
     """One band's layers. The file is read whole, as the release that wrote it had to hold it."""
     saved, scope, rows = load_arrays(uri), background.scope, as_slice(background.rows)
     names = *scope.chances, "onset", "factor", "length", "peak"
-    counts = {name: saved[f"counts/{name}"][..., rows, :] for name in names}
+    not_counted = np.full(saved["counts/hot_day"].shape, np.nan)
+    counts = {name: saved.get(f"counts/{name}", not_counted)[..., rows, :] for name in names}
     layers = layers_from_counts(scope, counts, int(saved["counts/members"].item()))
     for name in scope.variables:
         plumes, hottest, indices = [], [], []

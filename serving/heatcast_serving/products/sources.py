@@ -16,9 +16,9 @@ from heatcast.tensors import load_arrays, save_arrays
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.background import Background
-from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.products.config import LEVEL_EVENTS, ProductsConfig
 from heatcast_serving.products.layer_store import begin_layers, read_layer, write_layers
-from heatcast_serving.products.layers import Layer, Scope
+from heatcast_serving.products.layers import MEMBER_KINDS, Layer, Scope
 from heatcast_serving.products.reduction import Reduced, reduce_members
 from heatcast_serving.products.saved_counts import counts_uri, from_saved_counts
 from heatcast_serving.products.sizes import Division, division
@@ -27,6 +27,7 @@ from heatcast_serving.store.forecast_store import Frame, StoreWriter
 from heatcast_serving.store.stored import StartMembers
 
 BandSource: TypeAlias = Callable[[Background, Array], Reduced]  # also takes the event's weights on the band
+_DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
 
 
 def daily_frame(request: ForecastRequest) -> Frame:
@@ -61,7 +62,7 @@ class TileLayers:
 
 
 def _member_layers(scope: Scope) -> dict[str, Layer]:
-    return {name: layer for name, layer in scope.layers.items() if layer.kind != "reference"}
+    return {name: layer for name, layer in scope.layers.items() if layer.kind in MEMBER_KINDS}
 
 
 def _saved_uri(folder: str, position: int) -> str:
@@ -75,7 +76,7 @@ class HeatCounts:
     config: ProductsConfig
 
     def identity(self) -> object:
-        return self.config.identity()
+        return self.config.counts_identity()
 
     def take(
         self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
@@ -84,7 +85,8 @@ class HeatCounts:
         divided = division(scope, request.grid.shape, len(request.roster))
         journal, weights_uri = Journal(f"{folder}/heat"), f"{folder}/heat/weights.zarr"
         if "weights" not in journal.finished():
-            make_weights(request, self.config, weights_uri, mapper)
+            make_weights(request.grid, request.record, self.config, weights_uri, mapper)
+            journal.record(_DAYS_RECORD)
             journal.record("weights")
         writers = {position: StoreWriter(f"{_saved_uri(folder, position)}.zarr") for position in members}
         for position, writer in writers.items():
@@ -116,7 +118,7 @@ def _save_tile(
     position, members, tile = task
     gathered, anomalies = TileLayers(tile), []
     for band in bands_of(tile, divided.band_rows):
-        background = Background(scope, request.record, request.starts[position], band)
+        background = Background(scope, request.grid, request.record, request.starts[position], band)
         reduced = reduce_members(background, members, divided, read_weights(weights_uri, band).event)
         gathered.add(band, reduced.layers)
         anomalies.append(reduced.event_anomalies)
@@ -127,14 +129,26 @@ def _save_tile(
 def _from_saved_layers(uri: str, background: Background) -> Reduced:
     anomalies = load_arrays(f"{uri}.safetensors")["event_anomalies"]
     saved, index = StoreWriter(f"{uri}.zarr"), (0, ..., as_slice(background.rows), slice(None))
+    layers, scope = {}, background.scope
     try:
-        layers = {
-            name: read_layer(saved.uri, saved.array(name), index) for name in _member_layers(background.scope)
-        }
+        held = set(saved.group().array_keys())
+        for name in _member_layers(scope):
+            if name in held or name not in LEVEL_EVENTS:
+                layers[name] = read_layer(saved.uri, saved.array(name), index)
+            else:  # an earlier release did not count it
+                layers[name] = np.full((scope.days, *background.shape), np.nan, dtype=np.float32)
     except FileNotFoundError as error:
         raise damaged(saved.uri, error) from error
     # They are saved for the whole grid, so the first band brings them and the others add nothing.
     return Reduced(layers, anomalies * (background.rows.start == 0))
+
+
+def scope_of(made: Forecast, config: ProductsConfig) -> Scope:
+    """A summary of an earlier release has counted by lead, and has no members to count again."""
+    is_summary = made.request.config.output == "summary"
+    if is_summary and _DAYS_RECORD not in Journal(f"{made.folder}/heat").finished():
+        config = config.model_copy(update={"days": "lead", "estimate_highs": False})
+    return Scope.of(made.request, config)
 
 
 def band_source(made: Forecast, divided: Division, position: int) -> BandSource:

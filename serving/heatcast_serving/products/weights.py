@@ -12,9 +12,10 @@ from heatcast.heat.events import area_weights
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.sphere.geojson import read_shape
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Region
 from heatcast.sphere.tiles import as_slice, chunk_rows
-from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.layer_store import COMPRESSOR, read_stored
 from heatcast_serving.products.reading import REGION_SHARES
@@ -34,18 +35,19 @@ def read_weights(uri: str, rows: range) -> Weights:
 
 
 def make_weights(
-    request: ForecastRequest,
+    grid: LatLonGrid,
+    record: PreparedRecord | None,
     config: ProductsConfig,
     uri: str,
     mapper: Mapper,
     products_uri: str | None = None,
 ) -> dict[str, Any]:
     """Store the weights at `uri`, and the regions' shares in the products. Returns where each region is found."""
-    rows, columns = request.grid.shape
+    rows, columns = grid.shape
     # The files are read here, because a worker on another machine may not see them.
     wanted = *config.regions, *(config.event.regions if config.event else ())
     shapes = {region: read_shape(region.geojson) for region in wanted if region.geojson}
-    make = partial(_make, request, config, shapes, products_uri)
+    make = partial(_make, grid, record, config, shapes, products_uri)
     (regions,) = mapper(make, [uri], "regions", memory_bytes=MASK_BYTES_PER_CELL * rows * columns)
     return regions
 
@@ -66,14 +68,15 @@ def _create(uri: str, shape: tuple[int, ...], **options: Any) -> "zarr.Array[Any
 
 
 def _make(
-    request: ForecastRequest,
+    grid: LatLonGrid,
+    record: PreparedRecord | None,
     config: ProductsConfig,
     shapes: dict[Region, shapely.Geometry],
     products_uri: str | None,
     uri: str,
 ) -> dict[str, Any]:
-    grid, event = request.grid, config.event
-    land = Region(name="land", land=True).fraction(grid, request.record.land())
+    event = config.event
+    land = Region(name="land", land=True).fraction(grid, record.land() if record else None)
     event_regions = event.regions if event else ()
     weights = _create(uri, (1 + len(event_regions), *grid.shape))
     weights[0] = grid.areas() * (land if land.any() else 1)
