@@ -16,8 +16,10 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import calendar_for, open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.plan import check_reachable
+from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
+from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.counting import LEAD_UP_DAYS, daily_climates
 from heatcast_serving.scoring.stage import history_for
 from heatcast_training.spec import Layout
@@ -79,7 +81,10 @@ def _variables(experiment: Experiment, model: Registered, targets: tuple[str, ..
 def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig) -> bool:
     """Heat products need t2m at every step, and the climates that were fitted for them."""
     products, forecast = experiment.products, experiment.forecast
-    has_climates = set(daily_climates(chosen(recipe.targets))) <= set(recipe.daily)
+    has_climates = any(
+        set(daily_climates(chosen(recipe.targets), own, chosen(recipe.step_hours))) <= set(recipe.daily)
+        for own in (ProductsConfig(), ProductsConfig(estimate_highs=False))
+    )
     has_every_step = forecast.every_hours in ("auto", recipe.step_hours)
     if not (products.enabled and "t2m" in forecast.variables and has_climates and has_every_step):
         return False
@@ -111,6 +116,7 @@ def plan_inference(experiment: Experiment, model: Registered, opened: Opened | N
     experiment = experiment.with_("products", enabled=_has_products(experiment, model, recipe))
 
     notes = [f"Data: {recipe.label or analysis.source.data_kind}; model: {model.version}"]
+    experiment = fitted_products(experiment, recipe, analysis, notes, ensemble.trained_on.data_kind)
     calendar = calendar_for(analysis, chosen(recipe.splits))
     experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)
     recipe = recipe.model_copy(update={"period": _needed_period(experiment, layout, calendar)})

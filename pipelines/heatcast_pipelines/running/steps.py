@@ -30,6 +30,7 @@ from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.products import stage as product_stage
 from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.export import exported
+from heatcast_serving.products.validation import HeatEvents
 from heatcast_serving.scoring import stage as scoring
 from heatcast_serving.scoring.classifier import Entry, score_classifiers
 from heatcast_training import ray_train
@@ -130,14 +131,19 @@ def score_classifier(name: str, entries: Sequence[Entry]) -> str:
 
 @_on("inference")
 def calibrate(
-    store_uri: str, checkpoints: Sequence[Checkpoint], settings: ForecastConfig, config: CalibrationConfig
+    store_uri: str,
+    checkpoints: Sequence[Checkpoint],
+    settings: ForecastConfig,
+    config: CalibrationConfig,
+    products: ProductsConfig | None = None,
 ) -> str:
+    events = HeatEvents(products) if products else None
     store, validation = shared_store(store_uri), calibration.validation_settings(settings, config)
     block = Roster(1, validation.vectors, settings.perturbation.method).block_size(settings.batch_size)
     layout, cells = SavedModel(checkpoints[0].uri).spec, math.prod(store.source_grid.shape)
     memory = block_memory(layout, settings.perturbation, block, len(store.targets), cells)
     with ActorPool(settings.actors, memory.device_bytes) as pool:
-        return calibration.calibrate(store_uri, checkpoints, settings, config, pool)
+        return calibration.calibrate(store_uri, checkpoints, settings, config, pool, events)
 
 
 @_on("inference")
@@ -170,10 +176,12 @@ def export(products_uri: str, latest_starts: int) -> dict[str, str]:
 
 
 @_on("cpu")
-def report(name: str, inference: Inference, made: Made, scores_uri: str) -> str:
+def report(
+    name: str, inference: Inference, made: Made, scores_uri: str, products_uri: str | None = None
+) -> str:
     from heatcast_serving.report import page
 
-    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri, ray_map)
+    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri, ray_map, products_uri)
 
 
 @_on("cpu")

@@ -1,16 +1,25 @@
 """The `products` section of an experiment."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt
 
-from heatcast.config import Config
+from heatcast.config import Auto, Config
 from heatcast.heat.events import EventConfig
 from heatcast.sphere.regions import Region
 
 Percentile = Annotated[float, Field(gt=0, lt=100)]
 HEAT_VARIABLES = ("t2m", "heat_index")
 HEAT_INDEX_DANGER_K = 312.55  # 103 F, where the US National Weather Service's "danger" begins
+# Half the range of a clear summer day on land. It turns the floor of 25 C into 18 C, where cooling degree days begin.
+_HIGH_ABOVE_MEAN_K = 7.0
+
+# The events behind the default levels. Each is a part of the one before.
+LEVEL_EVENTS = ("hot_day", "severe_heat", "extreme_heat")
+LEVEL_EVENTS_WITHOUT_CLIMATE = ("dangerous_day", "dangerous_spell", "dangerous_nights")
+_LEVEL_CHANCES = (0.3, 0.5, 0.7)
+_BESIDE_COUNTS = {"warnings", "level_names", "regions", "classifier", "exported_starts", "alerts"}
 
 
 class WarningRule(Config):
@@ -21,32 +30,77 @@ class WarningRule(Config):
     probability: float = Field(gt=0, le=1)
 
 
+class AlertsConfig(Config):
+    status: Literal["Test", "Actual"] = "Test"  # `Actual` tells those who receive an alert to act on it
+    sender: str = Field("heatcast", pattern=r"^[^\s,<&]{1,200}$")
+    sender_name: str = Field("heatcast", max_length=200)
+
+
+def is_simulated(data_kind: str) -> bool:
+    return bool(re.search(r"simulat|not observations|plasim|climate model|cmip", data_kind, re.IGNORECASE))
+
+
 class ProductsConfig(Config):
     enabled: bool = True
+    days: Literal["local", "lead"] = "local"
+    estimate_highs: bool = True  # from data with three or more steps a day
+    daily_values: Literal["highs", "means"] | Auto = "auto"  # what data with one step a day holds
     percentiles: tuple[Percentile, ...] = (95.0,)
     # Of the day's highest value, in kelvin.
     thresholds: dict[str, tuple[float, ...]] = Field(
         default={"t2m": (308.15,), "heat_index": (HEAT_INDEX_DANGER_K,)}
     )
+    danger_kelvin: dict[Literal["t2m", "heat_index"], float] = Field(
+        default={"t2m": 308.15, "heat_index": HEAT_INDEX_DANGER_K}
+    )
     heatwave_days: int = Field(3, ge=1, le=30)
     heatwave_percentile: Percentile = 95.0
     heatwave_floor_kelvin: float = 298.15  # a mild spell in winter is no heatwave
     hot_night_kelvin: float = 293.15
+    dangerous_night_kelvin: float = 298.15
     level_names: tuple[str, ...] = ("no warning", "be aware", "be prepared", "take action")
-    warnings: tuple[WarningRule, ...] = (
-        WarningRule(level=1, product="hot_day", probability=0.3),
-        WarningRule(level=1, product=f"heat_index_above_{HEAT_INDEX_DANGER_K}", probability=0.2),
-        WarningRule(level=2, product="heatwave", probability=0.4),
-        WarningRule(level=2, product=f"heat_index_above_{HEAT_INDEX_DANGER_K}", probability=0.5),
-        WarningRule(level=3, product="heatwave", probability=0.8),
-    )
+    warnings: tuple[WarningRule, ...] | Auto = "auto"
     regions: tuple[Region, ...] = ()  # that warnings are summed up for
     event: EventConfig | None = None  # the long-lasting heatwave; a classifier brings its own
     classifier: str | None = None  # a registered version or alias
-    exported_starts: PositiveInt = 1  # the latest so many go into GeoJSON and CSV; NetCDF has all
+    exported_starts: PositiveInt = 1  # the latest so many go into GeoJSON, CSV and alerts; NetCDF has all
+    alerts: AlertsConfig = AlertsConfig()
 
     def identity(self) -> object:
         return self, [region.identity() for region in self.regions], self.event and self.event.identity()
+
+    def counts_identity(self) -> object:
+        """Of the settings that decide what is counted in the members."""
+        return self.model_dump(exclude=_BESIDE_COUNTS), self.event and self.event.identity()
+
+    def rules(self, *, has_climate: bool = True) -> tuple[WarningRule, ...]:
+        if self.warnings != "auto":
+            return self.warnings
+        events = LEVEL_EVENTS if has_climate else LEVEL_EVENTS_WITHOUT_CLIMATE
+        return tuple(
+            WarningRule(level=level, product=product, probability=chance)
+            for level, (product, chance) in enumerate(zip(events, _LEVEL_CHANCES, strict=True), 1)
+        )
+
+    def for_daily_means(self) -> "ProductsConfig":
+        """With lower default limits, since a day's mean is cooler than its high. Limits that were set stay."""
+
+        def lowered(kelvin: float) -> float:
+            return round(kelvin - _HIGH_ABOVE_MEAN_K, 2)
+
+        defaults: dict[str, Any] = {
+            "heatwave_floor_kelvin": lowered(self.heatwave_floor_kelvin),
+            "danger_kelvin": {name: lowered(limit) for name, limit in self.danger_kelvin.items()},
+            "thresholds": {name: (*map(lowered, own), *own) for name, own in self.thresholds.items()},
+        }
+        unset = {key: value for key, value in defaults.items() if key not in self.model_fields_set}
+        return self.model_copy(update={**unset, "daily_values": "means"})
+
+    def for_calibration(self) -> "ProductsConfig":
+        """The default events on these days. One fit then serves whatever limits are asked for later."""
+        kept = self.model_dump(include={"days", "estimate_highs", "percentiles", "heatwave_percentile"})
+        plain = ProductsConfig(**kept)
+        return plain.for_daily_means() if self.daily_values == "means" else plain
 
     def probabilities(self, variables: tuple[str, ...]) -> list[str]:
         """The names that a warning rule can use."""
@@ -57,10 +111,6 @@ class ProductsConfig(Config):
             ]
             for name in variables
         }
-        return [
-            *(f"{name}_above_{label}" for name in variables for label in limits[name]),
-            "hot_day",
-            "heatwave",
-            "hot_night",
-            "excess_heat",
-        ]
+        exceedances = (f"{name}_above_{label}" for name in variables for label in limits[name])
+        others = "heatwave", "hot_night", "excess_heat", f"heat_index_above_{HEAT_INDEX_DANGER_K}"
+        return [*exceedances, *LEVEL_EVENTS, *LEVEL_EVENTS_WITHOUT_CLIMATE, *others]

@@ -11,6 +11,7 @@ from heatcast.arrays import Array
 from heatcast.data.axes import LEAD
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.tiles import as_slice
+from heatcast_serving.products.days import dates_of
 from heatcast_serving.products.layers import PLUME_LEVELS, Layer
 from heatcast_serving.products.sizes import packing_step
 from heatcast_serving.store.forecast_store import Frame, StoreWriter
@@ -20,9 +21,19 @@ COMPRESSOR: Any = {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}
 _DIFFERENCES = [Delta("<i2")]  # neighbours differ little, which halves the size
 
 
-def begin_layers(writer: StoreWriter, frame: Frame, layers: Mapping[str, Layer], chunk_rows: int) -> None:
+def begin_layers(
+    writer: StoreWriter, frame: Frame, layers: Mapping[str, Layer], chunk_rows: int, day_kind: str = "lead"
+) -> None:
     """Replace whatever is there with an unfinished store of empty layers. A chunk holds all days of a few rows."""
-    writer.begin(frame, {"quantile": np.array(PLUME_LEVELS)})
+    coords: dict[str, Any] = {"quantile": np.array(PLUME_LEVELS)}
+    if day_kind != "lead":
+        dates = [dates_of(start, len(frame.lead_hours), day_kind) for start in frame.starts]
+        coords["date"] = (
+            ("time", LEAD),
+            np.array(dates, dtype="datetime64[ns]"),
+            {"long_name": "calendar date"},
+        )
+    writer.begin(frame, coords)
     group = writer.group()
     for name, layer in layers.items():
         leading = layer.leading_shape(len(frame.lead_hours))

@@ -1,7 +1,7 @@
 """A region's chance of a long-lasting heatwave: from the ensemble, and from the classifier beside it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,10 @@ from heatcast.runtime import storage
 from heatcast.sphere.remap import remapper
 from heatcast.sphere.tiles import as_slice, bands, tiling
 from heatcast.times import DAY, hour_of_day, label, month_of
+from heatcast.verify.intervals import estimates
 from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.products.skill import verdict
+from heatcast_serving.products.verification import listed
 from heatcast_serving.products.weights import read_weights
 
 _DAYS_AT_ONCE = 64
@@ -70,11 +73,11 @@ def _classify(request: ForecastRequest, uri: str) -> Array | str:
     from heatcast_training.classifier.saved import SavedClassifier
 
     classifier, store = SavedClassifier(uri), request.store
-    if lacking := set(classifier.spec.variables) - set(store.targets):
+    if lacking := set(classifier.spec.needed_variables) - set(store.targets):
         return f"it needs {', '.join(sorted(lacking))} in data.targets"
     remap = remapper(store.source_grid, classifier.spec.grid)
     fields = {}
-    for name in classifier.spec.variables:
+    for name in classifier.spec.needed_variables:
         blocks = store.blocks(f"{name}_daily_mean", request.starts, "source")
         fields[name] = np.concatenate([remap(values) for _, values in blocks])
     delay = min(classifier.spec.settings.delays_days, key=lambda days: abs(days - 1))
@@ -98,12 +101,12 @@ def _share_above(anomalies: Array, threshold: float) -> float | None:
 def long_lasting(
     request: ForecastRequest,
     event: EventConfig,
-    anomalies: Sequence[Array],
+    by_start: Sequence[Mapping[str, Array]],
     weights_uri: str,
     classifier_uri: str | None,
     mapper: Mapper,
 ) -> list[dict[str, Any]]:
-    """One record for each start and region, from each start's (member, region). A missing chance has its reason."""
+    """One record for each start and region, from each start's anomalies. A missing chance has its reason."""
     thresholds = _thresholds(request, event, weights_uri, mapper)
     classified = _from_classifier(request, classifier_uri, mapper)
     reasons = {"ensemble": thresholds, "classifier": classified}
@@ -121,11 +124,53 @@ def long_lasting(
                 "climatology": event.level,
                 "ensemble": None,
                 "classifier": None,
+                "observed": None,
                 "note": note if is_in_season else "The start is outside the event's months.",
             }
             if is_in_season and not isinstance(thresholds, str):
-                record["ensemble"] = _share_above(anomalies[position][:, number], thresholds[number])
+                sums, threshold = by_start[position], thresholds[number]
+                record["ensemble"] = _share_above(sums["anomalies"][:, number], threshold)
+                record["observed"] = _share_above(sums["true_anomalies"][number, None], threshold)
             if is_in_season and not isinstance(classified, str) and np.isfinite(classified[position, number]):
                 record["classifier"] = float(classified[position, number])
             records.append(record)
     return records
+
+
+def long_lasting_skill(records: Sequence[Mapping[str, Any]], test_starts: Array) -> list[dict[str, Any]]:
+    """For each region and system, the Brier skill against the climate's chance. Both systems get the same cases."""
+    tested, found = set(map(label, test_starts)), []
+    for region in dict.fromkeys(record["region"] for record in records):
+        cases = [
+            own
+            for own in records
+            if own["region"] == region and own["start"] in tested and own["observed"] is not None
+        ]
+        systems = [name for name in ("ensemble", "classifier") if any(own[name] is not None for own in cases)]
+        cases = [own for own in cases if all(own[name] is not None for name in systems)]
+        if not cases:
+            continue
+        errors = {
+            name: np.array([(own[name] - own["observed"]) ** 2 for own in cases])
+            for name in (*systems, "climatology")
+        }
+        counts = {"cases": len(cases), "events": int(sum(own["observed"] for own in cases))}
+        for system, (value, low, high) in estimates(partial(_brier_skills, errors), len(cases)).items():
+            ends = dict(
+                zip(("value", "ci_low", "ci_high"), listed(np.array([value, low, high])), strict=True)
+            )
+            found.append(
+                {
+                    "region": region,
+                    "system": system,
+                    **counts,
+                    **ends,
+                    "verdict": verdict(float(value), float(low)),
+                }
+            )
+    return found
+
+
+def _brier_skills(errors: Mapping[str, Array], counts: Array) -> dict[str, Array]:
+    reference = counts @ errors["climatology"]
+    return {name: 1 - counts @ own / reference for name, own in errors.items() if name != "climatology"}

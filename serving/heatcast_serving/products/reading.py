@@ -14,6 +14,7 @@ from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.tiles import as_slice, bands, chunk_rows
+from heatcast_serving.products.days import dates_of
 from heatcast_serving.products.layer_store import read_layer
 from heatcast_serving.store.forecast_store import open_forecast
 
@@ -41,16 +42,29 @@ class Products:
     def _edges(self) -> tuple[Array, Array]:
         return self.grid.latitude_edges(), self.grid.longitude_edges()
 
+    def cells(self, latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
+        """The rows and the columns that hold these points, and whether each point is within the grid."""
+        row_edges, column_edges = self._edges
+        longitude = column_edges[0] + (longitude - column_edges[0]) % 360
+        is_inside = (latitude >= row_edges[0]) & (latitude <= row_edges[-1]) & (longitude <= column_edges[-1])
+        rows = np.searchsorted(row_edges[1:-1], latitude, "right")
+        return rows, np.searchsorted(column_edges[1:-1], longitude, "right"), is_inside
+
     def cell(self, latitude: float, longitude: float) -> tuple[int, int]:
-        """The row and column that hold a point."""
-        place = latitude, self._edges[1][0] + (longitude - self._edges[1][0]) % 360
-        if not all(edges[0] <= value <= edges[-1] for value, edges in zip(place, self._edges, strict=True)):
+        row, column, is_inside = self.cells(np.array(latitude), np.array(longitude))
+        if not is_inside:
             raise UserError(f"The point lies outside this forecast's {self.grid}.")
-        row, column = (
-            int(np.searchsorted(edges[1:-1], value, "right"))
-            for value, edges in zip(place, self._edges, strict=True)
-        )
-        return row, column
+        return int(row), int(column)
+
+    @property
+    def day_kind(self) -> str:
+        """`local` dates, the dates of daily `data`, or days by `lead`."""
+        return str(self.described.get("days", "lead"))
+
+    def dates(self, position: int) -> list[str | None]:
+        """The date of each day. Days by lead have none."""
+        dates = dates_of(self.starts[position], self.days, self.day_kind)
+        return [None] * self.days if dates is None else list(dates.astype(str).tolist())
 
     def provenance(self) -> dict[str, Any]:
         attrs = self.dataset.attrs
@@ -58,6 +72,7 @@ class Products:
             "data_kind": attrs["data_kind"],
             "models": list(attrs["checkpoints"]),
             "members": attrs["ensemble_size"],
+            **({"credit": attrs["credit"]} if "credit" in attrs else {}),
         }
 
     def skill(self, layer: str, day: int) -> dict[str, Any]:
@@ -102,13 +117,21 @@ class Products:
         weights = share * self.grid.areas()
         weights /= weights.sum() or np.nan
         reaching = np.zeros((len(names), self.days))  # the share of the area at each level or above
-        means = {name: np.zeros(self.days) for name in self.probabilities}
+        sums = {
+            name: np.zeros((2, self.days)) for name in self.probabilities
+        }  # of the chance, and of the area
         for rows in (rows for rows in self.bands if weights[rows].any()):
             own = weights[rows].ravel()
             levels = self.read("warning_level", position, ..., rows, slice(None)).reshape(self.days, -1)
             reaching += [(levels >= level) @ own for level in range(len(names))]
-            for name, mean in means.items():
-                mean += self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1) @ own
+            for name, both in sums.items():
+                values = self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1)
+                both += [np.nan_to_num(values) @ own, np.isfinite(values) @ own]
+        # Over the part of the region where the forecast covers that date.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = {name: total / known for name, (total, known) in sums.items()}
+            reaching /= reaching[0]
+        dates = self.dates(position)
         records = []
         for day in range(self.days):
             level = max(np.flatnonzero(reaching[:, day] >= _AREA_SHARE).tolist(), default=None)
@@ -119,6 +142,7 @@ class Products:
             records.append(
                 {
                     "day": day + 1,
+                    "date": dates[day],
                     "level": level,
                     "level_name": "unknown" if level is None else names[level],
                     "probabilities": chances,

@@ -6,19 +6,20 @@ from typing import NamedTuple
 from heatcast.data.lazy_fields import tile_cache_bytes
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.tiles import bands, chunk_rows, rows_within
-from heatcast_serving.products.layers import Layer, Scope
+from heatcast_serving.products.layers import MEMBER_KINDS, Layer, Scope
 
 _CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees. A point query decodes one chunk of each layer
 _LEAST_BLOCK, _LARGEST_BLOCK = 8, 64
 _BACKGROUND_BYTES = 400  # a cell's 32 days before, and the days that stand for its year
 _CLIMATE_BYTES = 500  # of one variable in one cell
-_RANKING_BYTES = 16  # for each member: one day's highs, as they are read, picked and sorted
+_RANKING_BYTES = 12  # for each member: one day's highs, as they are read, picked and sorted
 _FIELD_BYTES_IN_EXPORT = 120  # a cell of one day's GeoJSON or CSV
 
 # Bytes for each value after compression, measured on ERA-Interim interpolated to 0.25 degrees with 8 members.
 _PACKED_BYTES = {"zarr": 0.49, "netcdf": 0.56}
 _UNPACKED_BYTES = 2.4  # a temperature or an index in single precision
 _COUNTED_BYTES = 0.18  # chances and the like, which are zero in most cells
+_LARGE_CITIES = 6000
 _CSV_ROW_BYTES, _WARNED_SHARE = 130, 0.012
 
 
@@ -54,10 +55,10 @@ def _cell_bytes(scope: Scope, members: int, block: int, holds_highs: bool) -> in
     days, variables, chances = scope.days, len(scope.variables), len(scope.chances)
     kept = _BACKGROUND_BYTES + days * (20 + 24 * variables + 4 * chances)
     highs = 4 * days * variables * members if holds_highs else 0
-    member_day = 4 * variables * scope.steps_per_day + 18 + chances
+    member_day = 4 * len(scope.read_variables) * scope.steps_per_day + 18 + chances + 4 * variables
     counting = days * (block * member_day + 4 * chances + 24)
     ranking = _layer_bytes(scope) + _RANKING_BYTES * members
-    verifying = _layer_bytes(scope) + days * (member_day + 4 * chances + 60)
+    verifying = _layer_bytes(scope) + days * (member_day + 12 * chances + 60)
     return kept + max(highs + max(counting, ranking), verifying)
 
 
@@ -103,7 +104,7 @@ def products_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
 
 def saved_layers_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of what a summary saves for the products, after compression."""
-    layers = [layer for layer in scope.layers.values() if layer.kind != "reference"]
+    layers = [layer for layer in scope.layers.values() if layer.kind in MEMBER_KINDS]
     return starts * _stored_bytes(scope, shape, layers, _PACKED_BYTES["zarr"])
 
 
@@ -111,7 +112,8 @@ def exports_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of the exported files: NetCDF of every start, and tables of the latest."""
     netcdf = starts * _stored_bytes(scope, shape, list(scope.layers.values()), _PACKED_BYTES["netcdf"])
     cell_days = min(starts, scope.config.exported_starts) * scope.days * math.prod(shape)
-    return netcdf + int(cell_days * _WARNED_SHARE * _CSV_ROW_BYTES)
+    city_days = min(starts, scope.config.exported_starts) * scope.days * _LARGE_CITIES
+    return netcdf + city_days * _CSV_ROW_BYTES + int(cell_days * _WARNED_SHARE * _CSV_ROW_BYTES)
 
 
 def export_memory_bytes(shape: tuple[int, ...], days: int) -> int:

@@ -23,6 +23,7 @@ from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.background import Background
+from heatcast_serving.products.chances import warning_levels
 from heatcast_serving.products.config import ProductsConfig
 from heatcast_serving.products.counting import Days, counted
 from heatcast_serving.products.export import exported
@@ -38,6 +39,7 @@ NAMES = ["<script>alert(1)</script>", "=1+1"]
 
 REGIONS = tuple(Region(name=name, box={"south": 0, "north": 30, "west": 170, "east": -170}) for name in NAMES)
 CONFIG = ProductsConfig(regions=REGIONS, event=EventConfig(regions=REGIONS[:1], duration_days=3, level=0.3))
+BY_LEAD = CONFIG.model_copy(update={"days": "lead"})
 
 
 @pytest.fixture(scope="module")
@@ -59,26 +61,30 @@ class InMemory:
         return self.values[variable][np.ix_(leads, members, rows)]
 
 
-def reduced_from(values, job, **divided):
-    scope, shape = Scope.of(job, ProductsConfig()), job.grid.shape
-    background = Background(scope, job.record, job.starts[0], range(shape[0]))
+def reduced_from(values, job, days="lead", **divided):
+    scope, shape = Scope.of(job, ProductsConfig(days=days)), job.grid.shape
+    background = Background(scope, job.grid, job.record, job.starts[0], range(shape[0]))
     chosen = division(scope, shape, values["t2m"].shape[1])._replace(**divided)
     return reduce_members(background, InMemory(values), chosen, np.zeros((0, *shape))).layers
 
 
 def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
     found, members = (
-        Products(made(job)),
+        Products(made(job, BY_LEAD)),
         open_forecast(forecast(job).uri)["t2m"].coarsen(prediction_timedelta=2),
     )
     np.testing.assert_array_equal(
-        found.dataset["t2m_above_308.15"], (members.max() > 308.15).mean("realization")
+        found.dataset["t2m_above_308.15_raw"], (members.max() > 308.15).mean("realization")
     )
-    np.testing.assert_array_equal(found.dataset["hot_night"], (members.min() > 293.15).mean("realization"))
+    np.testing.assert_array_equal(
+        found.dataset["hot_night_raw"], (members.min() > 293.15).mean("realization")
+    )
     np.testing.assert_array_equal(found.dataset["t2m_worst_member"], members.max().argmax("realization"))
     assert found.dataset["t2m_above_308.15"].max() > 0
     summary = Products(
-        made(replace(job, config=job.config.model_copy(update={"output": "summary", "batch_size": 4})))
+        made(
+            replace(job, config=job.config.model_copy(update={"output": "summary", "batch_size": 4})), BY_LEAD
+        )
     )
     xr.testing.assert_allclose(summary.dataset, found.dataset)
     assert summary.described == found.described
@@ -110,14 +116,30 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
     assert found["hot_day"] == [0.25, 0.75, 0.5, 0.75, 0.5]
     assert found["heatwave"] == [0, 0.5, 0.5, 0.5, 0.25]
     assert [found[f"heatwave_{part}"] for part in ("any", "onset", "length", "peak")] == [0.5, 2, 3.5, 343.5]
-    assert found["warning_level"] == [0, 2, 2, 2, 1]
+    # Every hot day here is dangerous too, so all are severe, and those in a heatwave extreme.
+    assert (found["severe_heat"], found["extreme_heat"]) == (found["hot_day"], found["heatwave"])
+    assert warning_levels(Scope.of(job, ProductsConfig()), reduced)[:, *cell].tolist() == [0, 2, 2, 2, 2]
+    rules = [
+        {"level": 1, "product": "hot_day", "probability": 0.3},
+        {"level": 2, "product": "heatwave", "probability": 0.4},
+    ]
+    assert warning_levels(Scope.of(job, ProductsConfig(warnings=rules)), reduced)[:, *cell].tolist() == [
+        0,
+        2,
+        2,
+        2,
+        1,
+    ]
     unverified = Products(made(job, ProductsConfig()))
     assert "no dewpoint (d2m)" in unverified.described["unavailable"]["heat_index"]
     assert unverified.skill("heatwave", 1)["verdict"] == "not verified"
 
 
 def test_exports_carry_their_provenance_and_names_stay_text(job):
-    files, found = exported(made(job), 1), Products(made(job))
+    config = ProductsConfig(
+        regions=REGIONS, warnings=[{"level": 1, "product": "hot_night", "probability": 0.5}]
+    )
+    files, found = exported(made(job, config), 1), Products(made(job, config))
     netcdf = xr.open_dataset(files["products.nc"])
     np.testing.assert_array_equal(netcdf["heatwave"], found.dataset["heatwave"])
     assert (netcdf.attrs["data_kind"], netcdf["heatwave_skill"].size) == ("simulated", 3)
@@ -150,7 +172,7 @@ def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
     new_storage("whole")
     whole, members = Products(made(job)), forecast(job)
 
-    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0004")
+    monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.00025")
     divided = division(Scope.of(job, CONFIG), job.grid.shape, 8)
     assert divided.band_rows < divided.chunk_rows < 12
     new_storage("tiled")
@@ -181,6 +203,45 @@ def test_quantiles_are_exact_beside_a_wild_member_and_a_dropped_one(job, block, 
     np.testing.assert_allclose(found["t2m_efi"], index, atol=1e-5)
 
 
+def test_reading_the_highs_day_by_day_changes_no_local_day(job):
+    rng = np.random.default_rng(1)
+    values = {name: rng.normal(295, 8, (6, 9, 12, 24)).astype("f4") for name in ("t2m", "heat_index")}
+    held, read_again = (
+        reduced_from(values, job, "local", block=4, holds_highs=holds) for holds in (True, False)
+    )
+    np.testing.assert_array_equal(held["t2m_plume"], read_again["t2m_plume"])
+
+
+def test_published_chances_are_calibrated_and_the_levels_are_verified(job):
+    found = Products(made(job))
+    chance, raw = found.dataset["hot_day"].values, found.dataset["hot_day_raw"].values
+    assert np.nanmin(chance[raw == 0.5]) > 0
+    assert np.nanmin(chance[raw == 1]) < 1
+    assert not (found.dataset["severe_heat"] > found.dataset["hot_day"]).any()
+
+    np.testing.assert_array_equal(found.dataset["warning_level"] > 0, chance >= np.float32(0.3))
+    by_lead = Products(made(job, BY_LEAD))
+    level, layers = by_lead.dataset["warning_level"].values, by_lead.dataset
+    is_hot = (layers["t2m_truth"] > layers["t2m_threshold"].clip(298.15)).values
+    weights = job.grid.areas() * job.record.land()
+    hits, issued, due = (
+        (own * weights).sum(axis=(0, 2, 3)) for own in (is_hot & (level > 0), level > 0, is_hot)
+    )
+    scores = {
+        name: np.array(own["value"][0][:-1], float) for name, own in by_lead.described["level_scores"].items()
+    }
+    assert hits.any()
+    np.testing.assert_allclose(scores["hit_rate"], hits / due, atol=1e-4)
+    with np.errstate(invalid="ignore"):  # a day without warnings has no ratio
+        np.testing.assert_allclose(scores["false_alarm_ratio"], 1 - hits / issued, atol=1e-4)
+
+    records, (skill,) = found.described["long_lasting"], found.described["long_lasting_skill"]
+    chance, observed = (np.array([own[key] for own in records]) for key in ("ensemble", "observed"))
+    assert skill["value"] == pytest.approx(
+        1 - np.sum((chance - observed) ** 2) / np.sum((0.3 - observed) ** 2), abs=1e-4
+    )
+
+
 def test_with_every_member_dropped_nothing_is_claimed(job):
     found = reduced_from(dict.fromkeys(("t2m", "heat_index"), np.full((6, 2, 12, 24), np.nan, "f4")), job)
     np.testing.assert_array_equal(found.pop("t2m_worst_member"), -1)
@@ -199,7 +260,7 @@ def test_a_band_stays_within_the_budget_whatever_the_members(job, members, monke
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.003")
     scope = Scope.of(job, ProductsConfig())
     divided = division(scope, job.grid.shape, members)
-    background = Background(scope, job.record, job.starts[0], range(divided.band_rows))
+    background = Background(scope, job.grid, job.record, job.starts[0], range(divided.band_rows))
     arguments = background, Generated(), divided, np.zeros((0, divided.band_rows, 24))
     reduce_members(*arguments)  # loads the kernels
     tracemalloc.start()
@@ -216,11 +277,15 @@ def test_the_largest_ensemble_fits_the_default_budget():
 
 def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_path, monkeypatch):
     job = replace(job, starts=job.starts[:1])
-    exact, scope = Products(made(job)), Scope.of(job, CONFIG)
+    exact, scope = Products(made(job, BY_LEAD)), Scope.of(job, BY_LEAD)
     stored = open_forecast(forecast(job).uri).isel(time=0)
-    days = Days.of({name: stored[name].values for name in scope.variables}, 3)
-    background = Background(scope, job.record, job.starts[0], range(12))
-    saved = {f"counts/{name}": own.astype(float) for name, own in counted(background, days).items()}
+    background = Background(scope, job.grid, job.record, job.starts[0], range(12))
+    days, later = (
+        Days.of({name: stored[name].values for name in scope.variables}, background),
+        ("severe", "extreme"),
+    )
+    counts = counted(background, days).items()
+    saved = {f"counts/{name}": own.astype(float) for name, own in counts if not name.startswith(later)}
     saved["counts/members"] = np.array(8)
     # The ninth member was left out, and two of the others are far above any threshold.
     saved["counts/event_anomalies"] = np.array([[1.0] * 8 + [0], [-50.0] * 6 + [50, 50, 0]])[..., None]
@@ -234,7 +299,11 @@ def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_p
 
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
     found = Products(products(Forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
+    assert found.day_kind == "lead"
+    np.testing.assert_array_equal(found.values("warning_level", 0), exact.values("warning_level", 0) > 0)
     for name in exact.attrs:
+        if name.startswith(later) or name == "warning_level":
+            continue
         within_a_bin = {"plume": 0.3, "median": 0.3, "efi": 0.08}.get(name.rsplit("_")[-1], 1e-6)
         np.testing.assert_allclose(found.values(name, 0), exact.values(name, 0), atol=within_a_bin)
     assert found.described["long_lasting"][0]["ensemble"] == 0.25
