@@ -20,7 +20,7 @@ from heatcast.runtime.locks import exclusive_everywhere
 
 RESULT_NAMES = (
     *("forecast.zarr", "scores.csv", "comparisons.csv", "diagnostics.zarr", "report.html", "extremes.zarr"),
-    *("products.nc", "warnings.geojson", "warnings.csv", "regions.csv"),
+    *("products.nc", "warnings.geojson", "warnings.csv", "regions.csv", "cities.csv", "alerts"),
 )
 
 _MANIFEST = ".heatcast.json"
@@ -127,6 +127,8 @@ def _place_store(source: str, target: str, files: Collection[str]) -> None:
         _place(source + file, target + file, is_chunk=_array_of(file) is not None)
 
     _remove(target)
+    if not storage.is_remote(target):
+        Path(target).mkdir(parents=True)  # a folder of alerts may be empty
     with ThreadPoolExecutor(_COPIES_AT_ONCE) as threads:
         list(threads.map(place, [file for file in files if file not in _STORE_ROOT_FILES]))
     for file in _STORE_ROOT_FILES:

@@ -1,10 +1,11 @@
-"""Products as CF NetCDF, GeoJSON and CSV. Each carries its start, models, data kind and verified skill."""
+"""Products as NetCDF, GeoJSON, CSV and alerts. Each carries its start, models, data kind and verified skill."""
 
 import json
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,21 +19,24 @@ from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
+from heatcast_serving.products.alerts import alerts_of
+from heatcast_serving.products.cities import city_table
 from heatcast_serving.products.netcdf import write_netcdf
 from heatcast_serving.products.outlines import outline
 from heatcast_serving.products.reading import Products
 from heatcast_serving.products.sizes import export_memory_bytes
 
+_NAMES = ("products.nc", "warnings.geojson", "warnings.csv", "cities.csv", "alerts")
 _CSV_ROWS_AT_ONCE = 20_000
 
 
 def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map) -> dict[str, str]:
     """Write the files, one task each, or find them done. Returns the URI of each, by its name."""
-    stage = Stage.keyed("exports", products_uri, latest_starts)
+    stage = Stage.keyed("exports", _NAMES, products_uri, latest_starts)
 
     def build() -> list[str]:
         products = Products(products_uri)
-        names = ["products.nc", "warnings.geojson", "warnings.csv"]
+        names = list(_NAMES)
         if products.described["regions"] or products.described["long_lasting"]:
             names.append("regions.csv")
         write = partial(_write_file, products_uri, latest_starts, stage.uri)
@@ -52,13 +56,26 @@ def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map)
 def _write_file(products_uri: str, latest_starts: int, folder: str, name: str) -> None:
     products = Products(products_uri)
     positions = range(len(products.starts))[-latest_starts:]
+    if name == "alerts":
+        _write_alerts(products, positions, f"{folder}/{name}")
+        return
     with _local_file(f"{folder}/{name}") as path:
         if name == "products.nc":
             write_netcdf(products, str(path))
             return
-        pieces = {"warnings.geojson": _geojson, "warnings.csv": _cells_csv, "regions.csv": _regions_csv}[name]
+        tables = {"warnings.csv": _cells_csv, "regions.csv": _regions_csv, "cities.csv": _cities_csv}
+        pieces = tables.get(name, _geojson)
         with path.open("wb") as file:
             file.writelines(pieces(products, positions))
+
+
+def _write_alerts(products: Products, positions: range, folder: str) -> None:
+    storage.remove(folder)
+    if not storage.is_remote(folder):
+        Path(folder).mkdir(parents=True)  # it stays empty where there is no warning
+    sent = datetime.now(UTC)
+    for alert in (own for position in positions for own in alerts_of(products, position)):
+        storage.write_bytes(f"{folder}/{alert.name}.xml", alert.xml(sent))
 
 
 @contextmanager
@@ -88,6 +105,8 @@ def _context(products: Products, position: int, day: int) -> dict[str, Any]:
         "brier_skill": skill["value"],
         "skill_verdict": skill["verdict"],
         "unavailable": " ".join(products.described["unavailable"].values()),
+        "date": products.dates(position)[day - 1] if day <= products.days else None,
+        **({"credit": provenance["credit"]} if "credit" in provenance else {}),
     }
 
 
@@ -119,6 +138,16 @@ def _cells_csv(products: Products, positions: range) -> Iterator[bytes]:
     tables = (table for position, day in days for table in _warned_cells(products, position, day))
     for number, table in enumerate(tables):
         header_length = len(csv_bytes(table.head(0))) if number else 0
+        yield csv_bytes(table)[header_length:]
+
+
+def _cities_csv(products: Products, positions: range) -> Iterator[bytes]:
+    for position in positions:
+        table = city_table(products, position, products.probabilities)
+        contexts = pd.DataFrame([_context(products, position, day + 1) for day in range(products.days)])
+        # What is missing, and the credit, would be most of the file if every row had them.
+        table = table.merge(contexts[["day", "start", "data_kind", "skill_verdict"]], on="day", how="left")
+        header_length = len(csv_bytes(table.head(0))) if position != positions[0] else 0
         yield csv_bytes(table)[header_length:]
 
 
@@ -162,11 +191,18 @@ def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
                 f"long_lasting_{system}": own[system] for system in ("ensemble", "classifier", "climatology")
             }
             unverified = {"brier_skill": None, "skill_verdict": "not verified", "unavailable": own["note"]}
+            skills = {
+                f"long_lasting_{skill['system']}_brier_skill": skill["value"]
+                for skill in products.described.get("long_lasting_skill", ())
+                if skill["region"] == own["region"]
+            }
             yield {
                 "region": own["region"],
                 **chances,
                 **_context(products, position, own["duration_days"]),
                 **unverified,
+                **skills,
+                "long_lasting_observed": own.get("observed"),
             }
 
 
