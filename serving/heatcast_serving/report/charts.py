@@ -40,7 +40,8 @@ class Charts:
         return describe(self.variable).units or "units of the data"
 
     def pictures(self) -> Iterator[Picture]:
-        for draw in (self._skill, self._spread, self._events, self._realism, self._design, self._free_run):
+        scores = self._skill, self._skill_over_climate, self._spread, self._events
+        for draw in (*scores, self._realism, self._design, self._free_run):
             if picture := draw():
                 yield picture
 
@@ -88,6 +89,26 @@ class Charts:
             "The ensemble has skill where its error lies below both baselines'; shading is the 95% interval."
         )
         return Picture.of(figure, "Skill by lead", reading)
+
+    def _skill_over_climate(self) -> Picture | None:
+        if select(self.table, "ensemble", self.variable, "crps_skill_fair").empty:
+            return None
+        scores: dict[str, tuple[str, str | None]] = {"crps": ("CRPS skill", None)}
+        if self.threshold:
+            scores["twcrps"] = f"twCRPS skill above {self.threshold}", self.threshold
+            scores["brier"] = f"Brier skill above {self.threshold}", self.threshold
+        figure, axes = panels(len(scores), height=3.2)
+        for own, (score, (title, threshold)) in zip(axes, scores.items(), strict=True):
+            self._curve(own, "ensemble", f"{score}_skill", threshold, label="with these members")
+            unlimited = {"label": "with unlimited members (fair)", "color": "#0072B2", "linestyle": "--"}
+            self._curve(own, "ensemble", f"{score}_skill_fair", threshold, **unlimited)
+            own.axhline(0, color="#888888", lw=0.8)
+            own.set(title=title)
+        shared_legend(figure)
+        reading = (
+            "Above 0 is better than the climate. The gap between the lines is what more members would gain."
+        )
+        return Picture.of(figure, "Skill over the climate", reading)
 
     def _spread(self) -> Picture | None:
         curves = self._group("ensemble")

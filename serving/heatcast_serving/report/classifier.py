@@ -14,6 +14,8 @@ from heatcast_training.classifier.fit import ClassifierJob
 _STYLES = {
     "classifier": ("#D55E00", "-"),
     "classifier_no_transfer": ("#E69F00", "--"),
+    "emulated_pattern": ("#CC79A7", "--"),
+    "ensemble": ("#009E73", "-"),
     "logistic": ("#0072B2", "-."),
     "climatology": ("#555555", ":"),
 }

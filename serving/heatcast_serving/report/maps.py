@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from heatcast.data.variables import describe
-from heatcast.times import hours, label
+from heatcast.times import hours, label, month_of
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.calibration.extremes import SHIFT_SUFFIX
 from heatcast_serving.engine.location import Forecast
@@ -17,7 +17,9 @@ from heatcast_serving.report.drawing import Picture, draw_map, panels
 from heatcast_serving.report.sampling import Sampled
 
 _SPELL_DAYS = 3
-_WARM_SHARE = 0.5  # of the land, by its normal temperature: a warm spell in polar winter is no heatwave
+_HOT_KELVIN = 300.15
+_NORTHERN_SUMMER = range(4, 10)  # months
+_TROPICS_DEGREES = 23.5
 
 
 class Spell(NamedTuple):
@@ -74,14 +76,22 @@ class Maps:
                     yield position, leads[first : first + span]
 
     def worst_spell(self) -> Spell | None:
-        """The largest mean anomaly over a few days on warm land, among the cells that the maps show."""
+        """The largest mean anomaly over a few days of real heat on land, among the cells that the maps show.
+
+        A mild spell in winter departs further from normal, and harms nobody. So a spell must be in summer or in the
+        tropics, and average 27 C. On a colder planet it must lie in the warmest tenth of the land.
+        """
         land, every = self.sampled.is_land(), self.sampled.every
+        land = land if land.any() else ~land
+        latitude = np.array(self.sampled.grid.latitude)[:, None]
         largest, found = -np.inf, None
         for position, leads in self._windows():
             times = self.request.starts[position] + hours(leads)
-            normal = self.sampled.normal(times)
-            is_warm = land & (normal >= np.quantile(normal[land], 1 - _WARM_SHARE)) if land.any() else ~land
-            excess = np.where(is_warm, self.sampled.truth(times) - normal, np.nan)
+            truth = self.sampled.truth(times)
+            summer_side = 1 if month_of(times[0]) in _NORTHERN_SUMMER else -1
+            is_hot = land & (summer_side * latitude > -_TROPICS_DEGREES)
+            is_hot &= truth >= min(_HOT_KELVIN, np.quantile(truth[land], 0.9))
+            excess = np.where(is_hot, truth - self.sampled.normal(times), np.nan)
             if np.isfinite(excess).any() and np.nanmax(excess) > largest:
                 largest = np.nanmax(excess)
                 row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
@@ -108,7 +118,7 @@ class Maps:
         self._draw_plume(plume, spell)
         figure.legend(loc="outside lower center", ncols=4)
         reading = (
-            f"The largest {_SPELL_DAYS}-day anomaly on warm land that the forecasts cover: "
+            f"The largest {_SPELL_DAYS}-day anomaly in hot weather on land that the forecasts cover: "
             "picked by its outcome, so expect it near the top of the range or above."
         )
         yield Picture.of(figure, "Case study: the worst heatwave", reading)

@@ -1,6 +1,6 @@
 """The report stage: gathers tables and figures into report.html."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -20,10 +20,12 @@ from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
 from heatcast_serving.engine.location import Forecast
+from heatcast_serving.products.reading import Products
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.maps import Maps
 from heatcast_serving.report.sizes import report_memory_bytes
+from heatcast_serving.report.warnings import warning_pictures, warning_tables
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel
 
@@ -32,7 +34,9 @@ _SCORECARD = (
     ("rmse", "persistence"),
     ("rmse", "climatology"),
     ("crps", "climatology_probabilistic"),
+    ("crps_fair", "climatology_probabilistic"),
     ("twcrps", "climatology_probabilistic"),
+    ("twcrps_fair", "climatology_probabilistic"),
 )
 
 
@@ -105,12 +109,16 @@ def _scorecard(
     rows = []
     for variable, tail in thresholds.items():
         for metric, baseline in _SCORECARD:
-            threshold = tail if metric == "twcrps" else None
+            threshold = tail if metric.startswith("twcrps") else None
             base = select(table, baseline, variable, metric, threshold=threshold)
             change = select(paired, f"ensemble - {baseline}", variable, metric, threshold=threshold)
             base, change = base.set_index("lead_hours"), change.set_index("lead_hours")
             cells = [_change_cell(base, change, lead) for lead in leads]
-            name = {"rmse": "RMSE", "crps": "CRPS", "twcrps": f"twCRPS above {tail}"}[metric]
+            name = {"rmse": "RMSE", "crps": "CRPS", "twcrps": f"twCRPS above {tail}"}[
+                metric.removesuffix("_fair")
+            ]
+            if metric.endswith("_fair"):
+                name += ", with unlimited members (fair)"
             rows.append(
                 {"variable": variable, "metric": name, "baseline": baseline.replace("_", " "), "cells": cells}
             )
@@ -121,7 +129,9 @@ def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
     return sorted({min(leads, key=lambda lead: abs(lead - 24 * day)) for day in days})
 
 
-def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -> bytes:
+def _page(
+    name: str, made: Forecast, scores: Scores, extremes_uri: str | None, products_uri: str | None
+) -> bytes:
     request, table, tally = made.request, scores.table(), scores.tally()
     tails = {variable: own[-1].label if own else None for variable, own in tally.thresholds.items()}
     tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
@@ -137,6 +147,11 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
             if number == 0 and variable.startswith(_HEAT_VARIABLES):
                 pictures += maps.case_study()
             sections.append({"title": f"{describe(variable).long_name} ({variable})", "pictures": pictures})
+        if products_uri:
+            products = Products(products_uri)
+            pictures, tables = list(warning_pictures(products)), list(warning_tables(products))
+            if pictures or tables:
+                sections.insert(1, {"title": "Heat warnings", "pictures": pictures, "tables": tables})
     notes = [f"Left out of the scores: {count} {what}." for what, count in tally.left_out.items()]
     notes += [
         f"Dropped from {lead} hours on: {member}." for member, lead in list(made.non_finite.items())[:10]
@@ -150,23 +165,29 @@ def _page(name: str, made: Forecast, scores: Scores, extremes_uri: str | None) -
     return render(name, request.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
 
 
-def _write(name: str, made: Forecast, scores: Scores, extremes_uri: str | None, uri: str) -> None:
-    storage.write_bytes(uri, _page(name, made, scores, extremes_uri))
+def _write(page: Callable[[], bytes], uri: str) -> None:
+    storage.write_bytes(uri, page())
 
 
 def report(
-    name: str, made: Forecast, scores: Scores, extremes_uri: str | None = None, mapper: Mapper = serial_map
+    name: str,
+    made: Forecast,
+    scores: Scores,
+    extremes_uri: str | None = None,
+    mapper: Mapper = serial_map,
+    products_uri: str | None = None,
 ) -> str:
     """Write report.html in one task, or find it done. Returns its URI."""
     request = made.request
     versions = [checkpoint.version for checkpoint in request.ensemble.checkpoints]
-    stage = Stage.keyed("report", __version__, name, scores.uri, versions)
+    stage = Stage.keyed("report", __version__, name, scores.uri, versions, products_uri)
     uri = f"{stage.uri}/report.html"
 
     def build() -> None:
         stored_members = len(request.roster) if request.config.output == "members" else 1
         memory = report_memory_bytes(request.grid.shape, stored_members)
-        list(mapper(partial(_write, name, made, scores, extremes_uri), [uri], "report", memory_bytes=memory))
+        page = partial(_page, name, made, scores, extremes_uri, products_uri)
+        list(mapper(partial(_write, page), [uri], "report", memory_bytes=memory))
 
     stage.run(build, "report")
     return uri
