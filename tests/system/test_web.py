@@ -4,8 +4,10 @@ import json
 import os
 import shutil
 import time
+from datetime import datetime
 
 import httpx
+import pandas as pd
 import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
@@ -13,7 +15,9 @@ from selenium.webdriver.support.select import Select
 
 from builders import eventually, registered_for, settings
 from heatcast.sphere.regions import Region
+from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.operations import promotion
+from heatcast_pipelines.operations.outlooks import make_outlook
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ScoresConfig
@@ -149,6 +153,42 @@ def test_the_page_shows_the_stores_numbers(server, browser, tiny):
     ]
     assert urls
     assert [url for url in urls if not url.startswith((server, "data:", "chrome:"))] == []
+
+
+def test_typing_a_city_leads_to_its_plume_by_local_date(server, browser, mirror_of, tmp_path):
+    def find(selector):
+        return browser.find_element("css selector", selector)
+
+    def texts(selector):
+        return [own.text for own in browser.find_elements("css selector", selector)]
+
+    mirror_of({datetime(2026, 6, 18): 96}, members=4, degrees=2.5)
+    files = make_outlook(load(None)[-1], "ifs-ens", start="2026-06-18", days=4)
+    cities = pd.read_csv(files["cities.csv"])
+    seville = cities[(cities["city"] == "Sevilla") & (cities["country"] == "Spain")]
+    browser.get(server)
+    eventually(lambda: "ECMWF" in find("#credit").text, 60)
+    find("#coordinate").send_keys("Sevil")
+    eventually(lambda: texts("#matches button")[:1] == ["Sevilla, Spain"], 30)
+    find("#matches button").click()
+    eventually(lambda: find("#point-title").text.startswith("Sevilla, Spain"), 30)
+    assert texts("#point-table tr:first-child th") == ["Local date", "Thu 18", "Fri 19", "Sat 20", "Sun 21"]
+    assert texts("[data-name='dangerous_day'] td") == [
+        f"{100 * own:.0f}%" for own in seville["dangerous_day"]
+    ]
+    assert find("#plume canvas").is_displayed()
+    assert find("#day-label").text.startswith("Thursday 18 June 2026")
+    largest = cities[(cities["day"] == 1) & (cities["level"] > 0)].iloc[0]
+    assert texts("#cities button")[0] == f"{largest['city']}, {largest['country']}"
+    assert len(find("path.borders").get_attribute("d")) > 1000
+    browser.save_screenshot(tmp_path / "wide.png")
+
+    phone = {"width": 380, "height": 1700, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    eventually(lambda: browser.execute_script("return document.documentElement.scrollWidth") <= 380, 10)
+    eventually(lambda: find("body").get_attribute("aria-busy") == "false", 60)
+    browser.save_screenshot(tmp_path / "phone.png")
+    assert browser.get_log("browser") == []
 
 
 def test_a_new_champion_forecasts_on_demand_with_no_restart(server, source):

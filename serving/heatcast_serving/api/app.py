@@ -16,11 +16,13 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, Pro
 
 from heatcast import __version__
 from heatcast.errors import UserError
+from heatcast.sphere import countries, places
 from heatcast.sphere.geojson import shape_of
 from heatcast.sphere.land import coastlines
 from heatcast.sphere.regions import shape_fraction
 from heatcast.verify.table import to_records
 from heatcast_serving.api import fields, jobs, views
+from heatcast_serving.api.feed import ATOM_TYPE, CAP_TYPE
 from heatcast_serving.api.guards import Guards, configured_token
 from heatcast_serving.api.views import NotFoundError, View
 
@@ -108,6 +110,36 @@ def polygon_warnings(
         return view.area(shape_fraction(shape, view.products.grid))
 
 
+@forecasts.get("/{forecast_id}/cities")
+def cities(
+    forecast_id: str,
+    day: Annotated[int, Query(ge=1)] = 1,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 20,
+    start: Start = None,
+) -> dict[str, Any]:
+    """The largest cities that are under a warning on one day."""
+    with _whole_fields:
+        return View(forecast_id, start).cities(day, limit)
+
+
+def _forecasts_url(request: Request) -> str:
+    return str(request.url_for("list_forecasts"))
+
+
+@forecasts.get("/{forecast_id}/alerts")
+def alert_feed(forecast_id: str, request: Request, start: Start = None) -> Response:
+    """An Atom feed, with a link to each CAP alert."""
+    with _whole_fields:
+        return Response(View(forecast_id, start).feed(_forecasts_url(request)), media_type=ATOM_TYPE)
+
+
+@forecasts.get("/{forecast_id}/alerts/{name}.xml")
+def alert(forecast_id: str, name: str) -> Response:
+    """One day's warning at one level, in CAP 1.2."""
+    with _whole_fields:
+        return Response(View(forecast_id).alert(name), media_type=CAP_TYPE)
+
+
 @forecasts.get("/{forecast_id}/scores")
 def scores(
     forecast_id: str, variable: Name = None, metric: Name = None, region: Name = None, system: Name = None
@@ -190,6 +222,28 @@ def create_app(
     def coasts() -> JSONResponse:
         """Lines of [longitude, latitude], from Natural Earth."""
         return JSONResponse(_coastlines())
+
+    @app.get("/api/borders", tags=["map"])
+    def borders() -> JSONResponse:
+        """Lines of [longitude, latitude] between countries, from Natural Earth."""
+        return JSONResponse(countries.borders())
+
+    @app.get("/api/places", tags=["map"])
+    def find_places(
+        q: Annotated[
+            str, Query(max_length=200, description="The beginning of a name, and a country after a comma")
+        ],
+        limit: Annotated[int, Query(ge=1, le=50)] = 10,
+    ) -> list[dict[str, Any]]:
+        """Cities by name, from GeoNames. The likeliest comes first."""
+        return [city._asdict() for city in places.search(q, limit)]
+
+    @app.get("/api/alerts", tags=["forecasts"])
+    def newest_alerts(request: Request) -> Response:
+        """The Atom feed of the forecast with the latest start."""
+        if not (listed := views.listed()):
+            raise NotFoundError("There is no forecast yet.")
+        return alert_feed(max(listed, key=lambda own: own["starts"][-1])["id"], request)
 
     @app.get("/health", tags=["operations"])
     async def health() -> dict[str, str]:

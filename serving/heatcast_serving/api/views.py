@@ -1,6 +1,8 @@
 """The API's answers about stored forecasts, from caches of bounded size."""
 
+import re
 import time
+from datetime import datetime
 from functools import lru_cache
 from threading import Condition
 from typing import Any
@@ -10,17 +12,21 @@ from cachetools import LRUCache, cached
 
 from heatcast.arrays import Array
 from heatcast.errors import UserError, suggestion
+from heatcast.sphere.places import City, cities
 from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast_serving.api import catalogue, fields
 from heatcast_serving.api.catalogue import Entry
+from heatcast_serving.api.feed import atom_feed
 from heatcast_serving.api.fields import plain
+from heatcast_serving.products.alerts import Alert, alerts_of
+from heatcast_serving.products.cities import city_table, civil_dates, most_exposed
 from heatcast_serving.products.reading import Products
 
 _WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
-_WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = 64_000_000
+_WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = _ALERT_CACHE_BYTES = 64_000_000
 _ENTRY_SECONDS = 2  # how long a replaced forecast may still be served
-_MAPPED = ("level", "probability", "temperature", "index", "factor", "days")
+_MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share")
 
 
 class NotFoundError(UserError):
@@ -87,6 +93,33 @@ def _scores(uri: str) -> pd.DataFrame:
     return table.astype(dict.fromkeys(("system", "variable", "metric", "region"), "category"))
 
 
+@cached(LRUCache(4), condition=Condition())  # each takes some 15 MB
+def _city_table(uri: str, position: int) -> pd.DataFrame:
+    products = _products(uri)
+    return city_table(products, position, [products.attrs["warning_level"]["verified_by"]])
+
+
+@cached(LRUCache(64), condition=Condition())
+def _alert_keys(uri: str, position: int) -> dict[str, tuple[int, int]]:
+    """The day and the level of each alert, by its name."""
+    return {alert.name: (alert.day, alert.level) for alert in alerts_of(_products(uri), position)}
+
+
+@cached(LRUCache(_ALERT_CACHE_BYTES, len), condition=Condition())
+def _alert_xml(uri: str, position: int, day: int, level: int, sent: datetime) -> bytes:
+    return Alert(_products(uri), position, day, level).xml(sent)
+
+
+@lru_cache(maxsize=1)
+def _cities_by_place() -> dict[tuple[float, float], City]:
+    return {(city.latitude, city.longitude): city for city in reversed(cities())}
+
+
+def _city_at(latitude: float, longitude: float) -> City | None:
+    """The city that a search gave these very coordinates for."""
+    return _cities_by_place().get((round(latitude, 2), round((longitude + 180) % 360 - 180, 2)))
+
+
 class View:
     """One start of one forecast; by default its latest."""
 
@@ -131,6 +164,9 @@ class View:
             "longitude_edges": plain(products.grid.longitude_edges()),
             "starts": self.entry.starts,
             "days": products.days,
+            "day_kind": products.day_kind,
+            "dates": {start: products.dates(at) for at, start in enumerate(self.entry.starts)},
+            **{key: described.get(key) for key in ("level_scores", "reliability", "long_lasting_skill")},
             "layers": layers,
             "regions": list(dict.fromkeys([*described["regions"], *event_regions])),
         }
@@ -152,6 +188,7 @@ class View:
             "title": products.attrs[name]["long_name"],
             "units": products.attrs[name]["units"],
             "day": day,
+            "date": products.dates(self.position)[day - 1],
             "skill": products.skill(name, day),
             "latitude": products.grid.latitude[::every],
             "longitude": products.grid.longitude[::every],
@@ -174,7 +211,10 @@ class View:
                 "units": "K",
                 "threshold_title": products.attrs[f"{name}_threshold"]["long_name"],
             }
+        city = _city_at(latitude, longitude)
         return self._context() | {
+            "city": city and city._asdict(),
+            "dates": civil_dates(products, self.position, city),
             "latitude": products.grid.latitude[row],
             "longitude": (products.grid.longitude[column] + 180) % 360 - 180,
             "days": list(range(1, products.days + 1)),
@@ -182,6 +222,28 @@ class View:
             "products": values,
             "skill": products.described["skill"],
         }
+
+    def cities(self, day: int, limit: int) -> dict[str, Any]:
+        if day > self.products.days:
+            raise UserError(f"This forecast reaches day {self.products.days}.")
+        return self._context() | {
+            "day": day,
+            **most_exposed(_city_table(self.products.uri, self.position), day, limit),
+        }
+
+    def feed(self, forecasts_url: str) -> bytes:
+        own, keys = self.entry, _alert_keys(self.products.uri, self.position).values()
+        alerts = (Alert(self.products, self.position, day, level) for day, level in keys)
+        title = f"Heat warnings of {own.name}, from {own.starts[self.position]} UTC"
+        return atom_feed(own.id, title, own.created, alerts, f"{forecasts_url}/{own.id}")
+
+    def alert(self, name: str) -> bytes:
+        """An alert's name begins with its start, so it is found under any."""
+        stamps = [re.sub(r"\D", "", start)[:10] for start in self.entry.starts]
+        position = stamps.index(name[:10]) if name[:10] in stamps else self.position
+        if (key := _alert_keys(self.products.uri, position).get(name)) is None:
+            raise NotFoundError("This forecast has no such alert. Its feed lists them.")
+        return _alert_xml(self.products.uri, position, *key, self.entry.created)
 
     def region(self, name: str) -> dict[str, Any]:
         described, start = self.products.described, label(self.products.starts[self.position])

@@ -1,5 +1,5 @@
 // The plume for one place, and scores by lead.
-import { degrees } from "./support.js";
+import { dateText, degrees } from "./support.js";
 
 const drawn = new WeakMap();
 
@@ -12,11 +12,11 @@ function draw(container, options, data) {
 const axes = (across, up) => [{ label: across, incrs: [1, 2, 5, 7, 10], labelSize: 18, size: 30 }, { label: up, labelSize: 18, size: 48 }];
 const line = (label, stroke, more = {}) => ({ label, stroke, width: 2, points: { show: false }, ...more });
 
-export function drawPlume(container, days, plume, name, units) {
+export function drawPlume(container, { days, dates }, plume, name, units) {
   const quantile = (level) => plume.plume.map((row) => row[plume.quantile_levels.indexOf(level)]);
+  const isKnown = (values) => values.some((value) => value !== null);
   const band = (label, fill, className) => line(label, fill, { width: 0.1, class: className });
   const [outer, inner] = ["rgba(213,94,0,0.18)", "rgba(213,94,0,0.35)"];
-  const known = plume.truth.some((value) => value !== null);
   const series = [
     [band("all members", outer, "listed"), quantile(1)],
     [band("lowest", outer, "unlisted"), quantile(0)],
@@ -25,12 +25,14 @@ export function drawPlume(container, days, plume, name, units) {
     [line("median", "#d55e00", { points: { show: true } }), quantile(0.5)],
     [line("normal", "#666", { dash: [2, 4] }), plume.normal],
     [line("threshold", "#0072b2", { dash: [8, 5] }), plume.threshold],
-    ...(known ? [[line("truth", "#000", { points: { show: true } }), plume.truth]] : []),
-  ];
+    [line("truth", "#000", { points: { show: true } }), plume.truth],
+  ].filter(([, values], at) => at < 5 || isKnown(values));
+  const [across, up] = axes(dates[0] ? "local date" : "day", `${name} (°${units})`);
+  if (dates[0]) across.values = (_, ticks) => ticks.map((day) => (dates[day - 1] ? dateText(dates[day - 1]) : ""));
   const options = {
     series: [{}, ...series.map(([style]) => style)],
     bands: [{ series: [1, 2], fill: outer }, { series: [3, 4], fill: inner }],
-    axes: axes("day", `${name} (°${units})`),
+    axes: [across, up],
     legend: { live: false, markers: { fill: (plot, at) => plot.series[at].stroke(), width: 0 } },
   };
   draw(container, options, [days, ...series.map(([, values]) => values.map((value) => degrees(value, units)))]);

@@ -1,8 +1,9 @@
 // The address holds the whole state, so a view can be shared. Every control only changes the address.
 import { WorldMap, drawLegend } from "./map.js";
-import { showPoint, showRegions, showVerification, skillSentence } from "./panels.js";
+import { showCities, showPoint, showRegions, showVerification, skillSentence } from "./panels.js";
 import { scaleFor } from "./scales.js";
-import { NeedsToken, byId, fillSelect, get, inUnits, inflate } from "./support.js";
+import { watchSearch } from "./search.js";
+import { NeedsToken, byId, dateText, fillSelect, get, inUnits, inflate } from "./support.js";
 
 const REFRESH_MS = 15000;
 const address = () => new URLSearchParams(location.hash.slice(1));
@@ -49,16 +50,19 @@ function stateFor(forecast) {
   };
 }
 
-function showControls(forecast, { start, layer, day, units, tab, place }) {
+function showControls(forecast, { start, layer, day, units, tab }) {
   for (const hidden of document.querySelectorAll("header [hidden]")) hidden.hidden = false;
   fillSelect(byId("forecast"), forecasts.map((own) => [own.id, `${own.id} (${own.data_kind})`]), forecast.id);
   fillSelect(byId("start"), forecast.starts.map((own) => [own, own.replace("T", " ")]), start);
   fillSelect(byId("layer"), forecast.layers.map((own) => [own.name, inUnits(own.title, units)]), layer.name);
   Object.assign(byId("day"), { max: forecast.days, value: day, disabled: !layer.by_day });
   const end = new Date(Date.parse(`${start}Z`) + day * 864e5).toISOString().slice(0, 16).replace("T", " ");
-  byId("day-label").textContent = layer.by_day ? `Day ${day}, ending ${end} UTC` : `All ${forecast.days} days`;
+  const date = forecast.dates[start][day - 1];
+  const dayText = date ? `${dateText(date, true)} (day ${day})` : `Day ${day}, ending ${end} UTC`;
+  byId("day-label").textContent = layer.by_day ? dayText : `All ${forecast.days} days`;
+  byId("credit").textContent = forecast.credit ?? "";
+  byId("alerts").href = `api/forecasts/${encodeURIComponent(forecast.id)}/alerts?${new URLSearchParams({ start })}`;
   byId("units").value = units;
-  if (place && document.activeElement !== byId("coordinate")) byId("coordinate").value = `${place.latitude}, ${place.longitude}`;
   const simulated = forecast.data_kind.includes("simulated") ? " (not real weather)" : "";
   const facts = `Data: ${forecast.data_kind}${simulated}. Model ${forecast.model}, ${forecast.members} members.`;
   byId("provenance").textContent = [facts, ...Object.values(forecast.unavailable)].join(" ");
@@ -86,20 +90,23 @@ async function draw(turn) {
     return;
   }
   const scale = scaleFor(layer, units, forecast);
-  const [coastlines, field, regions, point] = await Promise.all([
+  const [coastlines, borders, field, cities, regions, point] = await Promise.all([
     remembered("coastlines"),
+    remembered("borders"),
     remembered(`${base}/layers/${layer.name}`, { start, day, edges: scale.edges.join() }),
+    remembered(`${base}/cities`, { start, day, limit: 10 }),
     Promise.all(forecast.regions.map((region) => remembered(`${base}/warnings`, { start, region }))),
     place && remembered(`${base}/point`, { start, ...place }).catch((error) => error),
   ]);
   const classes = await inflate(field.classes);
   if (turn !== latest) return;
-  map ??= new WorldMap(byId("map"), coastlines, (lat, lon) => change({ lat: lat.toFixed(2), lon: lon.toFixed(2) }));
+  map ??= new WorldMap(byId("map"), coastlines, borders, (lat, lon) => change({ lat: lat.toFixed(2), lon: lon.toFixed(2) }));
   map.draw(forecast, classes, scale);
   map.mark(place && [place.latitude, ((place.longitude + 540) % 360) - 180]);
   drawLegend(byId("legend"), scale);
   byId("layer-skill").textContent = skillSentence(field.skill, day);
-  showRegions(regions, forecast, day);
+  showCities(cities, units, change);
+  showRegions(regions, forecast, state);
   showPoint(point instanceof Error ? null : point, forecast, layer, state);
   if (point instanceof Error) throw point;
 }
@@ -125,25 +132,11 @@ async function refresh() {
   }
 }
 
-// Accepts "48.9, 2.4" and "33.9 S 151.2 E".
-function parsePlace(text) {
-  const part = "([-+]?\\d+(?:\\.\\d+)?)\\s*°?\\s*";
-  const found = text.trim().replaceAll("−", "-").match(new RegExp(`^${part}([NS])?[,;\\s]+${part}([EW])?$`, "i"));
-  if (!found) return null;
-  const [lat, lon] = [found[1] * (/s/i.test(found[2] ?? "") ? -1 : 1), found[3] * (/w/i.test(found[4] ?? "") ? -1 : 1)];
-  return Math.abs(lat) <= 90 && Math.abs(lon) <= 360 ? { lat, lon } : null;
-}
-
 for (const name of ["forecast", "start", "layer", "day", "units"]) {
   byId(name).addEventListener(name === "day" ? "input" : "change", (event) => change({ [name]: event.target.value }));
 }
 for (const tab of ["map", "skill"]) byId(`tab-${tab}`).addEventListener("click", () => change({ tab }));
-byId("place").addEventListener("submit", (event) => {
-  event.preventDefault();
-  const place = parsePlace(byId("coordinate").value);
-  if (place) change(place);
-  else report(new Error("Type a latitude from -90 to 90 and a longitude, as in 48.9, 2.4 or 33.9 S 151.2 E."));
-});
+watchSearch(change, report);
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   sessionStorage.setItem("token", byId("token").value);

@@ -1,4 +1,4 @@
-// The world map: one field, coastlines and the chosen place.
+// The world map: one field, coastlines, borders and the chosen place.
 import { element } from "./support.js";
 
 const WORLD = [[-90, -180], [90, 180]];
@@ -16,7 +16,7 @@ function palette(scale) {
 }
 
 export class WorldMap {
-  constructor(container, coastlines, onPick) {
+  constructor(container, coastlines, borders, onPick) {
     const options = { crs: L.CRS.EPSG4326, zoomSnap: 0, minZoom: -2, maxZoom: 6, maxBounds: WORLD, attributionControl: false };
     this.map = L.map(container, { ...options, maxBoundsViscosity: 1, zoomAnimation: false });
     this.field = L.imageOverlay("data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg'/%3E", WORLD, {
@@ -24,8 +24,9 @@ export class WorldMap {
       pane: "tilePane",
       alt: "The chosen layer",
     }).addTo(this.map);
-    const lines = [-360, 0, 360].flatMap((turn) => coastlines.map((line) => line.map(([x, y]) => [y, x + turn])));
-    L.polyline(lines, { color: "#222", weight: 0.7, interactive: false }).addTo(this.map);
+    const repeated = (lines) => [-360, 0, 360].flatMap((turn) => lines.map((line) => line.map(([x, y]) => [y, x + turn])));
+    L.polyline(repeated(borders), { color: "#777", weight: 0.5, interactive: false, className: "borders" }).addTo(this.map);
+    L.polyline(repeated(coastlines), { color: "#222", weight: 0.7, interactive: false }).addTo(this.map);
     this.marker = L.circleMarker([0, 0], { radius: 7, color: "#0072b2", weight: 3, fill: false, interactive: false });
     const pick = ({ lat, lng }) => Math.abs(lat) <= 90 && onPick(lat, L.Util.wrapNum(lng, [-180, 180], true));
     this.map.on("click", (event) => pick(event.latlng));

@@ -1,6 +1,7 @@
 // What stands beside the map: the chosen place, the regions and the verification.
 import { drawPlume, drawScores } from "./charts.js";
-import { byId, element, fillTable, inUnits, shown } from "./support.js";
+import { cityButton } from "./search.js";
+import { byId, dateText, element, fillTable, inUnits, shown } from "./support.js";
 
 const NAMES = { t2m: "temperature", heat_index: "heat index" };
 const daysOf = (forecast) => Array.from({ length: forecast.days }, (_, at) => at + 1);
@@ -21,33 +22,59 @@ export function showPoint(point, forecast, layer, { day, units }) {
   }
   const text = (value, kind) => shown(value, kind, units, forecast.level_names);
   const side = (value, names) => `${Math.abs(value).toFixed(1)}° ${names[Number(value < 0)]}`;
-  byId("point-title").textContent = `The cell at ${side(point.latitude, "NS")}, ${side(point.longitude, "EW")}`;
+  const cell = `${side(point.latitude, "NS")}, ${side(point.longitude, "EW")}`;
+  byId("point-title").textContent = point.city ? `${point.city.name}, ${point.city.country} (the cell at ${cell})` : `The cell at ${cell}`;
+  const when = point.dates[day - 1] ? dateText(point.dates[day - 1], true) : `day ${day}`;
   const own = point.products[layer.name];
   byId("point-value").replaceChildren(
-    `${inUnits(layer.title, units)}${layer.by_day ? `, day ${day}` : ""}: `,
+    `${inUnits(layer.title, units)}${layer.by_day ? `, ${when}` : ""}: `,
     element("strong", text(layer.by_day ? own[day - 1] : own, layer.kind)),
   );
   const variable = layer.name.startsWith("heat_index") ? "heat_index" : "t2m";
   const plume = point.plumes[variable];
-  drawPlume(byId("plume"), point.days, plume, NAMES[variable], units);
+  drawPlume(byId("plume"), point, plume, NAMES[variable], units);
   const temperatures = (name, title, values) => ({ name, title, cells: values.map((value) => text(value, "temperature").replace(/ °.$/, "")) });
+  const hasThreshold = plume.threshold.some((value) => value !== null);
   const chances = forecast.layers.filter((other) => other.kind === "probability" && other.by_day);
   fillTable(byId("point-table"), point.days, [
     { name: "warning_level", title: "Warning level", cells: point.products.warning_level.map((level) => String(level ?? "–")) },
     temperatures("median", `Median ${NAMES[variable]} (°${units})`, point.products[`${variable}_median`]),
     temperatures("worst_case", "Worst case", point.products[`${variable}_worst_case`]),
-    temperatures("threshold", "Threshold", plume.threshold),
+    ...(hasThreshold ? [temperatures("threshold", "Threshold", plume.threshold)] : []),
     temperatures("truth", "Truth", plume.truth),
     ...chances.map((other) => ({
       name: other.name,
       title: shortTitle(other, units),
       cells: point.products[other.name].map((value) => text(value, "probability")),
     })),
-  ], day);
-  byId("worst").textContent = `${plume.threshold_title} is the threshold. The worst case on day ${day} is member ${plume.worst_member[day - 1]}.`;
+  ], day, point.dates);
+  const member = plume.worst_member[day - 1];
+  byId("worst").textContent = [
+    hasThreshold ? `${plume.threshold_title} is the threshold.` : "",
+    member === null ? "The forecast does not cover this afternoon here." : `The worst case on day ${day} is member ${member}.`,
+  ].join(" ").trim();
 }
 
-export function showRegions(regions, forecast, day) {
+const people = (count) => (count >= 1e6 ? `${(count / 1e6).toFixed(1)} million` : `${Math.round(count / 1e3)},000`);
+
+export function showCities(found, units, onPick) {
+  const heading = element("h2", "Where the most people face heat");
+  if (!found.cities.length) return byId("cities").replaceChildren(heading, element("p", "No large city is under a warning on this day.", "hint"));
+  const [scroll, table, head] = [element("div", "", "scroll"), element("table"), element("tr")];
+  head.append(...["City", "People", "Warning", "Likely high"].map((title) => element("th", title)));
+  table.append(head, ...found.cities.map((city) => {
+    const [row, name] = [element("tr"), Object.assign(element("th"), { scope: "row" })];
+    name.append(cityButton(city.city, city, onPick));
+    const cells = [people(city.population), city.level_name, shown(city.t2m_median, "temperature", units)];
+    row.append(name, ...cells.map((text) => element("td", text)));
+    return row;
+  }));
+  scroll.append(table);
+  const total = `${people(found.people)} people live in the ${found.warned_cities} large cities that are under a warning.`;
+  return byId("cities").replaceChildren(heading, element("p", total, "hint"), scroll);
+}
+
+export function showRegions(regions, forecast, { start, day }) {
   if (!regions.length) return byId("regions").replaceChildren();
   const [scroll, table] = [element("div", "", "scroll"), element("table")];
   const rows = regions.filter((own) => own.days.length).map((own) => ({
@@ -55,7 +82,7 @@ export function showRegions(regions, forecast, day) {
     title: own.region,
     cells: own.days.map((each) => each.level_name),
   }));
-  fillTable(table, daysOf(forecast), rows, day);
+  fillTable(table, daysOf(forecast), rows, day, forecast.dates[start]);
   scroll.append(table);
   const events = regions.flatMap((own) => own.long_lasting).map((own) => {
     const chances = ["ensemble", "classifier", "climatology"].map((system) => `${system} ${shown(own[system], "probability")}`);

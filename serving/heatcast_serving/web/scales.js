@@ -19,7 +19,7 @@ export function scaleFor(layer, units, forecast) {
     const entries = forecast.level_names.map((name, level) => [colour(level), name]);
     return { entries, edges: [1, 2, 3, 4, 5, 6, 7, 8, 9] };
   }
-  if (layer.kind === "probability") {
+  if (layer.kind === "probability" || layer.kind === "share") {
     return classes([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9], HEAT, (edge) => `${Math.round(100 * edge)}%`);
   }
   if (layer.kind === "temperature") {

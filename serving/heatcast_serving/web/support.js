@@ -45,16 +45,24 @@ export function inUnits(title, units) {
 
 export function shown(value, kind, units, levelNames) {
   if (value === null || value === undefined) return "–";
-  if (kind === "probability") return `${Math.round(100 * value)}%`;
+  if (kind === "probability" || kind === "share") return `${Math.round(100 * value)}%`;
   if (kind === "temperature") return `${degrees(value, units).toFixed(1)} °${units}`;
   if (kind === "level") return levelNames[value];
   return kind === "factor" ? `${value.toFixed(1)} K²` : String(Number(value.toFixed(2)));
 }
 
-// A row is {name, title, cells}; a cell is text, or {text, className}.
-export function fillTable(table, days, rows, chosenDay = null) {
+// "Thu 18", or in full "Thursday 18 June 2026". The date is a place's own, so no time zone may move it.
+export function dateText(date, inFull = false) {
+  const part = (form) => new Date(`${date}T12:00Z`).toLocaleDateString("en-GB", { ...form, timeZone: "UTC" });
+  if (!inFull) return `${part({ weekday: "short" })} ${part({ day: "numeric" })}`;
+  return `${part({ weekday: "long" })} ${part({ day: "numeric", month: "long", year: "numeric" })}`;
+}
+
+// A row is {name, title, cells}; a cell is text, or {text, className}. Days that have dates are headed by those.
+export function fillTable(table, days, rows, chosenDay = null, dates = []) {
   const head = element("tr");
-  head.append(element("th", "Day"), ...days.map((day) => element("th", day, day === chosenDay ? "chosen" : "")));
+  const heading = (day, at) => element("th", dates[at] ? dateText(dates[at]) : day, day === chosenDay ? "chosen" : "");
+  head.append(element("th", dates[0] ? "Local date" : "Day"), ...days.map(heading));
   const body = rows.map(({ name, title, cells }) => {
     const row = element("tr");
     row.dataset.name = name;
