@@ -11,7 +11,8 @@ from heatcast_pipelines.planning import data as planned_data
 from heatcast_training.classifier.fit import check_parent
 from heatcast_training.classifier.folds import Labelling, year_folds
 from heatcast_training.classifier.saved import ClassifierSpec
-from heatcast_training.networks import frozen_names
+from heatcast_training.networks import check_network, frozen_names
+from heatcast_training.spec import Layout
 
 
 def classifier_spec(experiment: Experiment, analysis: Analysis) -> ClassifierSpec:
@@ -42,6 +43,11 @@ def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[st
             "The variable t2m, which defines a heatwave, is not in the source. It holds: "
             f"{', '.join(analysis.variables)}."
         )
+    if settings.emulator:
+        more = data.model_copy(
+            update={"variables": (*variables, *settings.emulator.variables), "skip_absent": True}
+        )
+        variables = planned_data.present_variables(more, analysis, notes)
     if "z500" not in variables and "z500" in settings.variables:
         experiment = experiment.with_("classifier", protocol="temperature")
     splits = data.splits
@@ -55,6 +61,17 @@ def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[st
     return experiment.with_(
         "data", variables=variables, static=static, targets=(), grid="source", splits=splits
     )
+
+
+def emulator_layout(experiment: Experiment, analysis: Analysis) -> Layout:
+    emulator, data = experiment.classifier.emulator, experiment.data
+    assert emulator is not None
+    if not emulator.model.noise_km or emulator.model.task != "stepper":
+        raise UserError(
+            "classifier.emulator.model must be a stepper with noise_km, or all its years would be alike."
+        )
+    model = emulator.model.model_copy(update={"inputs": data.variables, "outputs": data.variables})
+    return Layout(model=model, grid=analysis.grid, step_hours=24, static=data.static)
 
 
 def _check_folds(spec: ClassifierSpec, analysis: Analysis) -> None:
@@ -88,6 +105,11 @@ def plan_round(
     if parent:
         check_parent(parent, spec)
     _check_folds(spec, analysis)
+    if emulator := spec.settings.emulator:
+        check_network(emulator_layout(experiment, analysis))
+        notes.append(
+            f"Emulator: of {', '.join(experiment.data.variables)}, for {emulator.seasons} seasons in each fold"
+        )
 
     parameters = sum(parameter.numel() for parameter in network.parameters())
     notes.append(

@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from heatcast.arrays import Array
@@ -20,11 +19,14 @@ from heatcast.heat.events import distinct_events
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
-from heatcast.times import hours
+from heatcast.tensors import load_arrays
+from heatcast.times import hours, positions
 from heatcast.verify import table
 from heatcast.verify.intervals import estimates
 from heatcast.verify.metrics import bounds, contingency_metrics
 from heatcast.verify.tally import SCORES_FORMAT
+from heatcast_training.classifier.baseline import fit_logistic
+from heatcast_training.classifier.emulator import log_odds_above
 from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.classifier.folds import season_years
 from heatcast_training.classifier.saved import SavedClassifier, Slot
@@ -48,17 +50,23 @@ class Predictions:
     reference: Array  # the training years' share of events
 
 
-def _logistic(predictor: Array, labels: Array) -> Array:
-    """Intercept and slope, with a ridge just strong enough to keep them finite on separable data."""
-    design = np.column_stack([np.ones(len(predictor)), predictor])
-
-    def cost(weights: Array) -> tuple[float, Array]:
-        logits = design @ weights
-        return np.sum(np.logaddexp(0, logits) - labels * logits) + 1e-3 * weights @ weights, design.T @ (
-            expit(logits) - labels
-        ) + 2e-3 * weights
-
-    return np.asarray(minimize(cost, np.zeros(2), jac=True).x)
+def _ensemble_log_odds(job: ClassifierJob, fold: int, region: int, delay: int, starts: Array) -> Array:
+    """The emulator's own chance from these positions. Where it cannot start, the chance is the climate's."""
+    ensembles, labelling = (
+        load_arrays(f"{job.simulated(fold)}/ensembles.safetensors"),
+        job.fold_data(fold).labelling,
+    )
+    later = ensembles["anomalies"][..., region]  # (start, member, day)
+    today = np.broadcast_to(
+        labelling.anomalies[ensembles["positions"], region, None, None], (*later.shape[:2], 1)
+    )
+    means = np.concatenate([today, later], axis=2)[..., delay : delay + job.spec.event.duration_days].mean(
+        axis=2
+    )
+    at = positions(ensembles["positions"], starts)
+    return np.where(
+        at >= 0, log_odds_above(means, labelling.thresholds()[region])[at], logit(job.spec.event.level)
+    )
 
 
 def _predict(item: tuple[Entry, int, int]) -> Predictions:
@@ -68,18 +76,22 @@ def _predict(item: tuple[Entry, int, int]) -> Predictions:
     for fold in range(len(entry.job.spec.folds)):
         data = entry.job.fold_data(fold)
         train, test = (data.labelling.samples(split, region, delay) for split in ("train", "test"))
-        inputs = data.spectra[data.rows(test)[:, 0]]
+        inputs, own = data.spectra[data.rows(test)[:, 0]], data.labelling.anomalies[:, region]
         trials = [
-            saved.logits(Slot(fold, region, delay, trial), inputs)
+            saved.logits(Slot(fold, region, delay, trial), inputs, own[test[:, 0]])
             for trial in range(saved.spec.settings.trials)
         ]
-        correction, own = trials[0][1], data.labelling.anomalies[:, region]
-        intercept, slope = _logistic(own[train[:, 0]], train[:, 1])
+        correction = trials[0][1]
+        intercept, slope = fit_logistic(own[train[:, 0]], train[:, 1])
         odds = {
             entry.system: np.stack([logits + correction for logits, _ in trials]),
             "logistic": (intercept + slope * own[test[:, 0]])[None],
             "climatology": np.full((1, len(test)), logit(train[:, 1].mean())),
         }
+        if (baseline := saved.baseline(Slot(fold, region, delay, 0))) and baseline.pattern.size:
+            odds["emulated_pattern"] = baseline.log_odds(inputs, own[test[:, 0]])[None]
+        if (emulator := saved.spec.settings.emulator) and emulator.members:
+            odds["ensemble"] = _ensemble_log_odds(entry.job, fold, region, delay, test[:, 0])[None]
         parts.append((data.labelling.days[test[:, 0]], test[:, 1], odds, correction))
     odds = {system: np.concatenate([part[2][system] for part in parts], axis=1) for system in parts[0][2]}
     corrections = np.concatenate([np.full(len(part[0]), part[3]) for part in parts])

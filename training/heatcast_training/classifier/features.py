@@ -9,7 +9,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.climatology import Climate, fit_climate
 from heatcast.data.splits import Splits, within
-from heatcast.data.store import shared_store
+from heatcast.data.store import PreparedStore, shared_store
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
@@ -32,14 +32,28 @@ def spectra(
     config: ClassifierConfig,
 ) -> Array:
     """(time, channel, size, size): the real and the imaginary part for each variable."""
+    anomalies = {name: fields[name] - climates[name].mean(times) for name in config.variables}
+    return spectra_of_anomalies(anomalies, climates, grid, config)
+
+
+def spectra_of_anomalies(
+    anomalies: Mapping[str, Array],
+    climates: Mapping[str, Climate],
+    grid: LatLonGrid,
+    config: ClassifierConfig,
+) -> Array:
     rows = np.copysign(1, config.latitude_edge) * np.array(grid.latitude) >= abs(config.latitude_edge)
     channels = []
     for name in config.variables:
-        scale = np.sqrt(np.mean(climates[name].typical_std()[rows] ** 2))
-        anomalies = (fields[name] - climates[name].mean(times))[:, rows] / scale
-        waves = _lowest_waves(_lowest_waves(anomalies, config.spectrum_size, 2), config.spectrum_size, 1)
+        scaled = anomalies[name][:, rows] / np.sqrt(np.mean(climates[name].typical_std()[rows] ** 2))
+        waves = _lowest_waves(_lowest_waves(scaled, config.spectrum_size, 2), config.spectrum_size, 1)
         channels += [waves.real, waves.imag]
     return np.stack(channels, axis=1).astype(np.float32)
+
+
+def region_weights(store: PreparedStore, event: EventConfig) -> Array:
+    """(cell, region)."""
+    return event.weights(store.source_grid, store.static("lsm") if "lsm" in store.recipe.static else None)
 
 
 def fold_features(
@@ -69,9 +83,7 @@ def fold_features(
                 inherited = Climate.load(f"{parent_climates}/{name}.safetensors")
                 climates[name] = climate = replace(climate, typical_variance=inherited.typical_variance)
             climate.save(f"{stage.uri}/climate/{name}.safetensors")
-        weights = event.weights(
-            store.source_grid, store.static("lsm") if "lsm" in store.recipe.static else None
-        )
+        weights = region_weights(store, event)
         series = [
             (values - climates["t2m"].mean(at)).reshape(len(at), -1) @ weights
             for at, values in store.blocks("t2m", store.times)

@@ -19,12 +19,15 @@ from heatcast.errors import UserError
 from heatcast.heat.events import EventConfig
 from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.tensors import load_arrays
+from heatcast_training.classifier.baseline import Baseline
 from heatcast_training.classifier.config import ClassifierConfig
 from heatcast_training.classifier.features import spectra
 from heatcast_training.models import HeatwaveClassifier
 
 CLASSIFIER_FORMAT = 1
 LOG_KEPT = "log_kept_fraction"  # stored beside each network's weights
+BASELINE = "baseline."  # likewise, before each part of a `Baseline`
 
 
 class Slot(NamedTuple):
@@ -59,6 +62,14 @@ class ClassifierSpec(Config):
             for at in product(*map(range, counts), self.settings.delays_days, range(self.settings.trials))
         ]
 
+    @property
+    def needed_variables(self) -> tuple[str, ...]:
+        """To predict from."""
+        return tuple(dict.fromkeys([*self.variables, *(["t2m"] if self.settings.from_logistic else [])]))
+
+    def in_period(self, fold: int, split: str, times: Array) -> Array:
+        return within(self.folds[fold].periods(split), times)
+
     def network(self) -> HeatwaveClassifier:
         branches = 2 if self.settings.protocol == "combined" else 1
         try:
@@ -87,13 +98,36 @@ class SavedClassifier:
     def weights(self, slot: Slot) -> dict[str, Tensor]:
         return safetensors.torch.load(storage.read_bytes(f"{self.uri}/networks/{slot}.safetensors"))
 
+    def network_weights(self, slot: Slot) -> dict[str, Tensor]:
+        return {
+            name: own for name, own in self.weights(slot).items() if not name.startswith((LOG_KEPT, BASELINE))
+        }
+
+    def baseline(self, slot: Slot) -> Baseline | None:
+        weights = self.weights(slot)
+        if not self.spec.settings.from_logistic:
+            return None
+        return Baseline(*(weights[BASELINE + part].numpy() for part in Baseline._fields))
+
     @torch.inference_mode()
-    def logits(self, slot: Slot, inputs: Array) -> tuple[Array, float]:
-        """As trained, and what to add to them to undo the undersampling."""
-        network, weights = self.spec.network().eval(), self.weights(slot)
-        correction = float(weights.pop(LOG_KEPT))
-        network.load_state_dict(weights)
-        return torch.cat([network(part) for part in torch.from_numpy(inputs).split(256)]).numpy(), correction
+    def logits(self, slot: Slot, inputs: Array, own_anomalies: Array | None = None) -> tuple[Array, float]:
+        """As trained, and what to add to them to undo the undersampling. A baseline needs the region's anomalies."""
+        network, correction = self.spec.network().eval(), float(self.weights(slot)[LOG_KEPT])
+        network.load_state_dict(self.network_weights(slot))
+        logits = torch.cat([network(part) for part in torch.from_numpy(inputs).split(256)]).numpy()
+        if baseline := self.baseline(slot):
+            assert own_anomalies is not None
+            logits = logits + baseline.log_odds(inputs, own_anomalies) - correction
+        return logits, correction
+
+    def _own_anomalies(self, fields: Mapping[str, Array], times: Array, fold: int) -> Array:
+        """(time, region), or zeros for a classifier that has no use for them."""
+        if not self.spec.settings.from_logistic:
+            return np.zeros((len(times), len(self.spec.event.regions)))
+        anomalies = fields["t2m"] - Climate.load(f"{self.uri}/fold{fold}/t2m.safetensors").mean(times)
+        return np.asarray(
+            anomalies.reshape(len(times), -1) @ load_arrays(f"{self.uri}/regions.safetensors")["weights"]
+        )
 
     def predict(self, fields: Mapping[str, Array], times: Array, delay_days: int) -> Array:
         """Probabilities (time, region) from daily means. A time that one fold was tested on is left to that fold."""
@@ -106,8 +140,9 @@ class SavedClassifier:
                 name: Climate.load(f"{self.uri}/fold{fold}/{name}.safetensors") for name in spec.variables
             }
             inputs = spectra(fields, times, climates, spec.grid, spec.settings)
+            own_anomalies = self._own_anomalies(fields, times, fold)
             for slot in spec.slots():
                 if (slot.fold, slot.delay_days) == (fold, delay_days):
-                    logits, correction = self.logits(slot, inputs)
+                    logits, correction = self.logits(slot, inputs, own_anomalies[:, slot.region])
                     result[:, slot.region] += share * expit(logits + correction) / spec.settings.trials
         return result
