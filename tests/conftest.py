@@ -17,8 +17,12 @@ for name in (
     "HEATCAST_STORAGE",
     "HEATCAST_EXECUTION",
     "HEATCAST_API_TOKEN",
+    "HEATCAST_FEED_PATHS",
 ):
     os.environ.pop(name, None)
+os.environ["HEATCAST_FEED_ROOT"] = (
+    "none"  # no address, so a test that forgets its mirror reaches no real host
+)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -55,6 +59,28 @@ def tiny(source, session_home):
     from builders import ensemble_for, settings
 
     return ensemble_for(settings(source))
+
+
+@pytest.fixture
+def mirror_of(tmp_path, monkeypatch):
+    """A function that starts a mirror of the feeds, from the real messages where they are at hand."""
+    from mirror import Mirror
+
+    real = {"ecmwf": "ecmwf/aifs-single-t500.grib2", "noaa": "noaa/gfs_tmp2m_1deg_anl.grib2"}
+    paths = {
+        centre: Path(os.environ.get("HEATCAST_TEST_DATA", ""), "feeds", name) for centre, name in real.items()
+    }
+    templates, started = {centre: path.read_bytes() for centre, path in paths.items() if path.exists()}, []
+    monkeypatch.setattr("heatcast.data.feeds.host.FIRST_WAIT_SECONDS", 0.001)
+
+    def start(cycles, **options):
+        started.append(Mirror(cycles, templates=templates, **options))
+        monkeypatch.setenv("HEATCAST_FEED_ROOT", started[-1].root)
+        return started[-1]
+
+    yield start
+    for mirror in started:
+        mirror.close()
 
 
 @pytest.fixture

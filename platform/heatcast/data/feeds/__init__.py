@@ -1,0 +1,1 @@
+"""Reads the live forecasts of ECMWF and NOAA, message by message."""

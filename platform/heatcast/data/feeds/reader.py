@@ -1,0 +1,129 @@
+"""Finds a feed's fields in its indexes, and fetches each once. What has arrived is kept under the home."""
+
+import shutil
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from heatcast.arrays import Array
+from heatcast.config import fingerprint
+from heatcast.data.feeds.host import CONNECTIONS, AbsentError, Host, PassingError
+from heatcast.data.feeds.indexes import (
+    MOST_INDEX_BYTES,
+    MOST_MESSAGE_BYTES,
+    BadIndexError,
+    Extent,
+    Key,
+    parse_index,
+)
+from heatcast.data.feeds.messages import Wanted, checked, values_of
+from heatcast.data.feeds.parameters import Parameter, parameter_of
+from heatcast.data.feeds.providers import Feed
+from heatcast.errors import UserError
+from heatcast.parallel import in_threads
+from heatcast.runtime import storage
+from heatcast.runtime.settings import Settings
+from heatcast.sphere.latlon import LatLonGrid
+
+_KEPT_SECONDS = 3 * 24 * 3600  # since a cycle was last used
+
+
+class Place(NamedTuple):
+    path: str
+    extent: Extent
+
+
+class Reader:
+    def __init__(self, feed: Feed, host: Host) -> None:
+        self.feed, self.host = feed, host
+        self.problems: list[str] = []  # why indexes could not be read
+        self._cache = Settings().home / "feeds"
+        self._remove_unused()
+
+    def _remove_unused(self) -> None:
+        for folder in self._cache.glob("*"):
+            if time.time() - folder.stat().st_mtime > _KEPT_SECONDS:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _file(self, wanted: Wanted, *identity: object) -> Path:
+        folder = f"{self.feed.centre}-{wanted.cycle:%Y%m%d%H}-{fingerprint(self.host.root)[:8]}"
+        return self._cache / folder / fingerprint(*identity)
+
+    def _parameter(self, wanted: Wanted) -> Parameter:
+        return parameter_of(self.feed.centre, wanted.variable, wanted.window_hours)
+
+    def locate(self, fields: Iterable[Wanted]) -> dict[Wanted, Place]:
+        """Those of the fields that the feed has published."""
+        by_path: dict[str, list[Wanted]] = {}
+        for wanted in fields:
+            by_path.setdefault(self.feed.path(wanted.cycle, wanted.step, wanted.member), []).append(wanted)
+        found = in_threads(self._locate_in, list(by_path.items()), "indexes", CONNECTIONS)
+        return {wanted: place for places in found for wanted, place in places.items()}
+
+    def _locate_in(self, item: tuple[str, list[Wanted]]) -> dict[Wanted, Place]:
+        """An index that lacks something is fetched again, since it may have grown."""
+        path, fields = item
+        index_path = self.feed.index_path(path)
+        file = self._file(fields[0], index_path)
+
+        def places(content: bytes) -> dict[Wanted, Place]:
+            index = parse_index(self.feed.centre, content, self.host.url(index_path))
+            extents = {wanted: index.get(self._key(wanted)) for wanted in fields}
+            return {wanted: Place(path, extent) for wanted, extent in extents.items() if extent}
+
+        try:
+            if file.exists() and len(kept := places(file.read_bytes())) == len(fields):
+                file.parent.touch()
+                return kept
+        except BadIndexError:
+            file.unlink()
+        try:
+            content = self.host.get(index_path, MOST_INDEX_BYTES, bytes)
+            found = places(content)
+        except (AbsentError, BadIndexError) as error:
+            self.problems.append(str(error))
+            return {}
+        storage.write_bytes(str(file), content)
+        return found
+
+    def _key(self, wanted: Wanted) -> Key:
+        parameter = self._parameter(wanted)
+        member = wanted.member if self.feed.centre == "ecmwf" else 0
+        return Key(parameter.name, parameter.level, member or None, wanted.step)
+
+    def download(self, places: Mapping[Wanted, Place]) -> None:
+        absent = [item for item in places.items() if not self._file(*item).exists()]
+        for _ in in_threads(
+            lambda item: self._download(*item), absent, f"fetch {self.feed.name}", CONNECTIONS
+        ):
+            pass
+
+    def _download(self, wanted: Wanted, place: Place) -> None:
+        if (place.extent.length or 0) > MOST_MESSAGE_BYTES or place.extent.length == 0:
+            raise UserError(
+                f"The index of {self.host.url(place.path)} gives {place.extent.length:,} bytes for {wanted}. "
+                f"A message must have some, within the limit of {MOST_MESSAGE_BYTES:,}."
+            )
+
+        def keep(message: bytes) -> None:
+            checked(message, wanted, self._parameter(wanted))
+            storage.write_bytes(str(self._file(wanted, place)), message)
+
+        self.host.get(place.path, MOST_MESSAGE_BYTES, keep, place.extent)
+
+    def read(self, wanted: Wanted, place: Place) -> tuple[LatLonGrid, Array]:
+        """A field and its grid. One that is not kept, or was damaged on the disk, is fetched."""
+        try:
+            return self._decoded(wanted, place)
+        except (FileNotFoundError, PassingError):
+            self._download(wanted, place)
+        try:
+            return self._decoded(wanted, place)
+        except PassingError as error:
+            self._file(wanted, place).unlink()
+            raise UserError(f"{self.host.url(place.path)}: {error}. Choose another --start.") from error
+
+    def _decoded(self, wanted: Wanted, place: Place) -> tuple[LatLonGrid, Array]:
+        message, parameter = self._file(wanted, place).read_bytes(), self._parameter(wanted)
+        return values_of(message, checked(message, wanted, parameter), wanted, parameter)
