@@ -1,0 +1,43 @@
+"""The command that makes heat products from anyone's ensemble."""
+
+from typing import Annotated
+
+import typer
+
+from heatcast_pipelines.cli.options import Out, Overrides
+from heatcast_pipelines.cli.running import before_services, checked_out
+
+commands = typer.Typer()
+
+
+@commands.command()
+def outlook(
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FORECAST_FILES]...", help="An ensemble, in place of a feed."),
+    ] = None,
+    feed: Annotated[str | None, typer.Option(metavar="NAME", help="ifs-ens, aifs-ens or gefs.")] = None,
+    start: Annotated[str, typer.Option(metavar="TIME", help="A time in UTC, or latest.")] = "latest",
+    days: Annotated[
+        int | None, typer.Option(min=1, help="By default 10 of a feed, and all that the files hold.")
+    ] = None,
+    climate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="A record that says what is unusual. Repeat it for more files."),
+    ] = None,
+    out: Out = None,
+    overrides: Overrides = None,
+) -> None:
+    """Make heat products from a public ensemble, with no training and no cluster."""
+    with before_services():
+        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.operations.outlooks import make_outlook
+        from heatcast_pipelines.running.publish import RESULT_NAMES, publish
+
+        settings = load(None, climate or (), overrides or ())[-1]
+        folder = checked_out(out, "outlook")
+        outputs = make_outlook(settings, feed, files or (), start, days)
+        publish(folder, outputs, RESULT_NAMES)
+    for name in outputs:
+        print(f"{folder}/{name}")
+    typer.echo("To see the map: heatcast serve", err=True)
