@@ -37,6 +37,7 @@ DEPLOYED = [
     "heatcast_pipelines.flows.experiment.finetune",
     "heatcast_pipelines.flows.experiment.batch_inference",
     "heatcast_pipelines.flows.hindcast.daily_hindcast",
+    "heatcast_pipelines.flows.live.daily_forecast",
 ]
 SERVED = "heatcast_pipelines.serve_app:build"
 DISPATCHED = "heatcast_pipelines.dispatch"

@@ -35,14 +35,14 @@ def _run(
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.plan import plan
-        from heatcast_pipelines.planning.sizing.runs import estimate_run
+        from heatcast_pipelines.planning.sizing.runs import fitted_to_disk
 
         rounds = load(experiment, sources or (), overrides or ())
         folder = checked_out(out, rounds[0].name) if until in ("forecast", "report") else None
         # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
         is_plain_demo = experiment == "demo" and not (sources or overrides or form)
         if not is_plain_demo:
-            estimate = estimate_run(plan(rounds), until, folder)
+            _, estimate = fitted_to_disk(plan(rounds), until, folder)
             if form:
                 show(estimate, form)
                 return
@@ -169,6 +169,9 @@ def forecast(
     experiment: Experiment,
     model: Model = None,
     starts: Starts = None,
+    feed: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Start from today's weather, as ifs or gfs has it.")
+    ] = None,
     member: Annotated[
         int | None,
         typer.Option("--member", metavar="ID", help="Replay this realization alone, with all its variables."),
@@ -182,13 +185,63 @@ def forecast(
     """Forecast with a registered ensemble, or else the experiment's own."""
     from heatcast_pipelines.experiments.loading import with_starts
 
-    overrides, form = with_starts(overrides, starts), plan_form(dry_run, as_json)
+    form = plan_form(dry_run, as_json)
+    if feed:
+        if member is not None or len(starts or ()) > 1:
+            raise UserError("--feed takes one --start, and no --member.")
+        _from_feed(experiment, model, feed, (starts or ["latest"])[0], sources, overrides or [], out, form)
+        return
+    if "latest" in (starts or ()):
+        raise UserError("--start latest needs --feed ifs or --feed gfs.")
+    overrides = with_starts(overrides, starts)
     if member is not None:
         _replay(experiment, model, member, sources, overrides, out, form)
     elif model:
         _infer(experiment, model, sources, overrides, out, form, scored=False)
     else:
         _run(experiment, sources, overrides, out, "forecast", form)
+
+
+def _from_feed(
+    experiment: str,
+    model: str | None,
+    feed: str,
+    start: str,
+    sources: list[str] | None,
+    overrides: list[str],
+    out: str | None,
+    form: PlanForm,
+) -> None:
+    with before_services():
+        from heatcast.data.feeds.providers import ANALYSES, feed_named
+        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.planning.live import plan_live
+        from heatcast_pipelines.planning.sizing.runs import estimate_inference
+        from heatcast_pipelines.running.registry import registered_ensemble
+
+        settings = load(experiment, sources or (), overrides)[-1].with_(
+            "live", feed=feed_named(feed, ANALYSES).name
+        )
+        folder, ensemble = checked_out(out, settings.name), registered_ensemble(model or settings.name)
+        planned = plan_live(settings, ensemble, start)
+        estimate = estimate_inference(planned, folder, scored=False)
+        if form:
+            show(estimate, form)
+            return
+        estimate.require_fit()
+    starts = planned.experiment.forecast.starts
+    assert isinstance(starts, tuple)
+    # A daily model's start names its date.
+    cycle = starts[0].date() if planned.analysis.is_daily else starts[0]
+
+    def call() -> "Outcome":
+        from heatcast_pipelines.flows.live import daily_forecast
+
+        return daily_forecast(
+            experiment, str(ensemble.version), feed, cycle.isoformat(), sources, overrides, folder
+        )
+
+    run_flow(call)
 
 
 def _replay(

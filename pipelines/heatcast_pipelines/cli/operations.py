@@ -164,7 +164,10 @@ def deploy(
         str | None, typer.Option(help="For a Kubernetes pool; by default execution.image.")
     ] = None,
     scheduled: Annotated[
-        bool, typer.Option("--schedule/--no-schedule", help="Run the hindcast on hindcast.schedule.")
+        bool,
+        typer.Option(
+            "--schedule/--no-schedule", help="Run the hindcast and the forecast on their schedules."
+        ),
     ] = True,
     sources: Sources = None,
     overrides: Overrides = None,
@@ -191,6 +194,7 @@ def deploy(
             sources=tuple(map(storage.absolute, sources or ())),
             overrides=tuple(overrides or ()),
             schedule=settings.hindcast.schedule if scheduled else None,
+            forecast_schedule=settings.live.schedule if scheduled else None,
             pool=pool,
             kind=kind,
             image=image or settings.execution.image,

@@ -32,12 +32,14 @@ class Criterion(Config):
     variable: str = "t2m"
     metric: Literal[
         "rmse",
+        "rmse_fair",
         "mae",
         "crps",
         "crps_fair",
         "twcrps",
         "twcrps_fair",
         "brier",
+        "brier_fair",
         "rmse_debiased_observed",
         "rmse_debiased_either",
     ] = "crps"
@@ -62,6 +64,14 @@ class HindcastConfig(Config):
     schedule: str = "0 6 * * *"
 
 
+class LiveConfig(Config):
+    """The daily forecast, from today's weather."""
+
+    feed: Literal["ifs", "gfs"] = "ifs"
+    outlooks: tuple[Literal["ifs-ens", "aifs-ens", "gefs"], ...] = ()  # to store beside it, for the hindcast
+    schedule: str = "30 8 * * *"
+
+
 class Experiment(Config):
     name: str = Field("experiment", pattern=NAME_PATTERN)
     description: str = ""
@@ -80,6 +90,7 @@ class Experiment(Config):
     products: ProductsConfig = ProductsConfig()
     search: SearchConfig = SearchConfig()
     hindcast: HindcastConfig = HindcastConfig()
+    live: LiveConfig = LiveConfig()
     promotion: PromotionConfig = PromotionConfig()
     execution: ExecutionConfig = ExecutionConfig()
 
@@ -90,6 +101,15 @@ class Experiment(Config):
     @property
     def champion(self) -> str:
         return self.hindcast.model or f"{self.name}@{CHAMPION}"
+
+    @property
+    def calibrating(self) -> tuple[ForecastConfig, CalibrationConfig, ProductsConfig | None]:
+        """The settings that the calibrate step takes."""
+        return (
+            self.forecast,
+            self.calibration,
+            self.products.for_calibration() if self.products.enabled else None,
+        )
 
     @property
     def jobs_at_once(self) -> int:

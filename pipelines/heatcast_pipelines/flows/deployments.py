@@ -19,18 +19,26 @@ from heatcast.runtime.settings import without_password
 from heatcast_pipelines.flows import automations
 from heatcast_pipelines.flows.experiment import batch_inference, finetune, train
 from heatcast_pipelines.flows.hindcast import daily_hindcast
+from heatcast_pipelines.flows.live import daily_forecast
 from heatcast_pipelines.operations.metrics import DEPLOYMENT_TAG
 
 # With how many may run at once.
-_FLOWS: tuple[tuple[Any, int], ...] = ((train, 2), (finetune, 2), (batch_inference, 4), (daily_hindcast, 1))
-_PASSED_ON = ("HEATCAST_STORAGE", "MLFLOW_TRACKING_URI")
+_FLOWS: tuple[tuple[Any, int], ...] = (
+    (train, 2),
+    (finetune, 2),
+    (batch_inference, 4),
+    (daily_hindcast, 1),
+    (daily_forecast, 1),
+)
+_PASSED_ON = ("HEATCAST_STORAGE", "MLFLOW_TRACKING_URI", "HEATCAST_FEED_ROOT")
 
 
 class Target(Config):
     experiment: str
     sources: tuple[str, ...] = ()
     overrides: tuple[str, ...] = ()
-    schedule: str | None
+    schedule: str | None  # of the hindcast
+    forecast_schedule: str | None = None
     pool: str = "heatcast"
     kind: Literal["process", "kubernetes"] = "process"
     image: str | None = None
@@ -139,7 +147,9 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         "sources": list(target.sources),
         "overrides": list(target.overrides),
     }
-    cron = target.schedule if flow is daily_hindcast else None
+    cron = {daily_hindcast.name: target.schedule, daily_forecast.name: target.forecast_schedule}.get(
+        flow.name
+    )
     settings = {
         "description": flow.description,
         "work_pool_name": target.pool,
@@ -166,12 +176,13 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
 
 def deploy(target: Target) -> Iterator[str]:
     _job_variables(target)
-    try:
-        CronSchedule(cron=target.schedule or "0 0 * * *")
-    except ValueError as error:
-        raise UserError(
-            f"'{target.schedule}' is not a cron schedule. Write five fields, as in '0 6 * * *'."
-        ) from error
+    for cron in filter(None, (target.schedule, target.forecast_schedule)):
+        try:
+            CronSchedule(cron=cron)
+        except ValueError as error:
+            raise UserError(
+                f"'{cron}' is not a cron schedule. Write five fields, as in '0 6 * * *'."
+            ) from error
     with get_client(sync_client=True) as client:
         yield f"work pool {target.pool}: {_pool(client, target)}"
         for flow, limit in _FLOWS:

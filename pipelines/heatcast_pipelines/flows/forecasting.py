@@ -21,10 +21,15 @@ _LOGGED_METRICS = (
     "acc",
     "crps",
     "crps_fair",
+    "crps_skill",
+    "crps_skill_fair",
     "twcrps",
+    "twcrps_skill",
+    "twcrps_skill_fair",
     "spread",
     "spread_error_ratio",
     "brier_skill",
+    "brier_skill_fair",
     "roc_area",
     "mcc",
     "hit_rate",
@@ -92,19 +97,16 @@ def window_store(plan: InferencePlan) -> str:
     return step_task(experiment, steps.prepare, experiment.data, plan.analysis.fingerprint, climate_uri)
 
 
-def _score_and_report(
+def _score(
     experiment: Experiment, inference: steps.Inference, made: steps.Made, run: tracking.Run, outcome: Outcome
 ) -> str:
-    """Adds the scores and the report to the outcome and to MLflow, and returns the scores' folder."""
+    """Adds the scores to the outcome and to MLflow, and returns their folder."""
     scores_uri = step_task(experiment, steps.score, inference, made)
     for name in ("scores.csv", "comparisons.csv", "diagnostics.zarr"):
         outcome.outputs[name] = f"{scores_uri}/{name}"
-    outcome.outputs["report.html"] = step_task(
-        experiment, steps.report, experiment.name, inference, made, scores_uri
-    )
     table = Scores(scores_uri).table()
     in_task("log scores", lambda: log_scores(run, table, "ensemble"))
-    for name in ("scores.csv", "comparisons.csv", "report.html"):
+    for name in ("scores.csv", "comparisons.csv"):
         run.attach(outcome.outputs[name])
     outcome.lines += headline(table, inference.request.store.spec.data_kind)
     return scores_uri
@@ -121,15 +123,21 @@ def forecast_and_score(
 ) -> Outcome:
     inference, classifier_uri = inference_of(experiment, store_uri, ensemble)
     made = step_task(experiment, steps.forecast, inference)
-    outcome, scores_uri = Outcome({"forecast.zarr": made.uri}), None
+    outcome, scores_uri, products_uri = Outcome({"forecast.zarr": made.uri}), None, None
     if made.extremes_uri:
         outcome.outputs["extremes.zarr"] = made.extremes_uri
     if scored and inference.has_truth:
-        scores_uri = _score_and_report(experiment, inference, made, run, outcome)
+        scores_uri = _score(experiment, inference, made, run, outcome)
     if inference.products.enabled:
         products_uri = step_task(experiment, steps.products, inference, made, classifier_uri)
         outcome.outputs |= step_task(
             experiment, steps.export, products_uri, inference.products.exported_starts
         )
         catalogue.add(experiment.name, version, products_uri, scores_uri)
+    if scores_uri:
+        report_uri = step_task(
+            experiment, steps.report, experiment.name, inference, made, scores_uri, products_uri
+        )
+        outcome.outputs["report.html"] = report_uri
+        run.attach(report_uri)
     return outcome

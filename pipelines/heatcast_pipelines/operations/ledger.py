@@ -28,8 +28,21 @@ class Day(Config):
 
 
 class Ledger:
-    def __init__(self, name: str) -> None:
-        self.uri = f"{Settings().storage_root}/hindcasts/{name}"
+    """Of an experiment's hindcasts, or of its live forecasts from one feed and one hour of the day."""
+
+    def __init__(self, name: str, live: str | None = None) -> None:
+        self.name, self.live = name, live
+        self.uri = f"{Settings().storage_root}/hindcasts/{name}" + (f"/live/{live}" if live else "")
+
+    @classmethod
+    def of_live(cls, name: str, feed: str, hour: int) -> "Ledger":
+        return cls(name, f"{feed}-{hour:02}z")
+
+    def with_live(self) -> list["Ledger"]:
+        return [self, *(Ledger(self.name, live) for live in sorted(storage.names_in(f"{self.uri}/live")))]
+
+    def forecast_id(self, day: date) -> str:
+        return "-".join(filter(None, (self.name, self.live, str(day))))
 
     def folder(self, day: date) -> str:
         return f"{self.uri}/{day}"

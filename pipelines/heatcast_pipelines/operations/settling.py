@@ -16,6 +16,8 @@ from heatcast.times import hours
 from heatcast.verify.results import Scores
 from heatcast_pipelines.operations.holdings import Holdings
 from heatcast_pipelines.operations.ledger import Day, Ledger, Sums
+from heatcast_pipelines.operations.outlook_scores import OutlookScorer
+from heatcast_pipelines.operations.outlooks import remove_outlooks
 from heatcast_pipelines.operations.rolling import day_sums
 from heatcast_pipelines.operations.starting import Hindcast
 from heatcast_pipelines.planning.inference import open_for
@@ -39,6 +41,10 @@ def _truth_of(record: Day) -> tuple[tuple[str, ...], Array]:
     return variables, request.starts[0] + hours(request.lead_hours)
 
 
+def _named(ledger: Ledger, day: dt.date) -> str:
+    return f"{day}, live from {ledger.live}" if ledger.live else str(day)
+
+
 class _Settling:
     def __init__(self, hindcast: Hindcast) -> None:
         self.name, self.today = hindcast.experiment.name, hindcast.today
@@ -57,21 +63,21 @@ class _Settling:
             self.holdings.read(variables, np.unique(np.concatenate(parts)))
         self.holdings.remember(self.ledger.uri)
 
-    def settle(self, day: dt.date, record: Day) -> Day:
+    def settle(self, ledger: Ledger, day: dt.date, record: Day) -> Day:
         """Score it if its truth has changed, and publish whatever is new. It stays with the model that made it."""
         if not record.has_members:
             return record
         digest = self.holdings.truth_digest(*_truth_of(record))
         is_news = digest not in (None, record.truth_digest) and self.today >= (record.scored_on or day)
         if is_news:
-            self.lines.append(f"{day}: {'scored again' if record.scores_uri else 'scored'}")
+            self.lines.append(f"{_named(ledger, day)}: {'scored again' if record.scores_uri else 'scored'}")
             record = self._scored(day, record)
             record = record.model_copy(update={"truth_digest": digest, "scored_on": self.today})
         if is_news or not record.is_published:
-            self._publish(day, record)
+            publish_day(ledger, day, record)
             record = record.model_copy(update={"is_published": True})
             leases.check(strict=True)
-            self.ledger.write(day, record)
+            ledger.write(day, record)
         return record
 
     def _scored(self, day: dt.date, record: Day) -> Day:
@@ -80,6 +86,10 @@ class _Settling:
         last = min(self.today, day + dt.timedelta(record.inference.forecast.days))
         changes = {key: getattr(self.recipe, key) for key in ("sources", "names", "units")}
         changes["period"] = Period(first=store.recipe.period.first, last=last)
+        if (
+            store.spec.credit
+        ):  # it started from a feed, whose store has no land mask and no name for the truth
+            changes |= {"static": self.recipe.static, "label": self.recipe.label}
         recipe = store.recipe.model_copy(update=changes)
         truth_uri = steps.prepare(recipe, self.analysis.source.fingerprint, store.spec.climate_uri)
         inference = steps.Inference.model_validate(record.inference.model_dump() | {"truth_uri": truth_uri})
@@ -87,15 +97,20 @@ class _Settling:
         sums = day_sums(Scores(scores_uri).tally())
         return record.model_copy(update={"inference": inference, "scores_uri": scores_uri, "sums": sums})
 
-    def _publish(self, day: dt.date, record: Day) -> None:
-        outputs = {"forecast.zarr": record.made.uri}
-        if record.scores_uri:
-            outputs["scores.csv"] = f"{record.scores_uri}/scores.csv"
-        if record.inference.products.enabled:
-            products_uri = steps.products(record.inference, record.made, record.classifier_uri)
-            outputs |= steps.export(products_uri, 1)
-            catalogue.add(self.name, record.model, products_uri, record.scores_uri, f"{self.name}-{day}")
-        publish(self.ledger.folder(day), outputs)
+
+def publish_day(ledger: Ledger, day: dt.date, record: Day, *, is_in_ledger: bool = True) -> dict[str, str]:
+    """Makes the products, offers them in the API, and fills the day's folder. Returns the URI of each result."""
+    outputs = {"forecast.zarr": record.made.uri}
+    if record.scores_uri:
+        outputs["scores.csv"] = f"{record.scores_uri}/scores.csv"
+    if record.inference.products.enabled:
+        products_uri = steps.products(record.inference, record.made, record.classifier_uri)
+        outputs |= steps.export(products_uri, 1)
+        forecast_id = ledger.forecast_id(day) if is_in_ledger else None
+        catalogue.add(ledger.name, record.model, products_uri, record.scores_uri, forecast_id)
+    if is_in_ledger:
+        publish(ledger.folder(day), outputs)
+    return outputs
 
 
 def remove_members(ledger: Ledger, before: dt.date) -> list[dt.date]:
@@ -122,10 +137,21 @@ def settle_days(hindcast: Hindcast) -> Settled:
     # The flow's own lock is not enough, since a job outlives an evicted flow.
     with exclusive_everywhere(fingerprint("settle", hindcast.experiment.name), "hindcast scores"):
         work = _Settling(hindcast)
-        records = {day: work.ledger.read(day) for day in work.ledger.days() if oldest <= day <= today}
+        records = {
+            (ledger, day): ledger.read(day)
+            for ledger in work.ledger.with_live()
+            for day in ledger.days()
+            if oldest <= day <= today
+        }
         work.read_truth(list(records.values()))
-        sums = {day: work.settle(day, record).sums for day, record in records.items()}
+        records = {key: work.settle(*key, record) for key, record in records.items()}
+        scorer = OutlookScorer(hindcast, work.recipe, work.analysis, work.holdings, list(records.values()))
+        work.lines += scorer.score_due(oldest)
+        work.holdings.remember(work.ledger.uri)
+        for ledger in work.ledger.with_live() if config.keep_members_days else ():
+            removed = remove_members(ledger, today - dt.timedelta(config.keep_members_days or 0))
+            work.lines += [f"{_named(ledger, day)}: members deleted" for day in removed]
         if config.keep_members_days:
-            removed = remove_members(work.ledger, today - dt.timedelta(config.keep_members_days))
-            work.lines += [f"{day}: members deleted" for day in removed]
+            work.lines += remove_outlooks(today - dt.timedelta(config.keep_members_days))
+    sums = {day: record.sums for (ledger, day), record in records.items() if not ledger.live}
     return Settled(lines=work.lines, sums=sums, data_kind=work.recipe.label or work.analysis.source.data_kind)

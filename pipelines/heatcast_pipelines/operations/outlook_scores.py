@@ -1,0 +1,76 @@
+"""The hindcast's scores of stored outlooks, beside the champion's forecast from the same start."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatcast.config import chosen, fingerprint
+from heatcast.data.analysis import Analysis
+from heatcast.data.recipe import DataConfig
+from heatcast.data.splits import Period
+from heatcast.runtime import storage
+from heatcast.runtime.cluster import ray_map
+from heatcast.times import hours
+from heatcast_pipelines.operations.holdings import Holdings
+from heatcast_pipelines.operations.ledger import Day, Ledger
+from heatcast_pipelines.operations.outlooks import StoredOutlook, stored_outlooks
+from heatcast_pipelines.operations.starting import Hindcast
+from heatcast_pipelines.running import steps
+from heatcast_pipelines.running.publish import publish
+from heatcast_serving.engine.location import Forecast
+from heatcast_serving.scoring.beside import score_beside
+
+
+@dataclass(frozen=True)
+class OutlookScorer:
+    hindcast: Hindcast
+    recipe: DataConfig
+    analysis: Analysis
+    holdings: Holdings
+    records: Sequence[Day]  # our own forecasts, the hindcasts first
+
+    def score_due(self, oldest: dt.date) -> list[str]:
+        """A line for each outlook that was scored. Daily data cannot verify an outlook's instants."""
+        if self.analysis.is_daily or "t2m" not in chosen(self.recipe.targets):
+            return []
+        due = (own for own in stored_outlooks() if oldest <= own.start.date() <= self.hindcast.today)
+        return [line for own in due if (line := self._score(own))]
+
+    def _ours(self, start: np.datetime64) -> Forecast | None:
+        for record in (own for own in self.records if own.has_members):
+            request = record.inference.request
+            if request.starts[0] == start and "t2m" in request.variables and not request.config.region:
+                return record.made.of(record.inference)
+        return None
+
+    def _score(self, outlook: StoredOutlook) -> str | None:
+        start, today = np.datetime64(outlook.start, "ns"), self.hindcast.today
+        truth = self.holdings.truth_digest(
+            ("t2m",), start + hours([lead for lead in outlook.lead_hours if lead])
+        )
+        ours = self._ours(start)
+        folder = f"{Ledger(self.hindcast.experiment.name).uri}/outlooks/{outlook.name}"
+        before = storage.read_json(f"{folder}.json") if storage.exists(f"{folder}.json") else {}
+        inputs = fingerprint(truth, outlook.forecast_uri, ours and ours.uri)
+        # Neither a run for an earlier date nor the deletion of our members may take anything away again.
+        would_lose = before.get("scored_on", "") > str(today) or (before.get("is_paired") and not ours)
+        if truth is None or inputs == before.get("inputs") or would_lose:
+            return None
+
+        last = min(today, (outlook.start + dt.timedelta(hours=outlook.lead_hours[-1])).date())
+        only_t2m = {"variables": ("t2m",), "targets": ("t2m",), "daily": ()}
+        recipe = self.recipe.model_copy(
+            update={**only_t2m, "period": Period(first=outlook.start.date(), last=last)}
+        )
+        truth_uri = steps.prepare(
+            recipe, self.analysis.source.fingerprint, f"{self.hindcast.model.uri}/climate"
+        )
+        config = self.hindcast.experiment.scores
+        scores = score_beside(outlook.feed, outlook.forecast_uri, truth_uri, ours, config, ray_map)
+        publish(folder, {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv")})
+        storage.write_json(
+            f"{folder}.json", {"inputs": inputs, "scored_on": str(today), "is_paired": bool(ours)}
+        )
+        return f"{outlook.name}: scored{' beside our own forecast' if ours else ''}"
