@@ -9,6 +9,7 @@ from pathlib import Path
 
 import httpx
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -51,13 +52,23 @@ def stages(folder):
     return sorted((folder / "home/stages").glob("*/*/complete.json"))
 
 
-def test_the_same_run_skips_every_stage(old):
-    before, scores = stages(old), (old / "out/scores.csv").read_bytes()
-    again = heatcast("run", old / "tiny.yaml", "--out", old / "out", HEATCAST_HOME=str(old / "home"))
-    assert ": running" not in again.stderr
-    assert stages(old) == before
+def test_the_same_run_prepares_and_trains_nothing_again(old, tmp_path):
+    """Without the fit of the chances, which the first release lacked, it keeps its ensemble too."""
+    before, scores = stages(old), pd.read_csv(old / "out/scores.csv")
+    arguments = "run", old / "tiny.yaml", "--set=calibration.chances=false", "--out", tmp_path
+    again = heatcast(*arguments, HEATCAST_HOME=str(old / "home"))
+    assert {path.parts[-3] for path in set(stages(old)) - set(before)} == {
+        "scores",
+        "products",
+        "exports",
+        "report",
+    }
     assert "Registered: tiny/1" in again.stdout
-    assert (old / "out/scores.csv").read_bytes() == scores
+    both = scores[scores["system"] == "ensemble"].merge(
+        pd.read_csv(tmp_path / "scores.csv"), on=list(scores)[:6]
+    )
+    assert len(both) == (scores["system"] == "ensemble").sum()
+    np.testing.assert_allclose(both["value_y"], both["value_x"], rtol=1e-3, atol=1e-4)
 
 
 def test_its_forecast_is_served(old, stack):

@@ -68,10 +68,16 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
         heatcast("deploy", "gs://heatcast/tiny.yaml", "--no-schedule", **environment).stdout.count(
             "unchanged"
         )
-        == 7
+        == 8
     )
     assert deployments() == first
-    assert [name for name, *_ in first] == ["batch-inference", "daily-hindcast", "finetune", "train"]
+    assert [name for name, *_ in first] == [
+        "batch-inference",
+        "daily-forecast",
+        "daily-hindcast",
+        "finetune",
+        "train",
+    ]
     stack.worker()
 
     def run(name, *options, **parameters):
@@ -236,16 +242,16 @@ def test_two_nodes_that_share_only_the_bucket_outlive_one_being_killed(stack, tm
             stderr=file,
         )
     stack.processes["driver"] = driver
-    for pattern, victim, replacement in (
-        ("checkpoint/*/*/checkpoint_*/progress.json", "first", "third"),
-        ("forecast/*/items/9-*", "third", "fourth"),
+    for stage, pattern, victim, replacement in (
+        ("checkpoint", "checkpoint/*/*/checkpoint_*/progress.json", "first", "third"),
+        ("forecast", "scratch/*/9/*.json", "third", "fourth"),
     ):
         eventually(
             lambda pattern=pattern: (
                 time.sleep(0.5) or driver.poll() is not None or bucket.glob(f"heatcast/state/{pattern}")
             )
         )
-        assert not bucket.glob(f"heatcast/state/{pattern.split('/')[0]}/*/complete.json")
+        assert not bucket.glob(f"heatcast/state/{stage}/*/complete.json")
         assert driver.poll() is None, log.read_text()[-4000:]
         stack.kill(victim)
         join(replacement)
