@@ -73,7 +73,7 @@ def add_counts(totals: dict[str, Array], counts: Mapping[str, Array]) -> None:
         if name in totals:
             totals[name] += values
         else:
-            totals[name] = values
+            totals[name] = np.require(values, requirements=["WRITEABLE"])  # Ray's results are read-only
 
 
 def _read_highs(
