@@ -12,26 +12,25 @@ _CLIMATE_EDGES = np.array([0.5, 1.5, 2.5, 4.5, 8.5, 16.5, 28.5, 38.5]) / 40
 _BINS = _SHARE_BINS * (len(_CLIMATE_EDGES) + 1)
 _LEAST_CLIMATE_CHANCE = 0.004  # for an event that the climate's 40 values never reach
 _CASES_IN_A_MAP = 300  # neighbouring cells share their weather, so a map of the land is worth about so many
-_AS_COUNTED = np.array([0.0, 1.0, 1.0, 0.0])
+_AS_COUNTED = np.array([0.0, 1.0, 1.0, 2.0, 0.0])
 
 
 def _predictors(share: Array, climate: Array, members: int) -> list[Array]:
     """The climate votes like one more member, so that no share is quite 0 or 1."""
     climate = np.clip(climate, _LEAST_CLIMATE_CHANCE, 1 - _LEAST_CLIMATE_CHANCE)
     share = (members * share + climate) / (members + 1)
-    return [np.ones_like(share), np.log(share), -np.log1p(-share), np.log(climate / (1 - climate))]
+    few, many = np.log(share) - share, -np.log1p(-share) - share  # both rise with it, each steeply at one end
+    return [np.ones_like(share), few, many, share, np.log(climate / (1 - climate))]
 
 
 class ChanceFit(Config):
-    """log odds = a + b log(share) - c log(1 - share) + d x the climate's log odds.
+    """log odds = a + b (log s - s) - c (log(1 - s) + s) + d s + e x the climate's log odds, for a share s.
 
-    Where the members know nothing, b and c fall to 0 and the chance is the climate's.
+    Where the members know nothing, b, c and d fall to 0 and the chance is the climate's.
     """
 
     members: int  # that it was fitted with
-    weights: tuple[
-        tuple[float, float, float, float], ...
-    ]  # a, b, c and d for each day. Later days take the last
+    weights: tuple[tuple[float, ...], ...]  # a to e for each day. Later days take the last
 
     def chances(self, shares: Array, climate: Array, members: int) -> Array:
         """All are (day, ...). The result is rounded to 0.001, so the many tiny chances compress as zeros."""
@@ -75,5 +74,5 @@ def _fit_day(sums: Array, starts: int, members: int) -> Array:
         slope = cases_per_area * design.T @ (area * expit(log_odds) - events)
         return misfit + from_prior @ from_prior / 2, slope + from_prior
 
-    more_members_never_lower_it = [(None, None), (0, None), (0, None), (None, None)]
+    more_members_never_lower_it = [(None, None), (0, None), (0, None), (0, None), (None, None)]
     return np.asarray(minimize(cost, _AS_COUNTED, jac=True, bounds=more_members_never_lower_it).x)
