@@ -40,6 +40,7 @@ def plain_sums(forecast, case, nominal_size):
         cells |= {
             "crps_fair": distance - pairs * size / (size - 1),
             "twcrps_fair": tail_distance - tail_pairs * size / (size - 1),
+            "brier_fair": (chance - events) ** 2 - chance * (1 - chance) / (size - 1),
             "variance": variance,
             "expected_squared_error": variance * (size + 1) / size,
             "ranks": rank_shares(values, truth, min(nominal_size + 1, 64)),

@@ -87,7 +87,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(command, source, tmp_path,
     assert (status, list(tmp_path.iterdir())) == (0, [])
     assert "Test: 2003-06-01 to 2003-08-31" in out
     stages = [line.split()[0] for line in out.partition("\nstage ")[2].splitlines()[1:11]]
-    assert " ".join(stages) == "prepare train calibrate forecast score report products export publish total"
+    assert " ".join(stages) == "prepare train calibrate forecast score products export report publish total"
 
 
 def test_a_run_that_cannot_fit_is_refused_but_its_dry_run_says_why(command, source, new_storage):

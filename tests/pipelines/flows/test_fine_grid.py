@@ -30,7 +30,7 @@ SHRUNK = [
     "test: [2001-07-02, 2001-07-13]}",
     "model.options.widths=[4, 4]",
     "training={checkpoints: 1, epochs: 1, validation_samples: 4, precision: float32}",
-    "forecast={days: 3, starts: 2}",
+    "forecast={days: 3, starts: 2, vectors: 2}",
     "calibration={starts: 2, amplitudes: [0.8]}",
 ]
 

@@ -106,8 +106,10 @@ def test_tiles_give_the_climate_and_the_moments_of_the_whole_grid(store, data):
     whole = add_tails(fit_climate(read, times, 3), read, times, (75.0, 95.0))
     joined = Climate.load(store.climate_uri("t2m"))  # by the safetensors library
     assert whole.typical_variance[0, 0, 0] > 1e-4
+    assert joined.trend is whole.trend is None
     for name, expected in vars(whole).items():
-        np.testing.assert_allclose(getattr(joined, name), expected, rtol=1e-5, atol=1e-4, err_msg=name)
+        if expected is not None:
+            np.testing.assert_allclose(getattr(joined, name), expected, rtol=1e-5, atol=1e-4, err_msg=name)
 
     def root_mean_square(fields):
         return np.sqrt(

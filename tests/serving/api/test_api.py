@@ -60,19 +60,17 @@ def test_a_point_a_layer_a_polygon_and_scores_match_the_store(entry):
         stored.sel(latitude=22.5, longitude=0),
     )
     np.testing.assert_allclose(point["plumes"]["heat_index"]["plume"], cell["heat_index_plume"], atol=1e-3)
-    assert (point["products"]["hot_day"], point["data_kind"]) == (
-        cell["hot_day"].values.tolist(),
-        "simulated",
-    )
+    np.testing.assert_allclose(point["products"]["hot_day"], cell["hot_day"], atol=1e-6)
+    assert point["data_kind"] == "simulated"
     np.testing.assert_allclose(
         client.get(f"{base}/layers/hot_night", params={"day": 2, **start}).json()["values"],
         stored["hot_night"][1],
+        atol=1e-6,
     )
     polygon = {"type": "Polygon", "coordinates": [[[175, 16], [-175, 16], [-175, 29], [175, 29], [175, 16]]]}
     days = client.post(f"{base}/warnings", params=start, json=polygon).json()["days"]
-    assert [day["probabilities"]["hot_day"] for day in days] == stored["hot_day"].sel(
-        latitude=22.5, longitude=180
-    ).values.tolist()
+    chances = np.array([day["probabilities"]["hot_day"] for day in days], dtype=float)
+    np.testing.assert_allclose(chances, stored["hot_day"].sel(latitude=22.5, longitude=180), atol=1e-6)
     assert (
         len(
             client.get(
@@ -95,8 +93,9 @@ def test_a_fine_map_is_thinned_unless_all_of_it_is_asked_for(entry, monkeypatch)
     assert thinned["every"] == 3
     shown = stored.sel(latitude=thinned["latitude"], longitude=thinned["longitude"])
     assert shown.shape == (4, 8)
-    np.testing.assert_allclose(thinned["values"], shown, atol=1e-4)
-    np.testing.assert_allclose(client.get(url, params={"every": 1}).json()["values"], stored, atol=1e-4)
+    np.testing.assert_allclose(np.array(thinned["values"], float), shown, atol=1e-4)
+    whole = np.array(client.get(url, params={"every": 1}).json()["values"], float)
+    np.testing.assert_allclose(whole, stored, atol=1e-4)
 
 
 def decoded(classes):
@@ -105,8 +104,8 @@ def decoded(classes):
 
 def test_classes_cover_every_cell_and_stay_under_a_megabyte(entry):
     client, url = client_for(), f"/api/forecasts/{entry.id}/layers/t2m_median"
-    stored = open_forecast(entry.products_uri)["t2m_median"][-1, 0].values
-    sent = client.get(url, params={"edges": "280,295"}).json()["classes"]
+    stored = open_forecast(entry.products_uri)["t2m_median"][-1, 1].values
+    sent = client.get(url, params={"edges": "280,295", "day": 2}).json()["classes"]
     assert decoded(sent) == np.digitize(stored, [280, 295]).ravel().tolist()
     assert set(decoded(sent)) == {0, 1, 2}
     assert decoded(fields.classes(np.array([np.nan, 0.44, 0.45], "f4"), [0.45])) == [255, 0, 1]

@@ -81,18 +81,18 @@ def test_the_command_publishes_alerts_that_cover_the_warned_cells_and_the_api_sh
     monkeypatch.setenv("HEATCAST_HOME", str(tmp_path / "home"))
     mirror = mirror_of({CYCLE: 96}, members=3)
     regions = f'products.regions=[Spain, {{name: "{NAME}", country: EG}}]'.replace("\x07", "\\a")
-    warm_nights = "products.dangerous_night_kelvin=296"
+    lower_limits = "products={dangerous_night_kelvin: 296, danger_kelvin: {t2m: 305}}"
     command = (
         "outlook",
         "--feed=gefs",
         "--start=2026-06-18",
         "--days=4",
         f"--set={regions}",
-        f"--set={warm_nights}",
+        f"--set={lower_limits}",
         f"--out={tmp_path}/out",
     )
     assert "NOAA" in heatcast(*command).stderr
-    files = outlook("gefs", regions, warm_nights, days=4)
+    files = outlook("gefs", regions, lower_limits, days=4)
     assert set(mirror.sent.values()) == {1}
     levels = xr.open_dataset(tmp_path / "out/products.nc")["warning_level"][0]
     longitude, latitude = np.meshgrid((levels["longitude"] + 179.9) % 360 - 180, levels["latitude"] * 0.999)
