@@ -8,10 +8,10 @@ model:
   options: {widths: [16, 32]}
 training:
   epochs: 2
-  budget_cells: 2e6
+  budget_cells: 1.5e6
   validation_samples: 8
 forecast:
-  starts: 12
+  starts: 10
 calibration:
   starts: 9
 products:
