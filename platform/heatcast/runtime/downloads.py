@@ -1,0 +1,142 @@
+"""Fetches large files into the home's cache. One that was cut off goes on from where it stopped."""
+
+import re
+import shutil
+from pathlib import Path
+from urllib.parse import unquote, urljoin, urlsplit
+
+import httpx
+import tenacity
+
+from heatcast import __version__, progress
+from heatcast.config import fingerprint
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.runtime.locks import exclusive
+from heatcast.runtime.settings import Settings, without_password
+
+TRIES = 6  # in a row that bring nothing
+FIRST_WAIT_SECONDS = 0.5
+_MOST_LISTING_BYTES = 1 << 22
+_HEADERS = {"User-Agent": f"heatcast/{__version__}", "Accept-Encoding": "identity"}
+
+
+class AbsentError(UserError):
+    pass
+
+
+class _PassingError(Exception):
+    pass
+
+
+def is_web(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
+
+
+def folder_for(uri: str) -> Path:
+    return Settings().home / "downloads" / fingerprint(uri)
+
+
+def local_file(uri: str) -> Path:
+    """A local file as it is, and any other as a copy in the cache."""
+    if not storage.is_remote(uri):
+        if not Path(uri).is_file():
+            raise AbsentError(f"{uri} is not there.")
+        return Path(uri)
+    path = folder_for(uri) / f"file{Path(urlsplit(uri).path).suffix}"
+    with exclusive(f"download-{path.parent.name}", without_password(uri)):
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial = path.with_name("partial")
+            (_download if is_web(uri) else _copy_from_bucket)(uri, partial)
+            partial.replace(path)
+    return path
+
+
+def forget(uri: str) -> None:
+    """Free the room that a file's copy takes."""
+    shutil.rmtree(folder_for(uri), ignore_errors=True)
+
+
+def _copy_from_bucket(uri: str, partial: Path) -> None:
+    if not storage.exists(uri):
+        raise AbsentError(f"{uri} is not there.")
+    storage.copy(uri, str(partial))
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _download(url: str, partial: Path) -> None:
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception_type((_PassingError, httpx.TransportError)),
+        stop=tenacity.stop_after_attempt(TRIES),
+        wait=tenacity.wait_exponential(FIRST_WAIT_SECONDS),
+        reraise=True,
+    )
+    while True:
+        before = _size(partial)
+        try:
+            return retrying(_fetch_the_rest, url, partial)
+        except (_PassingError, httpx.HTTPError) as error:
+            if _size(partial) <= before:
+                raise UserError(
+                    f"Cannot download {without_password(url)} ({error}). What has arrived is kept, "
+                    "so run the command again later."
+                ) from error
+
+
+def _check_status(response: httpx.Response, url: str) -> None:
+    status = response.status_code
+    if status in (403, 404, 410):
+        raise AbsentError(f"{without_password(url)} is not there (status {status}).")
+    if status in (408, 429) or status >= 500:
+        raise _PassingError(f"the host answers with status {status}")
+    if status not in (200, 206):
+        raise UserError(f"{without_password(url)} answers with status {status}.")
+
+
+def _fetch_the_rest(url: str, partial: Path) -> None:
+    """If the file has changed since its first part came, the host sends all of it."""
+    version, held, headers = partial.with_name("version"), _size(partial), dict(_HEADERS)
+    if held:
+        headers["Range"] = f"bytes={held}-"
+        if known := version.exists() and version.read_text():
+            headers["If-Range"] = known
+    with httpx.stream("GET", url, headers=headers, timeout=60, follow_redirects=True) as response:
+        is_the_rest = response.headers.get("Content-Range", "").startswith(f"bytes {held}-")
+        if response.status_code in (206, 416) and not is_the_rest:
+            partial.unlink(missing_ok=True)
+            raise _PassingError("the host sends another range of bytes than was asked for")
+        _check_status(response, url)
+        if response.status_code == 200:
+            held = 0
+            version.write_text(response.headers.get("ETag") or response.headers.get("Last-Modified", ""))
+        coming = int(response.headers.get("Content-Length", 0))
+        if coming > shutil.disk_usage(partial.parent).free:
+            raise UserError(
+                f"{without_password(url)} needs {coming / 1e9:.1f} GB, more than {partial.parent} has free."
+            )
+        title = f"{unquote(urlsplit(url).path.rsplit('/', 1)[-1])}, in MB"
+        with (
+            partial.open("ab" if held else "wb") as file,
+            progress.bar(title, (held + coming) // 10**6) as update,
+        ):
+            for part in response.iter_bytes():
+                file.write(part)
+                update(file.tell() // 10**6)
+
+
+def folders_in(uri: str) -> list[str]:
+    """What a folder holds. On the web, those are the links one level down on its index page."""
+    if not is_web(uri):
+        return [f"{uri}/{name}" for name in storage.names_in(uri)]
+    page = local_file(f"{uri}/")
+    with page.open("rb") as file:
+        text = file.read(_MOST_LISTING_BYTES).decode(errors="replace")
+    forget(f"{uri}/")
+    links = {
+        urljoin(f"{uri}/", link).rstrip("/") for link in re.findall(r"""href=["']([^"'?#]+)["']""", text)
+    }
+    return sorted(link for link in links if link.rpartition("/")[0] == uri)
