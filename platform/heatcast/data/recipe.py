@@ -43,6 +43,7 @@ class DataConfig(Config):
     daily_mean: bool = False
     grid: Literal["cube", "source", "latlon", "auto"] = "cube"
     face_size: Annotated[int, Field(ge=4, le=1024)] | Auto = "auto"
+    cube_maps: str | None = added(None, pattern=r"^[0-9a-f]{16}$")  # planning takes it from an imported model
     splits: Splits | Auto = "auto"
     test_years: PositiveInt = 1  # for automatic splits
     validation_years: PositiveInt = 1
@@ -55,4 +56,5 @@ class DataConfig(Config):
     def own_grid(self) -> Grid:
         """The grid of a model that does not run on the source's. Four times `face_size` cells go round the equator."""
         size = chosen(self.face_size)
-        return CubedSphere(size) if chosen(self.grid) == "cube" else LatLonGrid.regular(2 * size, 4 * size)
+        is_cube = chosen(self.grid) == "cube"
+        return CubedSphere(size, self.cube_maps) if is_cube else LatLonGrid.regular(2 * size, 4 * size)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.sphere import cube_maps
 
 SOUTH, NORTH = 4, 5
 
@@ -34,6 +35,7 @@ def unit_vectors(latitude: Array, longitude: Array) -> Array:
 @dataclass(frozen=True)
 class CubedSphere:
     face_size: int
+    maps: str | None = None  # the checksum of a published model's own, which then say where its cells lie
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,6 +50,9 @@ class CubedSphere:
 
     def centres(self) -> tuple[Array, Array]:
         """Latitude and longitude of every cell, in degrees."""
+        if self.maps:
+            published = cube_maps.load(self.maps)
+            return published.latitude, published.longitude
         edges = self._edge_angles()
         along = np.tan((edges[1:] + edges[:-1]) / 2)
         y, x = np.meshgrid(along, along, indexing="ij")
@@ -82,7 +87,7 @@ class CubedSphere:
         return np.asarray(np.degrees(np.hstack([equatorial, polar, -polar])))
 
     def __str__(self) -> str:
-        return f"C{self.face_size} cubed sphere"
+        return f"C{self.face_size} cubed sphere" + (" with a published model's maps" if self.maps else "")
 
 
 def halo_index(face_size: int, width: int) -> Array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from heatcast.arrays import Array
+from heatcast.sphere import cube_maps
 from heatcast.sphere.cube import CubedSphere, unit_vectors
 from heatcast.sphere.latlon import LatLonGrid
 
@@ -60,6 +61,8 @@ def remapper(source: Grid, target: Grid) -> Remap:
     Between global grids this keeps the area integral and constants. Target cells outside a regional
     source become NaN.
     """
+    if (published := _published_matrix(source, target)) is not None:
+        return Remap(source, target, published)
     if isinstance(source, LatLonGrid) and isinstance(target, LatLonGrid):
         if source.matches(target):
             return Remap(source, target, None)
@@ -73,6 +76,21 @@ def remapper(source: Grid, target: Grid) -> Remap:
     else:
         raise ValueError("Remap between two cubed spheres through a latitude-longitude grid.")
     return Remap(source, target, _row_means(overlap))
+
+
+def _published_matrix(source: Grid, target: Grid) -> sparse.csr_array | None:
+    """The map of a cube that brings its own. Any other grid is reached through the one that the map was made for."""
+    is_to_cube = isinstance(target, CubedSphere)
+    cube, grid = (target, source) if is_to_cube else (source, target)
+    if not (isinstance(cube, CubedSphere) and cube.maps and isinstance(grid, LatLonGrid)):
+        return None
+    maps = cube_maps.load(cube.maps)
+    made_for = maps.source_grid
+    if grid.matches(made_for):
+        return maps.to_cube if is_to_cube else maps.from_cube
+    if is_to_cube:
+        return maps.to_cube @ remapper(grid, made_for).matrix
+    return remapper(made_for, grid).matrix @ maps.from_cube
 
 
 def _row_means(overlap: sparse.sparray) -> sparse.csr_array:
@@ -94,6 +112,8 @@ def sharp_remapper(source: Grid, target: Grid) -> Remap:
     estimate gives when it is remapped back. That difference has a zero integral and vanishes on constants.
     The step is kept as a matrix of its own on the source's grid, which is small when that grid is the coarser.
     """
+    if isinstance(source, CubedSphere) and source.maps:  # its authors' forecasts are not sharpened
+        return remapper(source, target)
     forth, back = remapper(source, target).matrix, remapper(target, source).matrix
     if forth is None:
         return Remap(source, target, None)
