@@ -14,7 +14,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from heatcast.arrays import Array
 from heatcast.sphere.cube import NORTH, halo_index
+
+
+class Stitching(NamedTuple):
+    """How the faces meet. Weights work only with the stitching that they were trained with."""
+
+    halo_index: Callable[[int, int], Array] = halo_index
+    mirrored_axis: int = -2  # of the northern face: y, or -1 for x
+
+
+WEYN = Stitching()
 
 
 class Faces(NamedTuple):
@@ -22,15 +33,17 @@ class Faces(NamedTuple):
     polar: Tensor
 
     @classmethod
-    def split(cls, cube: Tensor) -> "Faces":
+    def split(cls, cube: Tensor, stitching: Stitching = WEYN) -> "Faces":
         """From (batch, channel, face, y, x)."""
         by_face = cube.permute(2, 0, 3, 4, 1)
-        polar = torch.cat([by_face[4], by_face[NORTH].flip(1)])
+        polar = torch.cat([by_face[4], by_face[NORTH].flip(stitching.mirrored_axis - 1)])
         return cls(by_face[:4].contiguous().flatten(0, 1).permute(0, 3, 1, 2), polar.permute(0, 3, 1, 2))
 
-    def merge(self) -> Tensor:
+    def merge(self, stitching: Stitching = WEYN) -> Tensor:
         south, north = self.polar.chunk(2)
-        return torch.stack([*self.equatorial.chunk(4), south, north.flip(2)], dim=2).contiguous()
+        return torch.stack(
+            [*self.equatorial.chunk(4), south, north.flip(stitching.mirrored_axis)], dim=2
+        ).contiguous()
 
     def apply(self, operation: Callable[[Tensor], Tensor]) -> "Faces":
         return Faces(operation(self.equatorial), operation(self.polar))
@@ -48,16 +61,16 @@ def join(*states: Faces) -> Faces:
 
 @cache
 def _halo_rows(
-    size: int, width: int, batch: int, device: torch.device
+    size: int, width: int, batch: int, device: torch.device, stitching: Stitching
 ) -> list[tuple[int, int, Tensor, Tensor]]:
     """The copies that fill the halos: (padded part, source part, rows of the first, rows of the second).
 
     A row is one cell of one sample, with its channels.
     """
     mirrored = np.arange(6 * size**2).reshape(6, size, size)
-    mirrored[NORTH] = mirrored[NORTH, ::-1]
-    index = mirrored.ravel()[halo_index(size, width)]
-    index[NORTH] = index[NORTH, ::-1]
+    mirrored[NORTH] = np.flip(mirrored[NORTH], stitching.mirrored_axis)
+    index = mirrored.ravel()[stitching.halo_index(size, width)]
+    index[NORTH] = np.flip(index[NORTH], stitching.mirrored_axis)
     face, cell = np.divmod(index[:, None], size**2)
     rows = (face % 4 * batch + np.arange(batch)[:, None, None]) * size**2 + cell
     source = np.broadcast_to(face // 4, rows.shape).copy()
@@ -89,10 +102,12 @@ class _Halo(torch.autograd.Function):
     """Pads every face from its neighbours. Only the halo cells are gathered, forwards and backwards."""
 
     @staticmethod
-    def forward(ctx: Any, equatorial: Tensor, polar: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, equatorial: Tensor, polar: Tensor, width: int, stitching: Stitching
+    ) -> tuple[Tensor, Tensor]:
         parts = _channels_last(equatorial), _channels_last(polar)
         _, channels, size, _ = polar.shape
-        ctx.width, ctx.copies = width, _halo_rows(size, width, len(polar) // 2, polar.device)
+        ctx.width, ctx.copies = width, _halo_rows(size, width, len(polar) // 2, polar.device, stitching)
         side = size + 2 * width
         padded = [part.new_empty(len(part), side, side, channels).permute(0, 3, 1, 2) for part in parts]
         for target, part in zip(padded, parts, strict=True):
@@ -102,21 +117,23 @@ class _Halo(torch.autograd.Function):
         return padded[0], padded[1]
 
     @staticmethod
-    def backward(ctx: Any, *padded_gradients: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, *padded_gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
         inner = slice(ctx.width, -ctx.width)
         padded = [_channels_last(gradient) for gradient in padded_gradients]
         parts = [_channels_last(gradient[..., inner, inner], copy=True) for gradient in padded]
         for target_part, source_part, filled, taken in ctx.copies:
             _rows(parts[source_part]).index_add_(0, taken, _rows(padded[target_part]).index_select(0, filled))
-        return parts[0], parts[1], None
+        return parts[0], parts[1], None, None
 
 
-def pad(state: Faces, width: int) -> Faces:
-    return Faces(*_Halo.apply(*state, width))  # type: ignore[no-untyped-call]
+def pad(state: Faces, width: int, stitching: Stitching = WEYN) -> Faces:
+    return Faces(*_Halo.apply(*state, width, stitching))  # type: ignore[no-untyped-call]
 
 
 class CubeConv(nn.Module):
     """A convolution with one set of weights for the equatorial faces and one for the polar faces."""
+
+    stitching = WEYN
 
     def __init__(self, in_channels: int, out_channels: int, kernel_size: int = 3, dilation: int = 1) -> None:
         super().__init__()
@@ -130,7 +147,7 @@ class CubeConv(nn.Module):
 
     def forward(self, state: Faces) -> Faces:
         if self.halo:
-            state = pad(state, self.halo)
+            state = pad(state, self.halo, self.stitching)
         return Faces(self.equatorial(state.equatorial), self.polar(state.polar))
 
 
@@ -141,7 +158,8 @@ class MergingConv(CubeConv):
     """
 
     def forward(self, state: Faces, coarse: Faces) -> Faces:  # type: ignore[override]
-        return Faces(*map(self._merged, (self.equatorial, self.polar), pad(state, 1), pad(coarse, 1)))
+        padded = pad(state, 1, self.stitching), pad(coarse, 1, self.stitching)
+        return Faces(*map(self._merged, (self.equatorial, self.polar), *padded))
 
     @staticmethod
     def _merged(conv: nn.Conv2d, fine: Tensor, coarse: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ class DLWP(nn.Module):
 
     def forward(self, cube: Tensor) -> Tensor:
         check_cube(cube, self.in_channels, 2 ** len(self.encoder))
-        state, skips = Faces.split(cube), []
+        state, skips = Faces.split(cube, self.output.stitching), []
         for block in self.encoder:
             skips.append(block(state))
             state = skips[-1].pooled(functional.avg_pool2d)
@@ -77,4 +77,4 @@ class DLWP(nn.Module):
         for block in self.decoder:
             state = block(skips.pop(), state)
         result: Faces = self.output(state)
-        return result.merge()
+        return result.merge(self.output.stitching)
