@@ -26,7 +26,7 @@ class SphericalHarmonics(nn.Module):
     def __init__(self, grid: LatLonGrid, degrees: int, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         rows, self.columns = grid.shape
-        self.degrees = degrees
+        self.grid, self.degrees = grid, degrees
         self.orders = min(degrees, (self.columns + 1) // 2)
         table = torch.empty(self.orders, degrees, rows, dtype=dtype)
         weights = torch.empty(rows, dtype=dtype)
@@ -62,9 +62,17 @@ class SphericalHarmonics(nn.Module):
         basis = (self.fourier * self.twins)[: 2 * waves.shape[-3]].T
         return basis.expand(*waves.shape[:-3], -1, -1) @ waves.flatten(-3, -2)
 
+    def _all_rows(self, waves: Tensor) -> Tensor:
+        """Of (order, latitude, ...). A transform that is split over ranks trades rows for orders here."""
+        return waves
+
+    def _all_orders(self, waves: Tensor) -> Tensor:
+        """The inverse of `_all_rows`."""
+        return waves
+
     def analyse_by_order(self, fields: Tensor) -> Tensor:
         """(batch, latitude, longitude, channel) to (order, degree, batch, real or imaginary, channel)."""
-        by_order = self._waves(fields).permute(2, 1, 0, 3, 4)
+        by_order = self._all_rows(self._waves(fields).permute(2, 1, 0, 3, 4))
         coefficients = torch.bmm(self.table, (by_order * self.weights[:, None, None, None]).flatten(2))
         return torch.unflatten(coefficients, 2, by_order.shape[2:])
 
@@ -72,7 +80,8 @@ class SphericalHarmonics(nn.Module):
         """The inverse of `analyse_by_order`. Orders that this grid cannot hold are dropped."""
         kept = coefficients[: self.orders]
         waves = torch.bmm(self.table[: len(kept)].transpose(1, 2), kept.flatten(2))
-        return self._circles(waves.unflatten(2, kept.shape[2:]).permute(2, 1, 0, 3, 4))
+        by_order = self._all_orders(waves.unflatten(2, kept.shape[2:]))
+        return self._circles(by_order.permute(2, 1, 0, 3, 4))
 
     def analyse(self, fields: Tensor) -> Tensor:
         as_channels = fields.reshape(1, -1, *fields.shape[-2:]).permute(0, 2, 3, 1)

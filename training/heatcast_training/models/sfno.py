@@ -1,6 +1,6 @@
 """The spherical Fourier neural operator as used by Mahesh et al. (2024)."""
 
-from contextlib import nullcontext
+import math
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,9 @@ from torch.nn import functional
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.harmonics import SphericalHarmonics
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast_training.models import sfno_in_parts
+from heatcast_training.models.sfno_in_parts import in_full_precision
+from heatcast_training.spatial import InstanceNorm, RowSplit, SplitHarmonics
 
 PRESETS = {"small": (6, 220), "medium": (4, 384), "large": (2, 620)}  # scale factor, embedding width
 
@@ -37,8 +40,7 @@ class _Block(nn.Module):
         # Complex and shared over the orders; kept as real pairs so that every optimiser and collective takes it.
         self.spectral = nn.Parameter(torch.empty(analysis.degrees, width, width, 2))
         nn.init.normal_(self.spectral, std=(2 * width) ** -0.5)
-        # Instance normalisation: one group a channel.
-        self.spectral_norm, self.mlp_norm = nn.GroupNorm(width, width, 1e-6), nn.GroupNorm(width, width, 1e-6)
+        self.spectral_norm, self.mlp_norm = InstanceNorm(width, 1e-6), InstanceNorm(width, 1e-6)
         self.activation = _Gelu()
         self.mlp = _mlp(width, 2 * width, width, bias=False)  # the norm after it would remove one
         self.skip = _Pointwise(width, width, bias=False)
@@ -48,10 +50,10 @@ class _Block(nn.Module):
 
     def forward(self, state: Tensor) -> Tensor:
         resampling = self.analysis is not self.synthesis
-        with nullcontext() if state.is_meta else torch.autocast(state.device.type, enabled=False):
+        with in_full_precision(state):
             fields = state.to(self.analysis.table.dtype).permute(0, 2, 3, 1)
             coefficients = self.analysis.analyse_by_order(fields)
-            filtered = self._synthesise(self._convolve(coefficients))
+            filtered = self._synthesise(self.convolve(coefficients))
             if resampling:
                 # Mixing channels commutes with the transform, and the coefficients are fewer than the cells.
                 skipped = self._synthesise(functional.linear(coefficients, self.skip.weight.to(fields.dtype)))
@@ -61,11 +63,15 @@ class _Block(nn.Module):
     def _synthesise(self, coefficients: Tensor) -> Tensor:
         return self.synthesis.synthesise_by_order(coefficients).permute(0, 3, 1, 2)
 
-    def _convolve(self, coefficients: Tensor) -> Tensor:
-        by_degree = coefficients.transpose(0, 1)
-        products = torch.bmm(by_degree.flatten(1, 3), self.spectral.to(coefficients.dtype).flatten(2))
+    def convolve(self, coefficients: Tensor, first_degree: int = 0) -> Tensor:
+        """Both are (order, degree, batch, real or imaginary, channel)."""
+        by_degree, weights = coefficients.transpose(0, 1), self.spectral
+        if len(by_degree) < len(weights):
+            weights = weights[first_degree : first_degree + len(by_degree)]  # type: ignore[assignment]
+        products = torch.bmm(by_degree.flatten(1, 3), weights.to(coefficients.dtype).flatten(2))
         # The norm removes degree 0. Left in, its gradient would be rounding noise, which Adam scales up.
-        products[0] = 0
+        if first_degree == 0:
+            products[0] = 0
         # The signal's real and imaginary part, each times the weight's two parts.
         real, imaginary = products.view(*by_degree.shape, 2).transpose(0, 1).unbind(3)
         return torch.stack([real[..., 0] - imaginary[..., 1], real[..., 1] + imaginary[..., 0]], dim=3)
@@ -107,11 +113,40 @@ class SFNO(nn.Module):
         self.blocks = nn.ModuleList(_Block(width, *grids[depth : depth + 2]) for depth in range(blocks))
         self.decoder = _mlp(width, width, out_channels)
         self.input_skip = _Pointwise(in_channels, out_channels, bias=False)
+        self._transforms: tuple[SphericalHarmonics, ...] = outer, inner
+        self._width, self._is_split = width, False
+
+    def split_rows(self, split: RowSplit) -> None:
+        """From now on it maps this rank's band of latitudes to that band."""
+        orders = min(transform.orders for transform in self._transforms)
+        if orders < split.size:
+            raise UserError(
+                f"This SFNO has {orders} spherical orders, too few for {split.size} ranks. "
+                "Lower training.spatial_ranks."
+            )
+        parts: dict[object, SplitHarmonics] = {
+            whole: SplitHarmonics(whole, orders, split) for whole in dict.fromkeys(self._transforms)
+        }
+        for block in self.blocks:
+            block.analysis, block.synthesis = parts[block.analysis], parts[block.synthesis]
+        self._transforms, self._is_split = tuple(parts.values()), True
+
+    def _runs_in_parts(self, fields: Tensor) -> bool:
+        is_large = self._width * math.prod(fields[:, 0].shape) > sfno_in_parts.PART_VALUES
+        has_whole_weights = all(type(block.spectral) is nn.Parameter for block in self.blocks)
+        return is_large and has_whole_weights and not (torch.is_grad_enabled() or self._is_split)
 
     def forward(self, fields: Tensor) -> Tensor:
+        if self._runs_in_parts(fields):
+            return sfno_in_parts.forward(self, fields)
         fields = fields.contiguous(memory_format=torch.channels_last)
         state = self.encoder(fields)
         for block in self.blocks:
             state = block(state)
-        result: Tensor = self.decoder(state)
-        return result.add_(self.input_skip(fields))
+        return self.decode(state, fields)
+
+    def decode(self, state: Tensor, fields: Tensor) -> Tensor:
+        change = self.decoder(state)
+        with in_full_precision(fields):  # this path carries most of the weather from one step to the next
+            result: Tensor = self.input_skip(fields)
+        return result.add_(change)
