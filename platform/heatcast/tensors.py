@@ -21,6 +21,13 @@ _DTYPES: dict[str, np.dtype[Any]] = {
     "F64": np.dtype("<f8"),
     "I32": np.dtype("<i4"),
     "I64": np.dtype("<i8"),
+    "F16": np.dtype("<f2"),
+    "BF16": np.dtype("<u2"),  # NumPy has no such type, so these are its bits
+    "C64": np.dtype("<c8"),
+    "I16": np.dtype("<i2"),
+    "I8": np.dtype("i1"),
+    "U8": np.dtype("u1"),
+    "BOOL": np.dtype("?"),
 }
 
 
@@ -115,7 +122,7 @@ def _read_header(uri: str, size: int) -> dict[str, Entry]:
         raise ValueError("its header is longer than the file")
     (text,) = read_ranges([ByteRange(uri, _LENGTH_BYTES, data_start)])
     header = {name: own for name, own in dict(json.loads(text)).items() if name != "__metadata__"}
-    if data_start + max(own["data_offsets"][1] for own in header.values()) != size:
+    if data_start + max((own["data_offsets"][1] for own in header.values()), default=0) != size:
         raise ValueError("its size is not what its header says")
     return {
         name: Entry(tuple(own["shape"]), _DTYPES[own["dtype"]], data_start + own["data_offsets"][0])

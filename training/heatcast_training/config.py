@@ -12,6 +12,7 @@ Transform = Literal["value", "anomaly", "standardised"]
 Forcing = Literal[
     "insolation",
     "cos_zenith",
+    "daylight",
     "season_sin",
     "season_cos",
     "solar_time_sin",
@@ -38,6 +39,8 @@ class ModelConfig(Config):
     predict_change: bool = False
     # Random fields that the network reads anew at every call, by their length scales.
     noise_km: tuple[Annotated[float, Field(ge=10, le=10_000)], ...] = added(())
+    # Constant inputs that came with a published network. They are saved with it, and no source need hold them.
+    own_fields: Names = added(())
     call_hours: PositiveInt | None = added(None)  # sets input_times and output_times by the data's step
 
 
@@ -78,6 +81,17 @@ class LossConfig(Config):
         return None
 
 
+# These fit a training to the hardware. They change only the rounding, or for the cache the order of the samples.
+_HOW_IT_FITS = (
+    "workers",
+    "spatial_ranks",
+    "accumulation_steps",
+    "sharded",
+    "activation_checkpointing",
+    "cache_gb",
+)
+
+
 class TrainingConfig(Config):
     checkpoints: PositiveInt = 2
     loss: LossConfig = LossConfig()
@@ -100,6 +114,7 @@ class TrainingConfig(Config):
     freeze: Names = ()  # prefixes or globs of parameter names
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     workers: PositiveInt = 1
+    spatial_ranks: PositiveInt = added(1)  # workers that share each sample, by bands of latitude
     accumulation_steps: PositiveInt = 1
     sharded: bool = False
     activation_checkpointing: bool = False
@@ -110,14 +125,27 @@ class TrainingConfig(Config):
 
     @model_validator(mode="after")
     def _divisible(self) -> Self:
-        parts = self.workers * self.accumulation_steps
-        if self.batch_size % parts:
+        if self.workers % self.spatial_ranks:
             raise ValueError(
-                f"batch_size ({self.batch_size}) must be a multiple of workers x accumulation_steps ({parts})"
+                f"workers ({self.workers}) must be a multiple of spatial_ranks ({self.spatial_ranks})"
+            )
+        parts = self.workers // self.spatial_ranks * self.accumulation_steps
+        if self.batch_size % parts:
+            readers = "workers" if self.spatial_ranks == 1 else "workers / spatial_ranks"
+            raise ValueError(
+                f"batch_size ({self.batch_size}) must be a multiple of {readers} x accumulation_steps ({parts})"
             )
         if not all(0 <= beta < 1 for beta in self.betas):
             raise ValueError("betas must lie from 0 up to, but not including, 1")
         return self
+
+    @property
+    def samples_at_once(self) -> int:
+        """On one worker."""
+        return self.batch_size * self.spatial_ranks // (self.workers * self.accumulation_steps)
+
+    def on_any_hardware(self) -> "TrainingConfig":
+        return self.model_copy(update={name: type(self).model_fields[name].default for name in _HOW_IT_FITS})
 
     def what_is_learnt(self) -> dict[str, Any]:
         """Without the settings that only say how the work is run."""

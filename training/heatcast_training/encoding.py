@@ -78,6 +78,8 @@ class Encoding:
             return self._solar_time(np.sin if name.endswith("sin") else np.cos, times)
         if name == "cos_zenith":
             return sun.cos_zenith(times, self._latitude, self._longitude)
+        if name == "daylight":  # less its mean over a day at the equator
+            return np.maximum(sun.cos_zenith(times, self._latitude, self._longitude), 0) - 1 / np.pi
         if name == "insolation" and self.spec.is_daily:
             return sun.daily_insolation(times, self._latitude) / _INSOLATION_SCALE_W_M2
         if name == "insolation":
@@ -103,6 +105,8 @@ class Encoding:
         return np.array(fields, dtype=np.float32).reshape(len(fields), *self.spec.grid.shape)
 
     def _constant(self, name: str) -> Array:
+        if name in self.spec.model.own_fields:
+            return self.reference.static(name)
         if name in self.spec.static:
             field = self.reference.static(name)
             scale = {"z_surface": _OROGRAPHY_SCALE, "lsm": 1.0}.get(name) or float(np.abs(field).max()) or 1.0

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import flop_registry
 
-from heatcast_training.networks import build_network, check_network
+from heatcast_training.networks import EARTH2STUDIO, build_network, check_network
 from heatcast_training.spec import Layout
 
 _ASSUMED_COPIES = 8  # of its input and output, for a network that cannot run on shapes alone
@@ -97,13 +97,19 @@ def measured(
 @lru_cache(maxsize=8)
 def _size(layout_json: str, checkpointing: bool) -> NetworkSize:
     layout = Layout.model_validate_json(layout_json)
+    if layout.model.name == EARTH2STUDIO:  # its size is not known
+        return _assumed(layout, parameters=0)
     try:
         shape = (1, len(layout.input_names), *layout.grid.shape)
         return measured(partial(build_network, layout), shape, checkpointing)
     except (NotImplementedError, RuntimeError):  # a network of the user's may need real values
-        parameters, cells = check_network(layout), math.prod(layout.grid.shape)
-        held = 4 * _ASSUMED_COPIES * cells * (len(layout.input_names) + len(layout.output_names))
-        return NetworkSize(4 * parameters, 0, held, held, held, 2.0 * parameters * cells)
+        return _assumed(layout, check_network(layout))
+
+
+def _assumed(layout: Layout, parameters: int) -> NetworkSize:
+    cells = math.prod(layout.grid.shape)
+    held = 4 * _ASSUMED_COPIES * cells * (len(layout.input_names) + len(layout.output_names))
+    return NetworkSize(4 * parameters, 0, held, held, held, 2.0 * parameters * cells)
 
 
 def network_size(layout: Layout, *, checkpointing: bool = False) -> NetworkSize:

@@ -13,22 +13,28 @@ from heatcast.errors import UserError, suggestion
 from heatcast.sphere.cube import CubedSphere
 from heatcast_training.models import DLWP, SFNO, HeatNet
 from heatcast_training.models.noisy_unet import NoisyUNet
+from heatcast_training.models.nvidia_dlwp import NvidiaDLWP
+from heatcast_training.spatial import RowSplit
 from heatcast_training.spec import Layout
 
 ENTRY_POINT_GROUP = "heatcast.models"
+EARTH2STUDIO = "earth2studio"  # the name of every model that runs in that package
 
 _BUILT_IN: dict[str, Callable[..., nn.Module]] = {
     "dlwp": DLWP,
     "heatnet": HeatNet,
     "sfno": SFNO,
     "noisy-unet": NoisyUNet,
+    "nvidia-dlwp": NvidiaDLWP,
 }
-NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "sfno": "source"}
+NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "nvidia-dlwp": "cube", "sfno": "source"}
 
 
 def _factory(name: str) -> Callable[..., nn.Module]:
     if name in _BUILT_IN:
         return _BUILT_IN[name]
+    if name == EARTH2STUDIO:
+        raise UserError("A model of earth2studio can forecast here, but it cannot be trained or explained.")
     registered = entry_points(group=ENTRY_POINT_GROUP)
     if name not in registered.names:
         raise UserError(
@@ -102,3 +108,15 @@ def check_network(layout: Layout, freeze: tuple[str, ...] = ()) -> int:
             f"The model '{layout.model.name}' returns the shape {shape}, but {expected} is needed."
         )
     return sum(parameter.numel() for parameter in network.parameters())
+
+
+def check_splittable(layout: Layout, ranks: int) -> None:
+    if ranks == 1:
+        return
+    with torch.device("meta"):
+        network = build_network(layout)
+        if not isinstance(network, SFNO):
+            raise UserError(
+                f"training.spatial_ranks is for the SFNO. '{layout.model.name}' cannot be split by latitude."
+            )
+        network.split_rows(RowSplit(None, 0, ranks))  # refuses too many ranks

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from heatcast.config import Config, chosen
+from pydantic import Field
+
+from heatcast.config import Config, added, chosen
 from heatcast.data.splits import Splits
 from heatcast.data.store import Moments, PreparedStore
 from heatcast.sphere.cube import CubedSphere
@@ -45,6 +47,16 @@ class Origin(Config):
     splits: Splits
     loss: str
     parent_version: str | None = None
+
+
+class Published(Config):
+    """Where an imported checkpoint came from. A fine-tune of it has only its place in the lineage."""
+
+    origin: str
+    sha256: str  # of the file that held the weights
+    licence: str
+    source_grid: LatLonGrid  # of the data that it starts from
+    errors_48h: dict[str, float] = Field(default_factory=dict)  # in standard deviations, if they were given
 
 
 class Layout(Config):
@@ -104,7 +116,7 @@ class Layout(Config):
         geometry: list[str] = [name for name in self.model.geometry if name != "variability"]
         if "variability" in self.model.geometry:
             geometry += dict.fromkeys(f"{channel.variable}:variability" for channel in self.outputs)
-        return [*self.static, *geometry]
+        return [*self.static, *geometry, *self.model.own_fields]
 
     @property
     def input_names(self) -> list[str]:
@@ -126,6 +138,7 @@ class ModelSpec(Layout):
     is_daily: bool
     moments: dict[str, Moments]
     lineage: tuple[Origin, ...] = ()  # oldest first
+    published: Published | None = added(None)
 
     @classmethod
     def on(cls, store: PreparedStore, model: ModelConfig) -> "ModelSpec":

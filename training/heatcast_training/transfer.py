@@ -1,13 +1,18 @@
 """Starts a network from a parent's weights, matching channels by name."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from heatcast.arrays import Array
+from heatcast.data.climatology import Climate
+from heatcast.data.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.networks import build_network
+from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Layout, ModelSpec
 
 
@@ -37,7 +42,27 @@ def check_parent(parent: Layout, child: Layout) -> None:
 def inherit(spec: ModelSpec, parent: ModelSpec) -> ModelSpec:
     """Normalisation stays the parent's; only a new variable takes the new data's."""
     check_parent(parent, spec)
-    return spec.model_copy(update={"moments": spec.moments | parent.moments, "lineage": parent.lineage})
+    moments = spec.moments | parent.moments
+    if parent.published:  # it came with means and deviations alone
+        moments = {
+            name: own.model_copy(update={"mean": moments[name].mean, "std": moments[name].std})
+            for name, own in spec.moments.items()
+        }
+    return spec.model_copy(update={"moments": moments, "lineage": parent.lineage})
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """A fine-tune's fields that do not change: the data's, and those that came with a published parent."""
+
+    store: PreparedStore
+    parent: SavedModel
+
+    def climate(self, name: str) -> Climate:
+        return self.store.climate(name)
+
+    def static(self, name: str) -> Array:
+        return (self.parent if name in self.parent.spec.model.own_fields else self.store).static(name)
 
 
 def _channel_axes(layout: Layout) -> dict[tuple[str, int], str]:
@@ -70,18 +95,17 @@ def load_parent(network: nn.Module, child: Layout, weights: Mapping[str, Tensor]
         "out_channels": [child.output_names.index(name) for name in parent.output_names],
     }
     is_same = (child.input_names, child.output_names) == (parent.input_names, parent.output_names)
-    moved = dict(weights)
-    for (name, axis), side in ({} if is_same else _channel_axes(child)).items():
-        shape = list(moved[name].shape)
-        if shape[axis] == len(places[side]):
-            shape[axis] = state[name].shape[axis]
-            moved[name] = (
-                moved[name].new_zeros(shape).index_copy(axis, torch.tensor(places[side]), moved[name])
-            )
+    channel_axes = {} if is_same else _channel_axes(child)
     for name, fresh in state.items():
-        if moved[name].shape != fresh.shape:
+        moved = weights[name]
+        for axis in range(moved.ndim):
+            side, shape = channel_axes.get((name, axis)), list(moved.shape)
+            if side and shape[axis] == len(places[side]):
+                shape[axis] = fresh.shape[axis]
+                moved = moved.new_zeros(shape).index_copy(axis, torch.tensor(places[side]), moved)
+        if moved.shape != fresh.shape:
             raise UserError(
-                f"The parent's {name} has the shape {tuple(moved[name].shape)}, but this model needs "
+                f"The parent's {name} has the shape {tuple(moved.shape)}, but this model needs "
                 f"{tuple(fresh.shape)}. Leave model.options as they were."
             )
-    network.load_state_dict(moved)
+        fresh.copy_(moved)
