@@ -1,7 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 import ranks
 from builders import job_for, prepared, settings, trained, weather
@@ -14,16 +16,9 @@ from heatcast_pipelines.planning import fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_training.predictor import Predictor
 from heatcast_training.saved import SavedModel
-from heatcast_training.snapshot import Snapshot
+from heatcast_training.snapshot import StoredSnapshot
 from heatcast_training.tasks.fields import channel_weights
-from heatcast_training.trainer import Session
-from ranks import trainer_for
-
-
-def changed(job, **values):
-    return job.model_copy(
-        update={"training": type(job.training).model_validate(job.training.model_dump() | values)}
-    )
+from ranks import Breaking, changed, trainer_for
 
 
 @pytest.fixture
@@ -46,10 +41,12 @@ def test_two_workers_give_the_same_update_as_one_replicated_or_sharded(job, sour
     alone = {"replicated": job, "sharded": job, "sfno": spectral}
     extras = {"sharded": True, "activation_checkpointing": True, "accumulation_steps": 2}
     jobs = {
-        name: changed(own, workers=2, **({} if name == "replicated" else extras)).model_dump_json()
+        name: changed(own, workers=2, **({} if name == "replicated" else extras))
         for name, own in alone.items()
     }
-    torch.multiprocessing.spawn(ranks.main, (str(tmp_path), jobs), nprocs=2)
+    ranks.run(
+        2, tmp_path, [partial(ranks.fit, own, tmp_path / f"{name}.safetensors") for name, own in jobs.items()]
+    )
     for name, own in alone.items():
         trainer = trainer_for(own)
         before = {key: value.clone() for key, value in trainer.network.state_dict().items()}
@@ -58,29 +55,31 @@ def test_two_workers_give_the_same_update_as_one_replicated_or_sharded(job, sour
         torch.testing.assert_close(load_file(tmp_path / f"{name}.safetensors"), expected, atol=2e-4, rtol=0)
 
 
-class Breaking(Session):
-    keeps_snapshots = True
-
-    def __init__(self, folder, break_at=None):
-        self.folder, self.break_at = folder, break_at
-
-    def resume(self):
-        return Snapshot.read(self.folder) if any(self.folder.iterdir()) else None
-
-    def save(self, snapshot):
-        snapshot.write(self.folder)
-
-    def observe(self, progress):
-        if progress.step == self.break_at:
-            raise InterruptedError
-
-
 def test_a_break_in_the_middle_of_an_epoch_resumes_to_the_same_weights(job, tmp_path):
     job = changed(job, save_every_steps=3, schedule="cosine")
     with pytest.raises(InterruptedError):
         trainer_for(job, Breaking(tmp_path, 7)).fit()
     resumed = trainer_for(job, Breaking(tmp_path))
     assert resumed.session.resume().progress.step == 6
+    torch.testing.assert_close(resumed.fit(), trainer_for(job).fit(), atol=0, rtol=0)
+
+
+def test_a_snapshot_of_whole_tensors_as_release_one_wrote_them_resumes(job, tmp_path):
+    class AsReleased(Breaking):
+        def save(self, snapshot):
+            for part in ("weights", "optimiser", "best"):
+                own = {
+                    name.partition("/")[2]: tensor.contiguous()
+                    for name, tensor in snapshot.tensors.items()
+                    if name.startswith(part)
+                }
+                save_file(own, self.folder / f"{part}.safetensors")
+            (self.folder / "progress.json").write_text(snapshot.progress.model_dump_json())
+
+    with pytest.raises(InterruptedError):
+        trainer_for(job, AsReleased(tmp_path, 6)).fit()
+    resumed = trainer_for(job, Breaking(tmp_path))
+    assert resumed.session.resume().progress.step == 4
     torch.testing.assert_close(resumed.fit(), trainer_for(job).fit(), atol=0, rtol=0)
 
 
@@ -99,9 +98,10 @@ def test_a_nan_loss_stops_with_its_step_and_keeps_the_last_good_snapshot(job, tm
     )
     with pytest.raises(UserError, match="NaN or infinite at step 6"):
         trainer.fit()
-    kept = Snapshot.read(tmp_path)
+    kept = StoredSnapshot(tmp_path)
+    kept.restore(trainer.network, trainer.optimiser)
     assert kept.progress.step == 4
-    assert all(value.isfinite().all() for value in kept.weights.values())
+    assert all(value.isfinite().all() for value in trainer.network.parameters())
 
 
 def test_a_nan_loss_between_two_checks_is_never_saved(job, tmp_path):

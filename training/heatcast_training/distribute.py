@@ -59,7 +59,11 @@ def distribute(
             fully_shard(module, mesh=mesh)
         return objective
     objective.to(device)
-    return DistributedDataParallel(objective, forward_sync_buffers=False) if world > 1 else objective
+    if world == 1:
+        return objective
+    # Spatial ranks hold different bands in their buffers. Their weights agree already, since they share a seed.
+    is_whole = settings.spatial_ranks == 1
+    return DistributedDataParallel(objective, init_sync=is_whole, forward_sync_buffers=False)
 
 
 def deferring_sync(objective: nn.Module, defer: bool) -> AbstractContextManager[Any]:
@@ -72,13 +76,8 @@ def gathered(tensor: Any) -> Tensor:
     return full.detach()
 
 
-def whole(tensor: Any) -> Tensor:
-    """A copy of `gathered` in main memory."""
-    return gathered(tensor).to("cpu", copy=True).contiguous()
-
-
 def like(tensor: Tensor, template: Any) -> Tensor:
-    """The inverse of `whole`."""
+    """A whole tensor, placed and sharded as the template is."""
     if not hasattr(template, "device_mesh"):
         return tensor.to(template.device)
     from torch.distributed.tensor import distribute_tensor
@@ -86,12 +85,19 @@ def like(tensor: Tensor, template: Any) -> Tensor:
     return distribute_tensor(tensor, template.device_mesh, template.placements, src_data_rank=None)
 
 
-def whole_weights(network: nn.Module) -> dict[str, Tensor]:
-    return {name: whole(tensor) for name, tensor in network.state_dict().items()}
+def kept_on_host(network: nn.Module) -> dict[str, Tensor]:
+    """A copy of the weights in main memory. Of a sharded network, a rank keeps only its own shards."""
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in network.state_dict().items()}
 
 
-def load_weights(network: nn.Module, weights: Mapping[str, Tensor]) -> None:
-    network.load_state_dict({name: like(weights[name], own) for name, own in network.state_dict().items()})
+def on_first_rank(weights: Mapping[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    """Gather what `kept_on_host` gave, one tensor at a time. Every rank must call this, and the others get nothing."""
+    whole = {}
+    for name, tensor in weights.items():
+        full = gathered(tensor.to(device)) if hasattr(tensor, "device_mesh") else tensor
+        if rank_and_world()[0] == 0:
+            whole[name] = full.cpu().contiguous()
+    return whole
 
 
 def reshard(objective: nn.Module) -> None:

@@ -55,7 +55,7 @@ def feeding_bytes(layout: Layout, settings: TrainingConfig, times: int) -> int:
     """One worker's cache, reads under way and batches, on a store of so many times."""
     steps = chunk_shape(layout.grid.shape)[0]
     cached = min(cached_chunks(layout, steps, settings.cache_gb), math.ceil(times / steps))
-    samples = settings.batch_size // (settings.workers * settings.accumulation_steps)
+    samples = settings.samples_at_once
     batches = BATCHES_AHEAD + 2  # one is in use, and one is being made
     chunks = cached + CHUNKS_AT_ONCE
     return chunks * _chunk_bytes(layout, steps) + batches * samples * sample_bytes(layout, settings.loss)

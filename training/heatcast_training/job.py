@@ -1,10 +1,13 @@
 """One checkpoint's training, described well enough for any worker to carry it out."""
 
+from collections.abc import Callable
+
 import torch
 from torch import nn
 
 from heatcast.config import Config
 from heatcast.data.store import PreparedStore, shared_store
+from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast_training import transfer
 from heatcast_training.config import ModelConfig, TrainingConfig
@@ -19,6 +22,15 @@ from heatcast_training.tasks.fields import FieldTask
 from heatcast_training.trainer import Session, Trainer
 
 
+def training_stage(training: TrainingConfig, stage_for: Callable[[object], Stage]) -> Stage:
+    """Its key leaves out how the work fits the hardware, so that a run may resume on other workers.
+
+    Release 0.1 had those settings in the key. Where it began a stage, that one is still used.
+    """
+    stage, released = (stage_for(own.what_is_learnt()) for own in (training.on_any_hardware(), training))
+    return released if released != stage and storage.exists(released.uri) else stage
+
+
 class TrainingJob(Config):
     store_uri: str
     model: ModelConfig
@@ -27,15 +39,13 @@ class TrainingJob(Config):
     parent: Checkpoint | None = None
 
     def stage(self) -> Stage:
-        parent = self.parent.key if self.parent else None
-        inputs = (
-            shared_store(self.store_uri).training_identity,
-            self.model,
-            self.training.what_is_learnt(),
-            self.seed,
-            parent,
+        identity, parent = shared_store(self.store_uri).training_identity, self.parent and self.parent.key
+        return training_stage(
+            self.training,
+            lambda learnt: Stage.keyed(
+                "checkpoint", MODEL_FORMAT, identity, self.model, learnt, self.seed, parent
+            ),
         )
-        return Stage.keyed("checkpoint", MODEL_FORMAT, *inputs)
 
     def feeding_bytes(self) -> int:
         """The main memory that each worker's samples take."""
@@ -61,7 +71,7 @@ class TrainingJob(Config):
         network = build_network(spec)
         if parent:
             transfer.load_parent(network, spec, parent.weights(), parent.spec)
-        return Encoding(spec, store), network
+        return Encoding(spec, transfer.Inherited(store, parent) if parent else store), network
 
     def carry_out(self, stage: Stage, session: Session | None = None) -> Progress:
         """Train, and save the best weights under the stage."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from heatcast_training.encoding import Encoding
+from heatcast_training.spatial import RowSplit
 
 
 class Predictor(nn.Module):
@@ -31,6 +32,9 @@ class Predictor(nn.Module):
             persisted = torch.tensor([latest + spec.inputs.index(channel) for channel in spec.outputs])
         # A buffer, since a list would be sent to the device at every call.
         self.register_buffer("persisted", persisted, persistent=False)
+
+    def split_rows(self, split: RowSplit) -> None:
+        self.constants = split.rows_of(self.constants)
 
     def inputs(self, state: Tensor, forcings: Tensor, noise: Tensor | None = None) -> Tensor:
         if noise is None:

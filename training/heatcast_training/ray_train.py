@@ -4,6 +4,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -20,7 +21,7 @@ from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
 from heatcast_training.distribute import rank_and_world
 from heatcast_training.job import TrainingJob
-from heatcast_training.snapshot import Progress, Snapshot
+from heatcast_training.snapshot import Progress, Snapshot, StoredSnapshot
 from heatcast_training.spec import Checkpoint
 from heatcast_training.trainer import Session
 
@@ -67,30 +68,28 @@ class _RaySession(Session):
         import ray.train.torch
 
         self.device, self._stage, self._written_at = ray.train.torch.get_device(), stage, 0.0
+        self._downloaded = ExitStack()  # holds the snapshot that is resumed, until training is under way
 
-    def resume(self) -> Snapshot | None:
+    def resume(self) -> StoredSnapshot | None:
         import ray.train
 
         if (checkpoint := ray.train.get_checkpoint()) is None:
             return None
-        with checkpoint.as_directory() as folder:
-            try:
-                return Snapshot.read(Path(folder))
-            except UserError as error:  # training is deterministic, so starting over gives the same weights
-                print(f"{error} Training starts again from the first step.")
-                return None
+        try:
+            return StoredSnapshot(Path(self._downloaded.enter_context(checkpoint.as_directory())))
+        except UserError as error:  # training is deterministic, so starting over gives the same weights
+            print(f"{error} Training starts again from the first step.")
+            return None
 
     def save(self, snapshot: Snapshot) -> None:
         import ray.train
 
         with tempfile.TemporaryDirectory() as folder:
-            checkpoint = None
-            if rank_and_world()[0] == 0:
-                snapshot.write(Path(folder))
-                checkpoint = ray.train.Checkpoint.from_directory(folder)
-            ray.train.report({"step": snapshot.progress.step}, checkpoint)
+            snapshot.write(Path(folder))
+            ray.train.report({"step": snapshot.progress.step}, ray.train.Checkpoint.from_directory(folder))
 
     def observe(self, progress: Progress) -> None:
+        self._downloaded.close()
         if rank_and_world()[0] == 0 and time.monotonic() - self._written_at > _POLL_SECONDS:
             storage.write_json(f"{self._stage.uri}/progress.json", progress)
             self._written_at = time.monotonic()

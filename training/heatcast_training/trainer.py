@@ -24,7 +24,8 @@ from heatcast_training.device import pinned, to_device
 from heatcast_training.feeding import BATCHES_AHEAD
 from heatcast_training.networks import frozen_names
 from heatcast_training.optimisers import learning_rate, make_optimiser
-from heatcast_training.snapshot import Epoch, Progress, Snapshot
+from heatcast_training.snapshot import Epoch, Progress, Snapshot, StoredSnapshot
+from heatcast_training.spatial import RowSplit
 from heatcast_training.tasks import Batch, Task
 
 # Reading a loss makes the host wait until the device is idle, so losses are read this many at a time.
@@ -37,7 +38,7 @@ class Session:
     device = torch.device("cpu")
     keeps_snapshots = False
 
-    def resume(self) -> Snapshot | None:
+    def resume(self) -> StoredSnapshot | None:
         return None
 
     def save(self, snapshot: Snapshot) -> None:
@@ -65,9 +66,14 @@ class Trainer:
         self.rank, self.world = distribute.rank_and_world()
         for name in frozen_names(network, settings.freeze):
             network.get_parameter(name).requires_grad_(False)
-        self.objective = distribute.distribute(
-            task.objective(network), network, settings, self.session.device
-        )
+        # The ranks that share a sample count as one reader of the batch.
+        self._reader = self.rank // settings.spatial_ranks
+        self._readers = self.world // settings.spatial_ranks
+        objective = task.objective(network)
+        self._split = RowSplit.among(settings.spatial_ranks) if settings.spatial_ranks > 1 else None
+        if self._split:
+            self._split.apply_to(objective)
+        self.objective = distribute.distribute(objective, network, settings, self.session.device)
         self.parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.parent = [p.detach().clone() for p in self.parameters] if settings.loss.parent_penalty else []
         self.optimiser = make_optimiser(network, settings)
@@ -81,14 +87,13 @@ class Trainer:
         self._unchecked: list[Tensor] = []  # for each of the latest steps: its loss and its gradient's norm
 
     def fit(self) -> dict[str, Tensor]:
-        """Train until the last epoch or an early stop, and return the weights that validated best."""
+        """Train until the last epoch or an early stop, and give rank 0 the weights that validated best."""
         if snapshot := self.session.resume():
-            snapshot.restore(self.network, self.optimiser)
-            self.progress, self.best = snapshot.progress, snapshot.best
+            self.progress, self.best = snapshot.progress, snapshot.restore(self.network, self.optimiser)
         while not self._finished():
             self._train_epoch()
             self._end_epoch()
-        return self.best
+        return distribute.on_first_rank(self.best, self.session.device)
 
     def _train_epoch(self) -> None:
         """Take the steps that are left of the current epoch."""
@@ -127,12 +132,14 @@ class Trainer:
             batch = np.stack(
                 [passes[number][row] for number, row in zip(numbers.tolist(), rows, strict=True)]
             )
-            for part in np.split(batch[self.rank :: self.world], self.settings.accumulation_steps):
+            for part in np.split(batch[self._reader :: self._readers], self.settings.accumulation_steps):
                 yield part, _seed(self.seed, step), step / self.progress.total_steps
 
     def _load(self, samples: Array, seed: int, share_done: float = 1.0) -> Batch:
         """A batch that is ready for the device to fetch. This runs in the background."""
         batch = self.task.load(samples, seed, share_done)
+        if self._split:
+            batch = {name: self._split.rows_of(values) for name, values in batch.items()}
         return {name: pinned(values, self.session.device) for name, values in batch.items()}
 
     def _losses(self, batch: Batch) -> Tensor:
@@ -199,7 +206,8 @@ class Trainer:
         samples = spread_evenly(self.task.validation(), self.settings.validation_samples)
         size = self.settings.batch_size // self.settings.accumulation_steps
         # Every rank makes the same calls; the repeats that fill the last batch count for nothing.
-        padded = np.arange(-(-len(samples) // size) * size).reshape(-1, size)[:, self.rank :: self.world]
+        batches = np.arange(math.ceil(len(samples) / size) * size).reshape(-1, size)
+        padded = batches[:, self._reader :: self._readers]
         total = torch.zeros((), dtype=torch.float64, device=self.session.device)
         loaded = prefetched(
             lambda rows: self._load(samples[rows % len(samples)], self.seed), padded, BATCHES_AHEAD
@@ -207,7 +215,7 @@ class Trainer:
         for rows, batch in zip(padded, loaded, strict=True):
             total += self._losses(batch)[: int(np.sum(rows < len(samples)))].sum()
         distribute.reshard(self.objective)
-        return float(distribute.summed(total)) / len(samples)
+        return float(distribute.summed(total)) / (len(samples) * self.settings.spatial_ranks)
 
     def _end_epoch(self) -> None:
         progress = self.progress
@@ -220,7 +228,7 @@ class Trainer:
         progress.epochs.append(epoch)
         progress.loss_sum = 0.0
         if progress.best_epoch == len(progress.epochs) or self.settings.keep == "last":
-            self.best = distribute.whole_weights(self.network)
+            self.best = distribute.kept_on_host(self.network)
         self._save()
         self.session.observe(progress)
 

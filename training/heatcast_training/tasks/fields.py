@@ -17,6 +17,7 @@ from heatcast_training.config import LossConfig
 from heatcast_training.encoding import Encoding
 from heatcast_training.feeding import cached_chunks, network_calls, window_hours
 from heatcast_training.predictor import Predictor, advanced
+from heatcast_training.spatial import RowSplit
 from heatcast_training.tasks import Batch
 
 __all__ = ["FieldTask", "channel_weights", "window_hours"]
@@ -31,7 +32,7 @@ def channel_weights(encoding: Encoding, scheme: str) -> Array:
         return np.ones(len(outputs))
     if scheme == "heat":
         doubled = np.array([2.0 if channel.variable == "t2m" else 1.0 for channel in outputs])
-        return doubled / doubled.mean()
+        return doubled / float(doubled.mean())
     levels = [variables.lookup(channel.variable)[1] for channel in outputs]
     importance = [
         0.001 * level if level else 1.0 if channel.variable == "t2m" else 0.1
@@ -125,6 +126,11 @@ class _Objective(nn.Module):
         super().__init__()
         self.predictor, self.loss = predictor, loss
         self.register_buffer("weights", weights, persistent=False)
+
+    def split_rows(self, split: RowSplit) -> None:
+        """The mean of the ranks' losses is then the whole field's, though their bands differ in height."""
+        band = split.rows_of(self.weights)
+        self.weights = band * (split.size * band.numel() / self.weights.numel())
 
     def forward(self, batch: Batch) -> Tensor:
         state, forcings, target = batch["state"], batch["forcings"], batch["target"]
