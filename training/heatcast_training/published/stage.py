@@ -1,0 +1,138 @@
+"""The import stage: recognises what the user names, and saves each checkpoint in it as a model."""
+
+import hashlib
+import shutil
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from heatcast.config import fingerprint
+from heatcast.errors import UserError
+from heatcast.runtime import downloads, storage
+from heatcast.runtime.settings import without_password
+from heatcast.runtime.stages import Stage
+from heatcast_training.published import dlwp, earth2studio, hens
+from heatcast_training.published.package import Package
+from heatcast_training.spec import MODEL_FORMAT, Checkpoint
+
+_DEEPEST = 2  # levels of folders that are searched
+
+
+class _Found(NamedTuple):
+    place: str
+    opened: Callable[[str], AbstractContextManager[Package]]
+    origin: str  # the place, or the archive that it was unpacked from
+
+
+def _holds(folder: str, name: str) -> bool:
+    with suppress(downloads.AbsentError):
+        return downloads.local_file(f"{folder}/{name}").exists()
+    return False
+
+
+def _unpacked(uri: str) -> str:
+    path = downloads.local_file(uri)
+    folder = downloads.folder_for(uri) / "unpacked"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > shutil.disk_usage(folder).free:
+                raise UserError(f"{uri} unpacks to more than {folder} has free.")
+            archive.extractall(folder)
+    except zipfile.BadZipFile as error:
+        raise UserError(f"{uri} is truncated, or is not a zip file ({error}). Download it again.") from error
+    return str(folder)
+
+
+def _packages_in(folder: str, depth: int = 0) -> Iterator[_Found]:
+    for reader in (hens, dlwp):
+        if _holds(folder, reader.MARK):
+            yield _Found(folder, reader.opened, folder)
+            return
+    if depth < (1 if downloads.is_web(folder) else _DEEPEST):
+        with suppress(downloads.AbsentError):
+            for inner in downloads.folders_in(folder):
+                yield from _packages_in(inner, depth + 1)
+
+
+def _recognised(place: str) -> list[_Found]:
+    if place.startswith(earth2studio.PREFIX):
+        return [_Found(place, earth2studio.opened, place)]
+    uri = storage.absolute(place).removesuffix(f"/{dlwp.MARK}").removesuffix(f"/{hens.WEIGHTS}")
+    if not storage.is_remote(uri) and not Path(uri).exists():
+        raise UserError(f"{uri} is not there.")
+    if uri.lower().endswith(".zip"):
+        found = [own._replace(origin=uri) for own in _packages_in(_unpacked(uri))]
+    else:
+        found = list(_packages_in(uri))
+    if not found:
+        raise UserError(
+            f"{without_password(uri)} holds no package that heatcast knows. Give a HENS folder (with {hens.MARK} and "
+            f"{hens.WEIGHTS}), a folder of those, NVIDIA's DLWP (with {dlwp.MARK}), or {earth2studio.PREFIX}MODEL."
+        )
+    return found
+
+
+def _with_errors(package: Package, errors: Mapping[str, float]) -> Package:
+    if lacking := [name for name in package.moments if not errors.get(name, 0) > 0]:
+        raise UserError(f"The file of amplitudes has no positive value for {', '.join(lacking[:8])}.")
+    scaled = {name: errors[name] / moments.std for name, moments in package.moments.items()}
+    return replace(package, published=package.published.model_copy(update={"errors_48h": scaled}))
+
+
+def _content_key(package: Package) -> str:
+    """The same wherever the files came from."""
+    fields = [hashlib.sha256(package.static(name).tobytes()).hexdigest() for name in package.own_fields]
+    return fingerprint(
+        package.layout, package.moments, package.published.model_dump(exclude={"origin"}), fields
+    )
+
+
+def _state_of(found: _Found) -> object:
+    """What tells a changed package from one that is imported already. Those on the web are taken to stay the same."""
+    if found.place.startswith(earth2studio.PREFIX):
+        return earth2studio.Adapter(found.place.removeprefix(earth2studio.PREFIX)).layout()
+    if downloads.is_web(found.origin):
+        return None
+    files = storage.filesystem(found.origin).find(found.origin, detail=True)
+    return [(name, own["size"], str(own.get("mtime"))) for name, own in sorted(files.items())]
+
+
+def _imported(found: _Found, errors: Mapping[str, float], title: str) -> Checkpoint:
+    stage = Stage.keyed("imported", MODEL_FORMAT, found.place, _state_of(found), errors)
+
+    def build() -> str:
+        with found.opened(found.place) as read:
+            published = read.published.model_copy(update={"origin": without_password(found.origin)})
+            package = replace(read, published=published)
+            package = _with_errors(package, errors) if errors else package
+            key = _content_key(package)
+            package.save(f"{stage.uri}/model", key)
+        return key
+
+    try:
+        return Checkpoint(key=stage.run(build, title), uri=f"{stage.uri}/model")
+    finally:
+        if stage.is_complete:
+            downloads.forget(f"{found.place}/{hens.WEIGHTS}")
+
+
+def import_packages(places: Sequence[str]) -> list[Checkpoint]:
+    """A NetCDF file among the places holds the published amplitudes of the perturbations."""
+    errors: dict[str, float] = {}
+    found: list[_Found] = []
+    for place in dict.fromkeys(places):
+        if place.lower().endswith(".nc"):
+            errors |= hens.read_errors(storage.absolute(place))
+        else:
+            found += _recognised(place)
+    if not found:
+        raise UserError("Name at least one package, beside the file of amplitudes.")
+    checkpoints = [
+        _imported(own, errors, f"import {number} of {len(found)}") for number, own in enumerate(found, 1)
+    ]
+    return list({checkpoint.key: checkpoint for checkpoint in checkpoints}.values())
