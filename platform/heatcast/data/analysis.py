@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.config import fingerprint
+from heatcast.config import chosen, fingerprint
 from heatcast.data import variables
 from heatcast.data.axes import MEMBER
 from heatcast.data.derived import Derivation, derivation, ingredients
@@ -61,7 +61,8 @@ class Analysis:
             raise UserError("The source holds several members. Training and truth need one: select it first.")
         self.source, self.grid = source, source.grid
         self.source_times = times = standard_times(source.times)
-        step = usual_step(times) or np.timedelta64(24, "h")
+        is_at_any_step = recipe.step_hours != "auto" and not recipe.daily_mean  # true of a single state
+        step = usual_step(times) or np.timedelta64(chosen(recipe.step_hours) if is_at_any_step else 24, "h")
         if step % HOUR or step > DAY or DAY % step:
             raise UserError(
                 f"The source's time step is {step / HOUR:g} hours. It must be whole hours that divide a day."

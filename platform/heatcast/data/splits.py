@@ -95,6 +95,14 @@ class Splits(Config):
     test: Periods
     climatology: Periods | None = None  # the training periods, unless given
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_training(cls, value: Any) -> Any:
+        """A pretrained model needs only a climate, whose period then stands in for the training's."""
+        if isinstance(value, dict) and value.get("train") is None and value.get("climatology"):
+            return {**value, "train": value["climatology"]}
+        return value
+
     @model_validator(mode="after")
     def _apart(self) -> Self:
         for first, second in [*combinations(("train", "validation", "test"), 2), ("climatology", "test")]:

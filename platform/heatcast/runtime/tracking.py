@@ -120,6 +120,10 @@ class Version:
         return f"{stage.uri}/model"
 
 
+def is_registered(name: str) -> bool:
+    return bool(client().search_model_versions(f"name = '{name}'", max_results=1))
+
+
 def resolve(reference: str) -> Version:
     """`name/3`, `name@alias`, or `name` for its latest version, each with or without `models:/`."""
     from mlflow.exceptions import MlflowException

@@ -79,7 +79,10 @@ def _uncorrected(
     store, layout = shared_store(store_uri), SavedModel(checkpoints[0].uri).spec
     outputs = tuple(dict.fromkeys(channel.variable for channel in layout.outputs))
     targets = [name for name in store.targets if name in outputs]
-    errors = errors_48h(store_uri, checkpoints, starts, settings, mapper)
+    errors = layout.published and layout.published.errors_48h
+    if not errors:
+        measured = errors_48h(store_uri, checkpoints, starts, settings, mapper)
+        errors = dict(zip(map(str, layout.inputs), measured.tolist(), strict=True))
     memories = for_cpu_work(mapper)(partial(_detail_memory, store_uri), targets, "fine detail")
     return Ensemble(
         checkpoints=tuple(checkpoints),
@@ -87,7 +90,7 @@ def _uncorrected(
         store_uri=store_uri,
         outputs=outputs,
         perturbation=settings.perturbation,
-        errors_48h=dict(zip(map(str, layout.inputs), errors.tolist(), strict=True)),
+        errors_48h=errors,
         detail_memory=dict(zip(targets, memories, strict=True)),
     )
 

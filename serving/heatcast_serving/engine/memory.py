@@ -7,6 +7,7 @@ from heatcast.sphere.tiles import Tiling, tiling
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast_serving.config import PerturbationConfig
 from heatcast_serving.engine.request import ForecastRequest
+from heatcast_serving.forecasters.loaded_model import states_at_once
 from heatcast_serving.store.forecast_store import Chunk, chunk_for
 from heatcast_training.network_size import network_size
 from heatcast_training.saved import SavedModel
@@ -15,7 +16,6 @@ from heatcast_training.spec import Layout
 _CLIMATE_FIELDS = 40  # the terms of a variable's mean, for each time of day, and what is made of them
 _REMAP_BYTES_PER_CELL = 100
 _STATE_COPIES = 2  # the state and the next one. The network's input and output count among its activations
-_LOADING_COPIES = 3  # of the weights: the file, its tensors and the network
 _DECODED_COPIES = 4  # decoded, corrected, derived and packed
 
 
@@ -32,11 +32,11 @@ def block_memory(
     weights = network.weight_bytes + network.table_bytes
     state = 4 * len(layout.input_hours) * len(layout.inputs) * math.prod(layout.grid.shape)
     analyses = state * (perturbation.cycles + 1 if perturbation.method == "bred" else 1)
-    stepping = block * (_STATE_COPIES * state + network.inference_bytes)
+    stepping = block * _STATE_COPIES * state + min(block, states_at_once(layout)) * network.inference_bytes
     decoded = 4 * block * variables * source_cells
     remap = _REMAP_BYTES_PER_CELL * source_cells
     climate = 4 * _CLIMATE_FIELDS * variables * source_cells
-    shared = _LOADING_COPIES * network.weight_bytes + climate + remap  # by the two blocks
+    shared = climate + remap  # by the two blocks
     return BlockMemory(
         host_bytes=state + 2 * decoded + shared // 2,
         device_bytes=weights + analyses + stepping + _DECODED_COPIES * decoded,

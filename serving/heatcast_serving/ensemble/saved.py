@@ -28,6 +28,11 @@ class Ensemble(Config):
     corrections: dict[str, Correction] = Field(default_factory=dict)
     chances: dict[str, ChanceFit] = added({})  # by heat product
 
+    @property
+    def has_climate(self) -> bool:
+        """A published ensemble has none, until it is calibrated on the user's data."""
+        return bool(self.trained_on.recipe.targets)
+
     def identity(self) -> object:
         """For a forecast's key: what decides the members, wherever the checkpoints' files are."""
         keys = [checkpoint.key for checkpoint in self.checkpoints]

@@ -1,8 +1,10 @@
 """A checkpoint loaded for forecasting, and its steps through time on the model's grid."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from itertools import count, islice
 
 import numpy as np
 import torch
@@ -14,10 +16,14 @@ from heatcast.errors import UserError
 from heatcast.times import hours, label, positions
 from heatcast_training.device import compute_device, to_device
 from heatcast_training.distribute import mixed_precision
+from heatcast_training.networks import EARTH2STUDIO
 from heatcast_training.predictor import Predictor, advanced
+from heatcast_training.published import earth2studio
 from heatcast_training.saved import SavedModel
+from heatcast_training.spec import Layout
 
 _KEPT_WEIGHT_BYTES = 1e9  # of other checkpoints, beside the one in use
+_CELLS_AT_ONCE = 1 << 20
 _loaded: OrderedDict[tuple[str, str], "LoadedModel"] = OrderedDict()  # by URI and precision
 _loading = threading.Lock()
 # The blocks of one start follow each other, so each would read the very analyses that the one before has read.
@@ -25,14 +31,22 @@ _latest_analyses: dict[tuple[object, ...], Tensor] = {}
 _reading = threading.Lock()
 
 
+def states_at_once(layout: Layout) -> int:
+    """That go through the network together. At 0.25 degrees one fills a GPU, so more would only take memory."""
+    return max(1, _CELLS_AT_ONCE // math.prod(layout.grid.shape))
+
+
 class LoadedModel:
     def __init__(self, uri: str, precision: str = "float32") -> None:
         saved = SavedModel(uri)
         self.uri, self.spec, self.encoding = uri, saved.spec, saved.encoding
         self.device, self.precision = compute_device(), precision
-        self.predictor = Predictor(saved.network(), saved.encoding).to(self.device)
-        self.weight_bytes = sum(parameter.nbytes for parameter in self.predictor.parameters())
         self.call_hours = self.spec.output_hours[-1]
+        self.weight_bytes = self._load(saved)
+
+    def _load(self, saved: SavedModel) -> float:
+        self.predictor = Predictor(saved.network(), saved.encoding).to(self.device)
+        return sum(parameter.nbytes for parameter in self.predictor.parameters())
 
     def tensor(self, values: Array) -> Tensor:
         return to_device(np.ascontiguousarray(values, dtype=np.float32), self.device)
@@ -67,6 +81,19 @@ class LoadedModel:
     @torch.inference_mode()
     def call(self, state: Tensor, clocks: Array, noise: Tensor | None = None) -> Tensor:
         """Predict (member, output time, channel, *grid). Each state has its own clock, and so its own sun."""
+        size = states_at_once(self.spec)
+        if len(state) <= size:
+            return self._call_together(state, clocks, noise)
+        predicted = state.new_empty(
+            len(state), self.spec.model.output_times, len(self.spec.outputs), *state.shape[3:]
+        )
+        for own in (slice(first, first + size) for first in range(0, len(state), size)):
+            predicted[own] = self._call_together(
+                state[own], clocks[own], None if noise is None else noise[own]
+            )
+        return predicted
+
+    def _call_together(self, state: Tensor, clocks: Array, noise: Tensor | None) -> Tensor:
         forcings = self.encoding.forcings(clocks[:, None] + hours(self.spec.forcing_hours))
         with mixed_precision(self.device, self.precision):
             predicted: Tensor = self.predictor(state, self.tensor(forcings), noise)
@@ -85,6 +112,28 @@ class LoadedModel:
             state, clocks = advanced(state, predicted), clocks + hours(self.call_hours)
 
 
+class Earth2StudioModel(LoadedModel):
+    """Each member runs in the model's own iterator, which may keep more than the fields from step to step."""
+
+    def _load(self, saved: SavedModel) -> float:
+        self._adapter = earth2studio.Adapter(saved.spec.model.options["model"]).to(self.device)
+        return math.inf  # not known, so it makes way for any other
+
+    def _call_together(self, state: Tensor, clocks: Array, noise: Tensor | None) -> Tensor:
+        return torch.stack(list(islice(self.steps(state, clocks), self.spec.model.output_times)), dim=1)
+
+    def steps(self, state: Tensor, clocks: Array, noise: Iterable[Tensor] = ()) -> Iterator[Tensor]:
+        physical = state * earth2studio.SCALE
+        rollouts = [self._adapter.rollout(own, clock) for own, clock in zip(physical, clocks, strict=True)]
+        for due in count(self.spec.step_hours, self.spec.step_hours):
+            leads, fields = zip(*(next(rollout) for rollout in rollouts), strict=True)
+            if set(leads) != {due}:
+                raise UserError(
+                    f"The model '{self._adapter.name}' gave lead {leads[0]} h where {due} h was due."
+                )
+            yield torch.stack(fields) / earth2studio.SCALE
+
+
 def loaded_model(uri: str, precision: str = "float32") -> LoadedModel:
     """Weights load once a process. The least recently used make way before large ones are loaded."""
     key = uri, precision
@@ -92,6 +141,7 @@ def loaded_model(uri: str, precision: str = "float32") -> LoadedModel:
         if key not in _loaded:
             while sum(model.weight_bytes for model in _loaded.values()) > _KEPT_WEIGHT_BYTES:
                 _loaded.popitem(last=False)
-            _loaded[key] = LoadedModel(uri, precision)
+            kind = Earth2StudioModel if SavedModel(uri).spec.model.name == EARTH2STUDIO else LoadedModel
+            _loaded[key] = kind(uri, precision)
         _loaded.move_to_end(key)
         return _loaded[key]
