@@ -11,12 +11,12 @@ import typer
 
 from heatcast import __version__
 from heatcast.errors import CrashError, UserError
-from heatcast_pipelines.cli import data, experiments, operations, outlook
+from heatcast_pipelines.cli import data, experiments, importing, operations, outlook
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _module in (experiments, outlook, data, operations):
+for _module in (experiments, outlook, importing, data, operations):
     app.add_typer(_module.commands)
 
 

@@ -36,9 +36,11 @@ def _run(
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.plan import plan
         from heatcast_pipelines.planning.sizing.runs import fitted_to_disk
+        from heatcast_pipelines.running.importing import import_if_absent
 
         rounds = load(experiment, sources or (), overrides or ())
         folder = checked_out(out, rounds[0].name) if until in ("forecast", "report") else None
+        import_if_absent(rounds[0], may_download=not form)
         # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
         is_plain_demo = experiment == "demo" and not (sources or overrides or form)
         if not is_plain_demo:

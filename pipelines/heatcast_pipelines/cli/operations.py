@@ -60,10 +60,10 @@ def hindcast(
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.inference import open_for
-        from heatcast_pipelines.running.registry import registered_ensemble
+        from heatcast_pipelines.running.registry import scorable_ensemble
 
         settings = load(experiment, sources or (), overrides or ())[-1]
-        open_for(settings, registered_ensemble(model or settings.champion))
+        open_for(settings, scorable_ensemble(model or settings.champion))
 
     def call() -> "Outcome":
         from heatcast_pipelines.flows.hindcast import daily_hindcast
@@ -83,10 +83,10 @@ def _check_comparison(
 ) -> None:
     from heatcast_pipelines.experiments.loading import load
     from heatcast_pipelines.planning.comparison import plan_comparison
-    from heatcast_pipelines.running.registry import registered_ensemble
+    from heatcast_pipelines.running.registry import scorable_ensemble
 
     settings = load(experiment, sources or (), overrides or ())[-1]
-    plan_comparison(settings, [registered_ensemble(reference) for reference in references], period)
+    plan_comparison(settings, [scorable_ensemble(reference) for reference in references], period)
 
 
 @commands.command()
@@ -130,13 +130,13 @@ def promote(
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations import promotion
-        from heatcast_pipelines.running.registry import registered_ensemble
+        from heatcast_pipelines.running.registry import scorable_ensemble
 
         name = load(experiment, sources or (), overrides or ())[-1].name
         if rollback:
             print(f"Rolled back: {promotion.roll_back(name)} is the champion.")
             return
-        version = registered_ensemble(challenger or name).version
+        version = scorable_ensemble(challenger or name).version
         if (holder := promotion.champion(name)) is None:
             first = promotion.crown(name, version, None, ["There was no champion."])
             print(f"Promoted: {first} is the first champion.")

@@ -1,10 +1,10 @@
 """An experiment: every setting of a run. docs/configuration.md lists the keys."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from heatcast.config import Config
+from heatcast.config import Config, added
 from heatcast.data.recipe import DataConfig, Names
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.backends.config import ExecutionConfig
@@ -77,6 +77,8 @@ class Experiment(Config):
     description: str = ""
     seed: NonNegativeInt = 0
     parent: str | None = None  # a registered version or alias to fine-tune
+    pretrained: str | None = added(None)  # one to calibrate on this data and forecast with, training nothing
+    imports: Names = added(())  # published packages, imported under that name if it is not registered
     data: DataConfig = DataConfig()
     model: ModelConfig = ModelConfig()
     training: TrainingConfig = TrainingConfig()
@@ -93,6 +95,19 @@ class Experiment(Config):
     live: LiveConfig = LiveConfig()
     promotion: PromotionConfig = PromotionConfig()
     execution: ExecutionConfig = ExecutionConfig()
+
+    @model_validator(mode="after")
+    def _starts_from_one_model(self) -> Self:
+        if self.pretrained and not self.parent and (self.finetunes or self.is_classifier):
+            raise ValueError("pretrained trains nothing, so it goes with neither finetunes nor a classifier")
+        if self.imports and not (self.pretrained or self.parent):
+            raise ValueError("imports needs pretrained or parent, which gives the imported model its name")
+        return self
+
+    @property
+    def trains(self) -> bool:
+        """A parent overrules `pretrained`, so that `heatcast finetune` works with any experiment."""
+        return bool(self.parent or not self.pretrained)
 
     @property
     def is_classifier(self) -> bool:

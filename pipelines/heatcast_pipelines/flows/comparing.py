@@ -65,7 +65,7 @@ def compare(
 ) -> Outcome:
     """Paired differences between two registered ensembles, on the same cases."""
     with narrated():
-        models = [registry.registered_ensemble(reference) for reference in (first, second)]
+        models = [registry.scorable_ensemble(reference) for reference in (first, second)]
         scores, sizes_differ = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
         data_kind = scores.diagnostics().attrs["data_kind"]
         title = (
@@ -88,11 +88,11 @@ def promote(
     """Make the challenger the experiment's champion, if it earns that."""
     with narrated():
         settings = load(experiment, sources or (), overrides or ())[-1]
-        model, holder = registry.registered_ensemble(challenger), promotion.champion(settings.name)
+        model, holder = registry.scorable_ensemble(challenger), promotion.champion(settings.name)
         passed, reasons = True, ["There was no champion."]
         if holder:
             scores, sizes_differ = _compared(
-                settings, [model, registry.registered_ensemble(str(holder))], period
+                settings, [model, registry.scorable_ensemble(str(holder))], period
             )
             tally = scores.tally()
             passed, reasons = promotion.judge(tally, settings.promotion, sizes_differ=sizes_differ)

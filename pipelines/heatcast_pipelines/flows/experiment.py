@@ -12,6 +12,7 @@ from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.planning.plan import Plan, Until, plan
 from heatcast_pipelines.planning.sizing.runs import estimate_inference, fitted_to_disk
 from heatcast_pipelines.running import registry
+from heatcast_pipelines.running.importing import import_if_absent
 from heatcast_pipelines.running.publish import RESULT_NAMES, check_out, publish
 
 
@@ -47,7 +48,9 @@ def _carry_out(
     experiment: str, sources: list[str] | None, overrides: list[str] | None, out: str | None, until: Until
 ) -> Outcome:
     with narrated():
-        planned = plan(load(experiment, sources or (), overrides or ()))
+        rounds = load(experiment, sources or (), overrides or ())
+        import_if_absent(rounds[0])
+        planned = plan(rounds)
         planned, estimate = fitted_to_disk(planned, until, _results_folder(out, until))
         say_all(planned.notes)
         estimate.require_fit()

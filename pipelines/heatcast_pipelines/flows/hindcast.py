@@ -115,7 +115,7 @@ def daily_hindcast(
         if (last and not first) or (first and first > (last or today)):
             raise UserError("A backfill needs a first day that is not after its last.")
         with exclusive_everywhere(fingerprint("hindcast", settings.name), "hindcast"):
-            ensemble = registry.registered_ensemble(model or settings.champion)
+            ensemble = registry.scorable_ensemble(model or settings.champion)
             settings, classifier_uri = registry.with_classifier(settings.with_("scores", diagnostics=()))
             lines = _carry_out(Hindcast(settings, ensemble, today, first, last), classifier_uri)
         for line in lines:

@@ -101,7 +101,8 @@ def train_rounds(plan: Plan, run: tracking.Run) -> tuple[str, Sequence[Checkpoin
     checkpoints, store_uri = plan.parents, ""
     for number, own in enumerate(plan.rounds):
         store_uri = prepared(own)
-        checkpoints = _train_round(own, store_uri, checkpoints, checkpoint_name(plan, number), run)
+        if own.experiment.trains:
+            checkpoints = _train_round(own, store_uri, checkpoints, checkpoint_name(plan, number), run)
     return store_uri, checkpoints
 
 

@@ -58,11 +58,15 @@ def fitted_channels(
     return model.model_copy(update={"inputs": inputs, "outputs": outputs})
 
 
+def usual_targets(outputs: tuple[str, ...]) -> tuple[str, ...]:
+    """All of a few outputs, or the usual ones among many."""
+    if len(outputs) <= _FEW_OUTPUTS:
+        return outputs
+    return tuple(name for name in outputs if name in _USUAL_TARGETS) or outputs[:1]
+
+
 def _asked_targets(experiment: Experiment, outputs: tuple[str, ...]) -> tuple[str, ...]:
-    """By default they are all of a few outputs, or the usual ones among many."""
-    data, usual = experiment.data, outputs
-    if len(outputs) > _FEW_OUTPUTS:
-        usual = tuple(name for name in outputs if name in _USUAL_TARGETS) or outputs[:1]
+    data, usual = experiment.data, usual_targets(outputs)
     targets = usual if data.targets == "auto" else data.targets
     if data.skip_absent:
         targets = tuple(name for name in targets if ingredients(name, outputs)) or usual

@@ -19,7 +19,7 @@ from heatcast_pipelines.planning.data import ordered_union
 from heatcast_serving.engine.starts import Calendar
 from heatcast_training import transfer
 from heatcast_training.config import LossConfig, ModelConfig
-from heatcast_training.networks import NEEDED_GRID, check_network
+from heatcast_training.networks import NEEDED_GRID, check_network, check_splittable
 from heatcast_training.spec import Layout
 from heatcast_training.tasks.fields import window_hours
 
@@ -138,8 +138,23 @@ def _with_epoch_size(experiment: Experiment, layout: Layout, held_samples: int) 
     )
 
 
-def _period_notes(calendar: Calendar) -> list[str]:
-    splits = ("train", "validation", "test")
+def _with_training(
+    experiment: Experiment, calendar: Calendar, layout: Layout, parameters: int
+) -> tuple[Experiment, str]:
+    """With the size of an epoch, and the words that describe the training."""
+    samples_in("validation", calendar, layout, experiment.training.loss)
+    held_samples = samples_in("train", calendar, layout, experiment.training.loss)
+    experiment = _with_epoch_size(experiment, layout, held_samples)
+    training = experiment.training
+    per_epoch = held_samples if training.samples_per_epoch == "all" else training.samples_per_epoch
+    return experiment, (
+        f"{parameters:,} parameters; checkpoints: {training.checkpoints}, "
+        f"each up to {training.epochs} epochs of {per_epoch} samples ({training.loss.name} loss)"
+    )
+
+
+def _period_notes(calendar: Calendar, *, trains: bool) -> list[str]:
+    splits = ("train" if trains else "climatology", "validation", "test")
     return [f"{split.capitalize()}: {describe(calendar.splits.periods(split))}" for split in splits]
 
 
@@ -158,6 +173,12 @@ def plan_round(
     model = fitted_channels(experiment.model, variables, experiment.data.variables, parent)
     experiment = experiment.with_("data", grid=_grid(experiment, model, analysis, parent))
     face_size = _face_size(experiment, model, analysis, parent)
+    if parent and isinstance(parent.grid, CubedSphere):
+        experiment = experiment.with_("data", cube_maps=parent.grid.maps)
+    if model.own_fields and not parent:
+        raise UserError(
+            "model.own_fields come with an imported model. Name it as the parent, and leave them unset."
+        )
     static = planned_data.present_static(experiment.data, analysis)
     experiment = experiment.model_copy(update={"model": model})
     experiment = experiment.with_("data", variables=variables, static=static, face_size=face_size)
@@ -165,23 +186,21 @@ def plan_round(
     layout = layout_of(experiment, analysis)
     if parent:
         transfer.check_parent(parent, layout)
-    parameters = check_network(layout, experiment.training.freeze)
+    parameters = check_network(layout, experiment.training.freeze) if experiment.trains else 0
+    if experiment.trains:
+        check_splittable(layout, experiment.training.spatial_ranks)
 
     experiment = _with_splits(experiment, analysis, layout)
     calendar = calendar_of(experiment, analysis)
     planned_data.check_splits(calendar.splits, analysis)
-    samples_in("validation", calendar, layout, experiment.training.loss)
-    held_samples = samples_in("train", calendar, layout, experiment.training.loss)
-    experiment = _with_epoch_size(experiment, layout, held_samples)
-
-    training = experiment.training
-    per_epoch = held_samples if training.samples_per_epoch == "all" else training.samples_per_epoch
+    described = f"{experiment.pretrained}, as it was trained"
+    if experiment.trains:
+        experiment, described = _with_training(experiment, calendar, layout, parameters)
     notes += [
         f"Variables: {', '.join(variables)}; static fields: {', '.join(static) or 'none'}; "
         f"time step: {analysis.step_hours} hours",
-        *_period_notes(calendar),
-        f"Model: {model.name} on a {layout.grid}, {parameters:,} parameters; checkpoints: {training.checkpoints}, "
-        f"each up to {training.epochs} epochs of {per_epoch} samples ({training.loss.name} loss)",
+        *_period_notes(calendar, trains=experiment.trains),
+        f"Model: {model.name} on a {layout.grid}, {described}",
     ]
     if not _knows_test_seasons(calendar):
         notes.append(

@@ -1,6 +1,6 @@
 """Plans a forecast by a registered ensemble, from a stretch of any source that has its variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.times import DAY, hours
 from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.planning.channels import usual_targets
 from heatcast_pipelines.planning.data import calendar_for, open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.plan import check_reachable
@@ -55,6 +56,8 @@ def open_for(experiment: Experiment, model: Registered) -> Opened:
     recipe = _with_source(trained.recipe, experiment).model_copy(
         update={"period": None, "skip_absent": False}
     )
+    if not (recipe.sources or recipe.planet):
+        raise UserError(f"{model.version} needs a state to start from. Give --source, or --feed.")
     check_reachable(experiment, *recipe.sources)
     recipe, analysis = open_data(recipe)
     if not analysis.grid.matches(trained.source_grid) or analysis.is_daily != trained.is_daily:
@@ -70,7 +73,8 @@ def open_for(experiment: Experiment, model: Registered) -> Opened:
 
 def _variables(experiment: Experiment, model: Registered, targets: tuple[str, ...]) -> tuple[str, ...]:
     outputs = model.ensemble.outputs
-    variables = targets if experiment.forecast.variables == "auto" else experiment.forecast.variables
+    usual = targets or usual_targets(outputs)
+    variables = usual if experiment.forecast.variables == "auto" else experiment.forecast.variables
     for name in variables:
         base, is_daily, _ = name.partition("_daily_")
         if not ingredients(name, outputs) or (is_daily and base not in targets):
@@ -86,7 +90,13 @@ def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig)
         for own in (ProductsConfig(), ProductsConfig(estimate_highs=False))
     )
     has_every_step = forecast.every_hours in ("auto", recipe.step_hours)
-    if not (products.enabled and "t2m" in forecast.variables and has_climates and has_every_step):
+    if not (
+        products.enabled
+        and "t2m" in forecast.variables
+        and model.ensemble.has_climate
+        and has_climates
+        and has_every_step
+    ):
         return False
     if not {*products.percentiles, products.heatwave_percentile} <= set(recipe.percentiles):
         raise UserError(
@@ -107,15 +117,36 @@ def _needed_period(experiment: Experiment, layout: Layout, calendar: Calendar) -
     return Period.spanning(np.array([first, starts[-1] + days * DAY]))
 
 
+def with_asked_perturbation(experiment: Experiment, model: Registered) -> Registered:
+    """A calibrated ensemble keeps the perturbation that it was fitted with. A published one takes the experiment's."""
+    if model.ensemble.has_climate:
+        return model
+    asked = experiment.forecast.perturbation
+    method = "bred" if asked.method == "learned" else asked.method
+    if method in ("bred", "noise") and not model.ensemble.errors_48h:
+        raise UserError(
+            f"{model.version} came without the amplitudes of its perturbations. Import it with their file, estimate "
+            f"them from your data with `heatcast run EXPERIMENT --set pretrained={model.version}`, "
+            "or set forecast.perturbation.method to none."
+        )
+    return replace(model, ensemble=model.ensemble.perturbed(**asked.model_dump() | {"method": method}))
+
+
 def plan_inference(experiment: Experiment, model: Registered, opened: Opened | None = None) -> InferencePlan:
     """Fits the experiment to the ensemble. `opened` saves opening the source again."""
     recipe, analysis = opened or open_for(experiment, model)
+    model = with_asked_perturbation(experiment, model)
     ensemble, layout = model.ensemble, model.layout
     variables = _variables(experiment, model, chosen(recipe.targets))
     experiment = experiment.with_("forecast", variables=variables, perturbation=ensemble.perturbation)
     experiment = experiment.with_("products", enabled=_has_products(experiment, model, recipe))
 
     notes = [f"Data: {recipe.label or analysis.source.data_kind}; model: {model.version}"]
+    if not ensemble.has_climate:
+        notes.append(
+            f"{model.without_climate} So this forecast is uncalibrated, with no scores or heat products."
+        )
+        experiment = experiment.with_("scores", diagnostics=()).with_("model_climate", enabled=False)
     experiment = fitted_products(experiment, recipe, analysis, notes, ensemble.trained_on.data_kind)
     calendar = calendar_for(analysis, chosen(recipe.splits))
     experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)

@@ -45,7 +45,7 @@ def check_unseen(own: Learning, ancestors: Iterable[Learning], notes: list[str])
         if ancestor.shares_data_with(own):
             raise UserError(
                 f"{ancestor.name} has learnt from {seen}, which overlaps the test period. The scores would flatter "
-                "the fine-tune. Choose another test period in data.splits. If the two sources hold different "
+                "it. Choose another test period in data.splits. If the two sources hold different "
                 "weather, give each a data.label of its own."
             )
         if own.data_kind != "simulated":

@@ -10,7 +10,7 @@ from heatcast.data.feeds.providers import ANALYSES, feed_named
 from heatcast.data.feeds.reader import Reader
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import open_data
-from heatcast_pipelines.planning.inference import InferencePlan, plan_inference
+from heatcast_pipelines.planning.inference import InferencePlan, plan_inference, with_asked_perturbation
 from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import history_hours
@@ -31,15 +31,17 @@ def needs_of(experiment: Experiment, model: Registered) -> Needs:
     is_derived = {
         name: name not in inputs and derivation(name, inputs) is not None for name in recipe.variables
     }
-    side = "model" if recipe.grid == "source" else "source"
-    # A climate knows the times of day of the record that it was fitted to.
-    any_climate = Climate.open(f"{model.uri}/climate/{side}/{chosen(recipe.targets)[0]}.safetensors")
+    first_hour = 0
+    if model.ensemble.has_climate:  # which knows the times of day of the record that it was fitted to
+        side = "model" if recipe.grid == "source" else "source"
+        climate = Climate.open(f"{model.uri}/climate/{side}/{chosen(recipe.targets)[0]}.safetensors")
+        first_hour = int(climate.hours[0])
     return Needs(
         tuple(name for name in recipe.variables if not is_derived[name]),
         trained.source_grid,
         layout.step_hours,
         history_hours(layout, forecast),
-        int(any_climate.hours[0]),
+        first_hour,
         _holds_highs(experiment, model),
     )
 
@@ -49,7 +51,7 @@ def plan_live(experiment: Experiment, model: Registered, start: str) -> Inferenc
     feed, cycle = feed_named(experiment.live.feed, ANALYSES), named_cycle(start)
     check_reachable(experiment)
     experiment = experiment.with_("scores", diagnostics=()).with_("model_climate", enabled=False)
-    needs = needs_of(experiment, model)
+    needs = needs_of(experiment, with_asked_perturbation(experiment, model))
     with Host(feed.root) as host:
         state = initial_state(Reader(feed, host), needs, cycle)
     trained = model.ensemble.trained_on

@@ -16,12 +16,13 @@ from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen
 from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running import registry
+from heatcast_pipelines.running.importing import recipe_for
 from heatcast_serving.engine.starts import starts_in
 from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.classifier.saved import ClassifierSpec, SavedClassifier
 from heatcast_training.job import TrainingJob
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Checkpoint, Layout
+from heatcast_training.spec import Checkpoint, Layout, ModelSpec
 
 Until = Literal["prepare", "train", "forecast", "report"]  # the last stage of a run
 
@@ -108,10 +109,15 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         check_reachable(experiment)
     registry.with_classifier(rounds[-1])  # refuses a classifier that is not registered
     result, parent = Plan(), None
-    if reference := rounds[0].parent:
+    if reference := rounds[0].parent or rounds[0].pretrained:
         result.parents = registry.checkpoints_of(reference)
         rounds = rounds[1:] or rounds
         parent = _spec_of(result.parents[0], rounds[0])
+        if isinstance(parent, ModelSpec) and parent.published:
+            rounds = [_for_published(own, parent) for own in rounds]
+        if not rounds[0].trains:
+            assert isinstance(parent, Layout)
+            rounds = [_as_trained(rounds[0], parent, len(result.parents))]
     for number, experiment in enumerate(rounds, 1):
         notes: list[str] = []
         planned, parent = _plan_round(experiment, parent, notes, is_last=number == len(rounds))
@@ -122,6 +128,18 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         check_unseen(final, [*ancestors_of(result.parents), *earlier], result.notes)
         result.notes = list(dict.fromkeys(result.notes))
     return result
+
+
+def _for_published(experiment: Experiment, parent: ModelSpec) -> Experiment:
+    """Any experiment can take a published model, which brings its own variables, grid and constant fields."""
+    return experiment.with_("data", **recipe_for(parent), skip_absent=False, daily_mean=False)
+
+
+def _as_trained(experiment: Experiment, parent: Layout, checkpoints: int) -> Experiment:
+    """The data gives just what the pretrained network reads."""
+    variables = tuple(dict.fromkeys(channel.variable for channel in (*parent.inputs, *parent.outputs)))
+    experiment = experiment.with_("data", variables=variables, static=parent.static)
+    return experiment.model_copy(update={"model": parent.model}).with_("training", checkpoints=checkpoints)
 
 
 def _plan_round(

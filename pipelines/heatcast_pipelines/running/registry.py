@@ -22,6 +22,13 @@ class Registered:
         """The channels, grid and step that all its checkpoints share."""
         return SavedModel(self.ensemble.checkpoints[0].uri).spec
 
+    @property
+    def without_climate(self) -> str:
+        return (
+            f"{self.version} has no climate and no calibration. To fit both to a record of your own, run "
+            f"`heatcast run EXPERIMENT --set pretrained={self.version}`."
+        )
+
 
 def _checkpoint(version: tracking.Version) -> Checkpoint:
     return Checkpoint(key=version.key, uri=version.fetch(), version=str(version))
@@ -38,6 +45,14 @@ def registered_ensemble(reference: str) -> Registered:
     ensemble = Ensemble.load(uri)
     checkpoints = tuple(_checkpoint(tracking.resolve(str(own.version))) for own in ensemble.checkpoints)
     return Registered(version, uri, ensemble.model_copy(update={"checkpoints": checkpoints}))
+
+
+def scorable_ensemble(reference: str) -> Registered:
+    """Scores need a climate, for their thresholds and their reference."""
+    model = registered_ensemble(reference)
+    if not model.ensemble.has_climate:
+        raise UserError(model.without_climate)
+    return model
 
 
 def checkpoints_of(reference: str) -> tuple[Checkpoint, ...]:

@@ -31,9 +31,10 @@ def unreachable(url: str) -> str | None:
     return f"status {status}" if status >= 500 else None
 
 
-def check_services() -> None:
+def check_services(names: tuple[str, ...] = ("Prefect", "MLflow")) -> None:
     """The clients would retry for minutes before they said so."""
-    for name, variable in (("Prefect", "PREFECT_API_URL"), ("MLflow", "MLFLOW_TRACKING_URI")):
+    for name in names:
+        variable = {"Prefect": "PREFECT_API_URL", "MLflow": "MLFLOW_TRACKING_URI"}[name]
         url = os.environ.get(variable, "")
         if url.startswith("http") and (reason := unreachable(f"{url.rstrip('/')}/health")):
             raise UserError(

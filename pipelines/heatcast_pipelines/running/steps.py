@@ -86,7 +86,7 @@ class Inference(Config):
     def has_truth(self) -> bool:
         store = shared_store(self.truth_uri or self.store_uri)
         valid = self.request.starts[:, None] + np.array(self.request.lead_hours, dtype="timedelta64[h]")
-        return bool(np.isin(valid, store.times[store.usable]).any())
+        return bool(store.verifiable and np.isin(valid, store.times[store.usable]).any())
 
 
 class Made(Config):

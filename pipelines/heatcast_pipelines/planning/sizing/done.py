@@ -111,6 +111,8 @@ def done_in_run(plan: Plan) -> Found:
     for number, (own, store_uri) in enumerate(zip(plan.rounds, stores, strict=True)):
         if not store_uri:
             return found
+        if not own.experiment.trains:
+            break
         name, jobs = stage_name("train", number), own.training_jobs(store_uri, checkpoints)
         trained = [found.look(name, steps.train, job, name, 1) for job in jobs]
         checkpoints = [result[0] for result in trained if result]

@@ -101,7 +101,7 @@ class Forecasting:
     @property
     def has_truth(self) -> bool:
         valid = self.starts[:, None] + hours(lead_hours_of(self.config, self.layout.step_hours))
-        return bool(np.isin(valid, self.calendar.times).any())
+        return bool(self.experiment.data.targets and np.isin(valid, self.calendar.times).any())
 
     @property
     def product_scope(self) -> Scope:

@@ -39,7 +39,7 @@ def _rounds(plan: Plan, until: Until, found: Found) -> Iterator[Needs]:
             yield _remaining(
                 prepare_needs(stage_name("prepare", number), experiment.data, own.analysis), found
             )
-        if until == "prepare":
+        if until == "prepare" or not experiment.trains:
             continue
         if experiment.is_classifier:
             has_parent = number or plan.parents

@@ -15,7 +15,10 @@ from heatcast_training.network_size import NetworkSize, measured, network_size
 _OPTIMISER_COPIES = 5  # of the weights: themselves, their gradients, Adam's two moments and its update
 _SNAPSHOT_COPIES = 4  # the weights, Adam's two moments and the best weights
 _KEPT_SNAPSHOTS = 2
-_ADVICE = "Raise training.accumulation_steps, set training.activation_checkpointing, or shrink model.options."
+_ADVICE = (
+    "Raise training.accumulation_steps or spatial_ranks, set training.activation_checkpointing, "
+    "or shrink model.options."
+)
 
 
 def _samples_per_epoch(training: TrainingConfig, held: int) -> int:
@@ -28,7 +31,7 @@ def _device_bytes(network: NetworkSize, training: TrainingConfig, runs: int, cal
     shards = training.workers if training.sharded else 1
     weights = _OPTIMISER_COPIES * network.weight_bytes / shards + network.table_bytes
     activations = network.training_bytes + (calls - 1) * network.kept_bytes
-    return weights + runs * activations
+    return weights + runs * activations / training.spatial_ranks
 
 
 def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
@@ -42,7 +45,7 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
 
     variables = {channel.variable for channel in (*layout.inputs, *layout.outputs)}
     field_bytes = 4 * math.prod(layout.grid.shape)
-    at_once = training.batch_size // (training.workers * training.accumulation_steps)
+    at_once, shards = training.samples_at_once, training.workers if training.sharded else 1
 
     trained = _samples_per_epoch(training, samples_in("train", calendar, layout, loss))
     validated = min(training.validation_samples, samples_in("validation", calendar, layout, loss))
@@ -64,13 +67,15 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
         read = min(read, training.workers * record_bytes)
 
     snapshot_bytes = _SNAPSHOT_COPIES * network.weight_bytes
+    # A worker keeps its share of the best weights. The first also gathers them at the end.
+    kept_bytes = network.weight_bytes * (1 / shards + training.sharded)
     model_bytes = network.weight_bytes + _encoding_bytes(own)
     return Needs(
         stage,
         "training",
-        host_bytes=feeding_bytes(layout, training, times) + snapshot_bytes + _encoding_bytes(own),
+        host_bytes=feeding_bytes(layout, training, times) + kept_bytes + _encoding_bytes(own),
         device_bytes=_device_bytes(network, training, at_once * members, calls)
-        + 2 * at_once * sample_bytes(layout, loss),
+        + 2 * at_once * sample_bytes(layout, loss) / training.spatial_ranks,
         workers=min(checkpoints, experiment.jobs_at_once) * training.workers,
         together=training.workers,
         read_bytes=checkpoints * read,
