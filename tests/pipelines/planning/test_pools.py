@@ -12,6 +12,7 @@ import xarray as xr
 import yaml
 import zarr
 
+import hens_like
 from heatcast.data.analysis import Analysis
 from heatcast.data.source import Source
 from heatcast.data.splits import Period
@@ -24,6 +25,8 @@ from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.planning.sizing.limits import obstacles
 from heatcast_pipelines.planning.sizing.machine import Machine
 from heatcast_pipelines.planning.sizing.runs import estimate_run
+from heatcast_pipelines.running import registry
+from heatcast_training.spec import Checkpoint
 
 OVERLAYS = Path(__file__).parents[3] / "infra/overlays"
 OVERLAY = str(OVERLAYS / "gke/experiment.yaml")
@@ -54,9 +57,9 @@ ARCO_ALONE = {
     **{f"100m_{axis}_component_of_wind": (1, "m s**-1") for axis in "uv"},
 }
 ON_LEVELS = (*list(SHARED)[:5], "potential_vorticity")
-FIRST_HOURS = 24 * (np.array(["1959", "1979", "2011"], "datetime64[D]") - np.datetime64("1959-01-01")).astype(
-    int
-)
+FIRST_HOURS = 24 * (
+    np.array(["1959", "1979", "2010", "2011"], "datetime64[D]") - np.datetime64("1959-01-01")
+).astype(int)
 STORES = {
     "full_37-1h-0p25deg-chunk-1.zarr-v3": (1, ALL_LEVELS, 721, SHARED | ARCO_ALONE),
     "1959-2023_01_10-wb13-6h-1440x721_with_derived_variables.zarr": (6, THIRTEEN, 721, SHARED),
@@ -104,9 +107,16 @@ def planned(tmp_path_factory):
         return experiment.with_("data", sources=tuple(str(folder / name) for name in names))
 
     @cache
+    def published():
+        """Stands in for the imported ensemble: a description of the real size, with no weights."""
+        uri = hens_like.describe_large(folder / "published")
+        return tuple(Checkpoint(key=str(number), uri=uri) for number in range(29))
+
+    @cache
     def planned(experiment):
-        with mock.patch.object(
-            data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)
+        with (
+            mock.patch.object(data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)),
+            mock.patch.object(registry, "checkpoints_of", lambda _: published()),
         ):
             return plan([with_stand_ins(own) for own in load(experiment)])
 
@@ -141,7 +151,7 @@ def test_every_packaged_experiment_fits_a_shipped_set_of_pools(name, estimated, 
 def test_hens_is_refused_on_the_small_pools_and_on_a_laptop(estimated, monkeypatch):
     found = "\n".join(reasons(estimated("hens"), pools("execution.yaml"), monkeypatch))
     assert "train: it needs 64 workers at once, and the training pool has 8" in found
-    for key in ("training.max_workers", "training.accelerator", "inference.accelerator"):
+    for key in ("training.max_workers", "training.accelerator"):
         assert f"execution.pools.{key}" in found
     with pytest.raises(UserError, match=r"(?s)train: it needs .* of memory.*training.workers"):
         replace(estimated("hens"), machine=LAPTOP).require_fit()
@@ -150,7 +160,10 @@ def test_hens_is_refused_on_the_small_pools_and_on_a_laptop(estimated, monkeypat
 def test_the_large_sfno_has_the_sizes_that_were_measured_on_it_and_its_papers_hours(estimated):
     rows = by_stage(estimated("hens"))
     assert 45e9 < rows["train"]["device_memory_bytes"] < 50e9  # one sample's activations are 45 GB in float32
-    assert 9.5e9 + 2 * 17.4e9 < rows["forecast"]["device_memory_bytes"] < 50e9
+    assert 15e9 < rows["forecast"]["device_memory_bytes"] < 18e9  # with bred vectors, on a GPU of 24 GB
+    assert (
+        by_stage(estimated("hens-extremes"))["train"]["device_memory_bytes"] < 20e9
+    )  # on four spatial ranks
     assert rows["train"]["gpu_hours"] == pytest.approx(119_000, rel=0.1)
     assert rows["forecast"]["gpu_hours"] == pytest.approx(12 * 130, rel=0.1)
     assert rows["forecast"]["scratch_bytes"] == 2 * 7424 * 60 * 3 * 721 * 1440
