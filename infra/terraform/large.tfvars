@@ -2,5 +2,5 @@
 pools = {
   cpu       = { machine = "n2-standard-16", max_nodes = 16 }
   training  = { machine = "a2-ultragpu-1g", max_nodes = 256, accelerator = "nvidia-a100-80gb" }
-  inference = { machine = "a2-ultragpu-1g", max_nodes = 32, accelerator = "nvidia-a100-80gb", spot = true }
+  inference = { machine = "g2-standard-8", max_nodes = 32, accelerator = "nvidia-l4", spot = true }
 }

@@ -21,8 +21,8 @@ pools:
   inference:
     node_selector: {heatcast/pool: inference, cloud.google.com/gke-spot: "true"}
     tolerations: [{key: heatcast/pool, operator: Equal, value: inference}, {key: nvidia.com/gpu}]
-    accelerator: nvidia-a100-80gb
+    accelerator: nvidia-l4
     gpus: 1
-    cpus: 10
-    memory_gib: 150
+    cpus: 6
+    memory_gib: 24
     max_workers: 32
