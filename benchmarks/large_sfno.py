@@ -40,7 +40,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def write_inputs(folder: Path, width: int, rows: int) -> None:
     hens_like.write_package(folder / "package", (rows, 2 * rows - 2), hens_like.ALL_CHANNELS, width, blocks=8)
-    arco_like.write(folder / "source.zarr", (*arco_like.SURFACE, *arco_like.ON_LEVELS), 1, rows)
+    arco_like.write(folder / "source.zarr", (*arco_like.SURFACE, *arco_like.ON_LEVELS), 2, rows)
 
 
 def import_it(folder: Path) -> None:

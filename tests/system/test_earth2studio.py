@@ -5,20 +5,25 @@
 
 import numpy as np
 import pytest
+import torch
 
 from builders import settings, summers, weather
-from heatcast.data.prepare import prepare
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.loading import rounds_of
+from heatcast_pipelines.operations.in_process import request_for
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.running.importing import import_model
 from heatcast_pipelines.running.registry import registered_ensemble
-from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.published.earth2studio import ENTRY_POINT_GROUP
 
 pytest.importorskip("earth2studio")
+if (
+    torch.version.cuda is None
+):  # earth2studio imports torchvision, whose operators load only beside a CUDA torch
+    for operator in ("nms", "qnms"):
+        torch.library.define(f"torchvision::{operator}", "(Tensor dets, Tensor scores, float iou) -> Tensor")
 
 PLUGIN = """
 import numpy as np
@@ -47,8 +52,7 @@ def test_persistence_repeats_each_start_at_every_lead(installed, tmp_path):
     asked = {"days": 2, "starts": starts, "perturbation": {"method": "none"}}
     experiment = rounds_of(settings(tmp_path / "record.nc", forecast=asked))[0]
     plan = plan_inference(experiment, registered_ensemble("still"))
-    store_uri = prepare(plan.experiment.data, plan.analysis, climate_uri=f"{plan.model.uri}/climate")
-    made = open_forecast(forecast(Inference.of(plan.experiment, store_uri, plan.model.ensemble).request).uri)
+    made = open_forecast(forecast(request_for(plan)).uri)
     assert made.sizes["prediction_timedelta"] == 8
     for name, rounding in (("t2m", 0.01), ("z500", 2)):
         initial = record[name].sel(time=np.array(starts, "datetime64[ns]"))

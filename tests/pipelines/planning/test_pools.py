@@ -107,7 +107,7 @@ def planned(tmp_path_factory):
         return experiment.with_("data", sources=tuple(str(folder / name) for name in names))
 
     @cache
-    def published():
+    def published(_name):
         """Stands in for the imported ensemble: a description of the real size, with no weights."""
         uri = hens_like.describe_large(folder / "published")
         return tuple(Checkpoint(key=str(number), uri=uri) for number in range(29))
@@ -116,7 +116,7 @@ def planned(tmp_path_factory):
     def planned(experiment):
         with (
             mock.patch.object(data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)),
-            mock.patch.object(registry, "checkpoints_of", lambda _: published()),
+            mock.patch.object(registry, "checkpoints_of", published),
         ):
             return plan([with_stand_ins(own) for own in load(experiment)])
 

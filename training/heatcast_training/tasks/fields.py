@@ -32,7 +32,7 @@ def channel_weights(encoding: Encoding, scheme: str) -> Array:
         return np.ones(len(outputs))
     if scheme == "heat":
         doubled = np.array([2.0 if channel.variable == "t2m" else 1.0 for channel in outputs])
-        return doubled / float(doubled.mean())
+        return np.asarray(doubled / doubled.mean())
     levels = [variables.lookup(channel.variable)[1] for channel in outputs]
     importance = [
         0.001 * level if level else 1.0 if channel.variable == "t2m" else 0.1
