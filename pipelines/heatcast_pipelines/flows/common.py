@@ -12,7 +12,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 
-from heatcast import progress
+from heatcast import __version__, progress
 from heatcast.config import fingerprint
 from heatcast.runtime import cancellation, storage, tracking
 from heatcast.runtime.backends import JobFailedError
@@ -109,8 +109,11 @@ def run_for(
     key = fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
     described = {
         "heatcast.kind": kind,
+        "heatcast.version": __version__,
         "data_kind": data_kind,
         "data_fingerprint": data_fingerprint,
         **(tags or {}),
     }
-    return tracking.Run.keyed(key, experiment.name, parameters, described)
+    run = tracking.Run.keyed(key, experiment.name, parameters, described)
+    run.log_data(data_kind, data_fingerprint, experiment.data.sources)
+    return run

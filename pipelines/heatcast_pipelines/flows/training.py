@@ -9,11 +9,14 @@ from heatcast.config import fingerprint
 from heatcast.data.store import shared_store
 from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage
+from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import as_task, in_task, step_task
 from heatcast_pipelines.planning.plan import Plan, Round
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import run_step
+from heatcast_pipelines.running.mlmodel import register_ensemble
+from heatcast_serving.engine.starts import Calendar
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
 from heatcast_training.ray_train import progress_so_far
@@ -114,6 +117,11 @@ def build_ensemble(
     versions = " ".join(str(checkpoint.version) for checkpoint in checkpoints)
     tags = lineage_tags(store_uri, None) | {"checkpoints": versions}
     key = Stage.at(uri.rsplit("/", 1)[0]).key
-    version = in_task("register", lambda: run.register(experiment.name, uri, key, tags))
+    calendar = Calendar.of(shared_store(store_uri))
+    tested = calendar.times[calendar.inside("test")]
+    example_start = label(tested[len(tested) // 2])
+    version = in_task(
+        "register", lambda: register_ensemble(run, experiment.name, uri, key, tags, example_start)
+    )
     run.tag({"ensemble_version": str(version)})
     return Ensemble.load(uri), str(version)

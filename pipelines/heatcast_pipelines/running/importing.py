@@ -12,6 +12,7 @@ from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.cube import CubedSphere
 from heatcast_pipelines.experiments.schema import NAME_PATTERN, Experiment
+from heatcast_pipelines.running.mlmodel import register_ensemble
 from heatcast_serving.config import PerturbationConfig
 from heatcast_serving.ensemble.saved import ENSEMBLE_FORMAT, Ensemble
 from heatcast_training.published.package import DATA_KIND, SPLITS
@@ -88,7 +89,8 @@ def import_model(places: Sequence[str], name: str) -> tracking.Version:
         stage.run(lambda: _ensemble(registered, specs[0]).save(f"{stage.uri}/ensemble"), quiet=True)
         if len(registered) > 1:  # each checkpoint has its own
             del tags["origin"], tags["sha256"]
-        return run.register(name, f"{stage.uri}/ensemble", stage.key, tags | {"checkpoints": versions})
+        tags["checkpoints"] = versions
+        return register_ensemble(run, name, f"{stage.uri}/ensemble", stage.key, tags, "2021-06-24 00:00")
 
 
 def import_if_absent(experiment: Experiment, *, may_download: bool = True) -> None:

@@ -1,12 +1,13 @@
 """MLflow runs and registered versions. Every call can be repeated without logging anything twice."""
 
+import json
 import os
 import re
 import shlex
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -30,6 +31,7 @@ _REFERENCE = re.compile(r"(?:models:/)?(?P<name>[\w.-]+)(?:/(?P<version>[0-9]+|l
 @cache
 def _connect(uri: str, home: Path) -> tuple[Any, str]:
     switch_off_reporting()
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")  # it draws one for every file
     from mlflow import MlflowClient
     from mlflow.exceptions import MlflowException
 
@@ -124,6 +126,25 @@ def is_registered(name: str) -> bool:
     return bool(client().search_model_versions(f"name = '{name}'", max_results=1))
 
 
+def all_versions() -> Iterator[Any]:
+    """As MLflow describes them."""
+    page = client().search_model_versions()
+    yield from page
+    while page.token:
+        page = client().search_model_versions(page_token=page.token)
+        yield from page
+
+
+def keyed_version(name: str, key: str) -> Version | None:
+    found = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
+    return Version.of(found[0]) if found else None
+
+
+def model_folder(key: str) -> str:
+    """Among a run's artifacts."""
+    return f"models/{key}"
+
+
 def resolve(reference: str) -> Version:
     """`name/3`, `name@alias`, or `name` for its latest version, each with or without `models:/`."""
     from mlflow.exceptions import MlflowException
@@ -204,6 +225,13 @@ class Run:
         for name, value in tags.items():
             client().set_tag(self.run_id, name, value)
 
+    def log_data(self, name: str, digest: str, sources: Sequence[str]) -> None:
+        """MLflow keeps one record for each name and digest."""
+        from mlflow.entities import Dataset, DatasetInput
+
+        source = json.dumps({"uri": " ".join(map(without_password, sources))[:4000]})
+        client().log_inputs(self.run_id, [DatasetInput(Dataset(name[:500], digest[:36], "local", source))])
+
     def attach(self, uri: str, folder: str | None = None) -> None:
         """Log a file, or a folder's contents, as artifacts."""
         with tempfile.TemporaryDirectory() as scratch:
@@ -217,11 +245,10 @@ class Run:
     def register(self, name: str, uri: str, key: str, tags: Mapping[str, str]) -> Version:
         """Make the files at `uri` a version of a registered model, unless one has this key already."""
         with exclusive(f"model-{name}", name):
-            found = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
-            if found:
-                return Version.of(found[0])
-            self.attach(uri, f"models/{key}")
-            source = f"{client().get_run(self.run_id).info.artifact_uri}/models/{key}"
+            if version := keyed_version(name, key):
+                return version
+            self.attach(uri, model_folder(key))
+            source = f"{client().get_run(self.run_id).info.artifact_uri}/{model_folder(key)}"
             return _create_version(name, source, self.run_id, {**tags, _KEY_TAG: key})
 
 
