@@ -256,12 +256,13 @@ def _replay(
     form: PlanForm,
 ) -> None:
     with before_services():
-        from heatcast_pipelines.cli.replay import replayed
         from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.operations.in_process import request_for
         from heatcast_pipelines.planning.inference import plan_inference
         from heatcast_pipelines.planning.sizing.runs import estimate_replay
         from heatcast_pipelines.running.publish import publish
         from heatcast_pipelines.running.registry import registered_ensemble
+        from heatcast_serving.engine.replay import replay
 
         settings, name = load(experiment, sources or (), overrides)[-1], f"member-{member}.zarr"
         folder = checked_out(out, settings.name, (name,))
@@ -271,7 +272,7 @@ def _replay(
             show(estimate, form)
             return
         estimate.require_fit()
-        publish(folder, {name: replayed(planned, member)})
+        publish(folder, {name: replay(request_for(planned), member)})
     print(f"{folder}/{name}")
 
 

@@ -1,14 +1,15 @@
-"""Makes one member again in this process. It needs no service but the registry."""
+"""Gets a planned forecast ready in this process. It needs no service but the registry."""
 
 from heatcast.data.analysis import open_analysis
 from heatcast.data.prepare import prepare
 from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.engine.replay import replay
+from heatcast_serving.engine.request import ForecastRequest
 
 
-def replayed(plan: InferencePlan, member: int) -> str:
+def request_for(plan: InferencePlan) -> ForecastRequest:
+    """Prepares the days that the plan's starts need, with the ensemble's own climate."""
     experiment = plan.experiment.with_("products", enabled=False)
     analysis, climate_uri = open_analysis(experiment.data), f"{plan.model.uri}/climate"
     store_uri = prepare(experiment.data, analysis, climate_uri=climate_uri)
-    return replay(Inference.of(experiment, store_uri, plan.model.ensemble).request, member)
+    return Inference.of(experiment, store_uri, plan.model.ensemble).request
