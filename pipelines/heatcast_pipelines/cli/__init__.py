@@ -11,12 +11,12 @@ import typer
 
 from heatcast import __version__
 from heatcast.errors import CrashError, UserError
-from heatcast_pipelines.cli import data, experiments, importing, operations, outlook
+from heatcast_pipelines.cli import data, experiments, housekeeping, importing, operations, outlook
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _module in (experiments, outlook, importing, data, operations):
+for _module in (experiments, outlook, importing, data, operations, housekeeping):
     app.add_typer(_module.commands)
 
 
@@ -38,9 +38,14 @@ def _heatcast(
 def main() -> None:
     status: str | int | None = 0
     try:
-        app()
+        try:
+            app()
+        finally:
+            sys.stdout.flush()
     except SystemExit as stop:
         status = stop.code
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (UserError, CrashError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 2 if isinstance(error, UserError) else 1

@@ -10,7 +10,7 @@ from typing import Any
 from heatcast import progress
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime import leases, storage
+from heatcast.runtime import in_use, leases, storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 
@@ -73,6 +73,7 @@ class Stage:
             if not self.is_complete:
                 raise NotDoneError(self)
             return self.result()
+        in_use.note(self.uri)
         title = title or self.kind
         done = self.is_complete
         with nullcontext() if done else exclusive_everywhere(self.key, title):

@@ -65,5 +65,9 @@ def find(forecast_id: str) -> Entry | None:
         return None
 
 
+def remove(forecast_id: str) -> None:
+    storage.remove(f"{_folder()}/{forecast_id}.json")
+
+
 def ids() -> list[str]:
     return [name.removesuffix(".json") for name in storage.names_in(_folder()) if name.endswith(".json")]

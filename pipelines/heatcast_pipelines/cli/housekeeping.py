@@ -1,0 +1,65 @@
+"""Commands that show what a home holds, and free its disk."""
+
+import json
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from heatcast_pipelines.cli.options import Json
+from heatcast_pipelines.cli.running import before_services
+
+if TYPE_CHECKING:
+    from heatcast_pipelines.operations.inventory import Held
+
+commands = typer.Typer()
+
+
+def _print_table(title: str, items: Sequence["Held"]) -> None:
+    from heatcast_pipelines.planning.sizing.needs import size_text
+
+    print(f"{title}: {len(items)}, {size_text(sum(own.size_bytes or 0 for own in items))}")
+    width = max((len(own.name) for own in items), default=0)
+    for own in items:
+        hours = (datetime.now(UTC) - own.written).total_seconds() / 3600
+        age = f"{hours:.0f} h" if hours < 48 else f"{hours / 24:.0f} d"
+        print(
+            f"  {own.name:<{width}}{age:>8}{'-' if own.size_bytes is None else size_text(own.size_bytes):>10}"
+        )
+
+
+@commands.command("list")
+def list_(as_json: Json = False) -> None:
+    """Show the models, forecasts and stages, with their age and size."""
+    with before_services():
+        from heatcast_pipelines.operations import inventory
+
+        found = {
+            "models": list(inventory.models()),
+            "forecasts": list(inventory.forecasts()),
+            "stages": list(inventory.stages()),
+        }
+    if as_json:
+        print(json.dumps({kind: [own.as_json() for own in items] for kind, items in found.items()}, indent=1))
+        return
+    for kind, items in found.items():
+        _print_table(kind.capitalize(), items)
+
+
+@commands.command()
+def clean(
+    older_than: Annotated[str, typer.Option(metavar="AGE", help="Such as 12h, 30d or 8w.")] = "30d",
+    confirmed: Annotated[bool, typer.Option("--yes", help="Remove them, and do not just show them.")] = False,
+) -> None:
+    """Remove old stages. Registered models, stages in use and hindcasts stay."""
+    with before_services():
+        from heatcast_pipelines.operations import cleaning
+
+        old = cleaning.removable(cleaning.age_named(older_than))
+        if confirmed:
+            _print_table("Removed", cleaning.remove(old))
+            return
+    _print_table("Would remove", old)
+    if old:
+        print("Add --yes to remove them.")

@@ -1,0 +1,71 @@
+"""What a home holds: registered models, the forecasts that are served, and stages."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from heatcast.runtime import storage, tracking
+from heatcast.runtime.settings import Settings
+from heatcast_serving.api import catalogue
+
+_KEY = re.compile(r"[0-9a-f]{16}")
+_RECORDS = (
+    "backups",
+    "catalogue",
+    "hindcasts",
+    "locks",
+    "outlooks",
+    "requests",
+)  # folders that hold no stages
+
+
+class Held(NamedTuple):
+    name: str
+    uri: str
+    written: datetime
+    size_bytes: int | None  # not known for files that an MLflow server keeps
+
+    def as_json(self) -> dict[str, Any]:
+        return {**self._asdict(), "written": self.written.isoformat(timespec="seconds")}
+
+
+def _written(file: dict[str, Any]) -> datetime:
+    time = file["mtime"]
+    return time if isinstance(time, datetime) else datetime.fromtimestamp(time, UTC)
+
+
+def _files(uri: str) -> list[dict[str, Any]]:
+    return list(storage.filesystem(uri).find(uri, detail=True).values())
+
+
+def _size(uri: str) -> int:
+    return sum(file["size"] for file in _files(uri))
+
+
+def stages() -> Iterator[Held]:
+    """Finished or not. A stage's age is that of its newest file."""
+    root = Settings().storage_root
+    for kind in (name for name in storage.names_in(root) if name not in _RECORDS):
+        for key in filter(_KEY.fullmatch, storage.names_in(f"{root}/{kind}")):
+            if files := _files(uri := f"{root}/{kind}/{key}"):
+                yield Held(f"{kind}/{key}", uri, max(map(_written, files)), sum(own["size"] for own in files))
+
+
+def stage_holding(uri: str) -> str:
+    """The URI of the stage that a result lies in."""
+    root = Settings().storage_root
+    return "/".join([root, *uri.removeprefix(f"{root}/").split("/")[:2]])
+
+
+def forecasts() -> Iterator[Held]:
+    for entry in filter(None, map(catalogue.find, catalogue.ids())):
+        yield Held(entry.id, entry.products_uri, entry.created, _size(entry.products_uri))
+
+
+def models() -> Iterator[Held]:
+    for own in sorted(tracking.all_versions(), key=lambda own: (own.name, int(own.version))):
+        size = _size(storage.absolute(unquote(own.source))) if own.source.startswith("file:") else None
+        created = datetime.fromtimestamp(own.creation_timestamp / 1000, UTC)
+        yield Held(f"{own.name}/{own.version}", own.source, created, size)
