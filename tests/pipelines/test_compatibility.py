@@ -40,6 +40,7 @@ DEPLOYED = [
     "heatcast_pipelines.flows.live.daily_forecast",
 ]
 SERVED = "heatcast_pipelines.serve_app:build"
+LOADED_BY_MLFLOW = "heatcast_pipelines.interface.pyfunc"
 DISPATCHED = "heatcast_pipelines.dispatch"
 
 
@@ -49,6 +50,8 @@ def entry_points():
 
     for path in DEPLOYED:
         yield f"deployment {load_flow_from_entrypoint(path).name} {path}"
+    if callable(pkgutil.resolve_name(f"{LOADED_BY_MLFLOW}:_load_pyfunc")):
+        yield f"loader {LOADED_BY_MLFLOW}"
     if callable(pkgutil.resolve_name(SERVED)):
         yield f"application {SERVED}"
     with (
@@ -68,7 +71,8 @@ def entry_points():
 def surface():
     yield from entry_points()
     for module in map(
-        importlib.import_module, ("heatcast.data", "heatcast.verify", "heatcast_training.models")
+        importlib.import_module,
+        ("heatcast.data", "heatcast.verify", "heatcast_training.models", "heatcast_pipelines"),
     ):
         for name in module.__all__:
             for position, own in enumerate(inspect.signature(getattr(module, name)).parameters.values()):
