@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 from fastapi.testclient import TestClient
 
+import heatcast_pipelines as hc
 from builders import heatcast, summers, weather
 from heatcast.errors import UserError
 from heatcast.sphere.places import search
@@ -147,6 +148,13 @@ def test_the_command_publishes_alerts_that_cover_the_warned_cells_and_the_api_sh
     ]
     assert any("<b>=Süd &  </b>" in area and "Egypt" in area for area in areas)
     assert client.get(f"{base}/alerts/2026061800-day9-level1.xml").status_code == 404
+
+
+def test_python_gives_the_same_outlook(mirror_of, tmp_path):
+    mirror_of({CYCLE: 72}, members=3)
+    result = hc.outlook(feed="ifs-ens", start="2026-06-18", days=3, out=tmp_path / "out")
+    xr.testing.assert_equal(result.products, xr.open_dataset(outlook("ifs-ens")["products.nc"]))
+    assert (result.model, result.forecast.sizes["realization"]) == (None, 3)
 
 
 def test_alerts_pass_the_schema_and_are_actual_only_for_real_weather(mirror_of, outside_data, source):
