@@ -56,7 +56,10 @@ def runs_the_networks(device):
         with torch.inference_mode():
             torch.testing.assert_close(moved(inputs.to(device)).cpu(), network(inputs))
             with torch.autocast(device.type, torch.bfloat16):
-                assert moved(inputs.to(device)).dtype == torch.bfloat16
+                rounded = moved(inputs.to(device)).cpu()
+            # The SFNO adds its input in full precision, whatever that of its layers.
+            assert rounded.dtype == (torch.float32 if network is spectral else torch.bfloat16)
+            assert 1e-5 < (rounded - network(inputs)).abs().max() < 0.1
         network(inputs).square().mean().backward()
         moved(inputs.to(device)).square().mean().backward()
         for own, expected in zip(moved.parameters(), network.parameters(), strict=True):

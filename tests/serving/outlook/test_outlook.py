@@ -118,7 +118,7 @@ def test_the_command_publishes_alerts_that_cover_the_warned_cells_and_the_api_sh
     assert set(np.unique(covered)) == {0, 1, 2, 3}
     assert set(pd.read_csv(files["regions.csv"])["region"]) == {"Spain", NAME}
 
-    client = TestClient(create_app(None, list))
+    client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
     (entry,) = client.get("/api/forecasts").json()
     base, (city, *_) = (
         f"/api/forecasts/{entry['id']}",
