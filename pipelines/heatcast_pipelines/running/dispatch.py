@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from heatcast import __version__, progress
 from heatcast.errors import UserError
-from heatcast.runtime import cluster, stages, storage
+from heatcast.runtime import cluster, result_versions, stages, storage
 from heatcast.runtime.backends import Job, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 from heatcast.runtime.leases import LeaseLostError
@@ -90,7 +90,8 @@ def run_step(
     given = inspect.signature(step).bind(*args, **kwargs).arguments
     arguments = {key: adapters[key].dump_python(value, mode="json") for key, value in given.items()}
     request = {"step": name, "version": __version__, "arguments": arguments}
-    folder = Stage.keyed("jobs", request, *_shapes(arguments))
+    any_stage_changed = result_versions.raised(*result_versions.RESULT_VERSIONS)
+    folder = Stage.keyed("jobs", request, *_shapes(arguments), *any_stage_changed)
     outcome = None if own.is_live else _outcome(folder.uri)
     if outcome and "result" in outcome:
         progress.say(f"{name}: already done, skipped")

@@ -10,7 +10,7 @@ from typing import Any
 from heatcast import progress
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime import in_use, leases, storage
+from heatcast.runtime import in_use, leases, result_versions, storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 
@@ -43,7 +43,7 @@ class Stage:
 
     @classmethod
     def keyed(cls, kind: str, *inputs: object) -> "Stage":
-        key = fingerprint(kind, *inputs)
+        key = fingerprint(kind, *inputs, *result_versions.raised(kind))
         return cls(kind, key, f"{Settings().storage_root}/{kind}/{key}")
 
     @classmethod

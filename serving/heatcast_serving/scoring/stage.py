@@ -24,8 +24,6 @@ from heatcast_training.spec import Layout
 
 __all__ = ["LAGGED_MEMBERS", "history_for", "make_companions", "score", "score_pair", "scorer_of"]
 
-_RESULT_VERSION = 2  # in the keys. It rises when the same forecast gets other scores, or more
-
 
 def history_for(config: ScoresConfig, layout: Layout) -> int:
     """The hours before each start that the diagnostics read."""
@@ -87,7 +85,6 @@ def score(
     stage = Stage.keyed(
         "scores",
         SCORES_FORMAT,
-        _RESULT_VERSION,
         made.uri,
         made.truth_uri,
         [r.identity() for r in config.regions],
@@ -111,7 +108,7 @@ def score_pair(
 ) -> Scores:
     """The systems `first` and `second`, on their common cases and by the second's climate."""
     identities = [region.identity() for region in config.regions]
-    stage = Stage.keyed("comparison", SCORES_FORMAT, _RESULT_VERSION, first.uri, second.uri, identities)
+    stage = Stage.keyed("comparison", SCORES_FORMAT, first.uri, second.uri, identities)
 
     def build() -> None:
         verifiable = _verifiable(second.request)
