@@ -13,6 +13,7 @@ from heatcast_pipelines.flows.forecasting import Outcome, log_scores
 from heatcast_pipelines.flows.training import checkpoint_name, lineage_tags, prepared, registered
 from heatcast_pipelines.planning.plan import Plan
 from heatcast_pipelines.running import steps
+from heatcast_pipelines.running.artifacts import attach_report
 from heatcast_serving.scoring.classifier import Entry
 from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.spec import Checkpoint
@@ -66,6 +67,6 @@ def score_classifiers(plan: Plan, entries: list[Entry], run: tracking.Run) -> Ou
     outputs = {name: f"{folder}/{name}" for name in ("forecast.zarr", "scores.csv", "report.html")}
     scores = table.from_csv(storage.read_bytes(outputs["scores.csv"]))
     log_scores(run, scores, "classifier")
-    for name in ("scores.csv", "report.html"):
-        run.attach(outputs[name])
+    run.attach(outputs["scores.csv"])
+    attach_report(run, outputs["report.html"])
     return Outcome(outputs, list(_headline(scores, entries[-1].job.spec.data_kind)))

@@ -61,7 +61,8 @@ def _carry_out(
         final, source = planned.experiment, planned.rounds[-1].analysis.source
         data_kind = final.data.label or source.data_kind
         earlier = [own.experiment for own in planned.rounds[:-1]]
-        with run_for(final, "run", data_kind, source.fingerprint, earlier, planned.parents).active() as run:
+        run = run_for(final, "run", data_kind, source.fingerprint, earlier, planned.parents)
+        with run.active(), run.watching_machine():
             return published(_from_training_on(planned, run, until), out)
 
 
@@ -123,8 +124,7 @@ def batch_inference(
             check_out(storage.absolute(out), RESULT_NAMES)
         final, source, version = planned.experiment, planned.analysis.source, str(planned.model.version)
         data_kind, tags = final.data.label or source.data_kind, {"ensemble_version": version}
-        with run_for(
-            final, "batch-inference", data_kind, source.fingerprint, version, tags=tags
-        ).active() as run:
+        run = run_for(final, "batch-inference", data_kind, source.fingerprint, version, tags=tags)
+        with run.active(), run.watching_machine():
             store_uri, ensemble = window_store(planned), planned.model.ensemble
             return published(forecast_and_score(final, store_uri, ensemble, version, run, scored=scored), out)

@@ -12,6 +12,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import in_task, step_task
 from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.running import registry, steps
+from heatcast_pipelines.running.artifacts import attach_report
 from heatcast_serving.api import catalogue
 from heatcast_serving.ensemble.saved import Ensemble
 
@@ -139,5 +140,5 @@ def forecast_and_score(
             experiment, steps.report, experiment.name, inference, made, scores_uri, products_uri
         )
         outcome.outputs["report.html"] = report_uri
-        run.attach(report_uri)
+        attach_report(run, report_uri)
     return outcome

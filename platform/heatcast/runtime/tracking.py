@@ -203,6 +203,18 @@ class Run:
             raise
         client().set_terminated(self.run_id)
 
+    @contextmanager
+    def watching_machine(self) -> Iterator["Run"]:
+        """Meanwhile, MLflow logs the use of this machine's processors, memory, disk and network."""
+        from mlflow.system_metrics.system_metrics_monitor import SystemMetricsMonitor
+
+        monitor = SystemMetricsMonitor(self.run_id, resume_logging=True, tracking_uri=Settings().tracking_uri)
+        monitor.start()
+        try:
+            yield self
+        finally:
+            monitor.finish()
+
     def log_curves(self, curves: Mapping[str, Mapping[int, float]]) -> None:
         """Values by step, for each name. Steps that are already there are left alone."""
         from mlflow.entities import Metric
