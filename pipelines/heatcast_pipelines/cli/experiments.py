@@ -1,5 +1,6 @@
 """Commands that run an experiment, or some of its stages."""
 
+import os
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -33,6 +34,7 @@ def _run(
     form: PlanForm = None,
 ) -> None:
     with before_services():
+        from heatcast.data.planet.record import is_simulated
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.planning.plan import plan
         from heatcast_pipelines.planning.sizing.runs import fitted_to_disk
@@ -43,22 +45,28 @@ def _run(
         import_if_absent(rounds[0], may_download=not form)
         # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
         is_plain_demo = experiment == "demo" and not (sources or overrides or form)
-        if not is_plain_demo:
+        is_first_demo, has_work = is_plain_demo and not is_simulated(rounds[0].data.planet), True
+        if not is_first_demo:
             _, estimate = fitted_to_disk(plan(rounds), until, folder)
             if form:
                 show(estimate, form)
                 return
             estimate.require_fit()
+            has_work = estimate.has_work
+    # A team's server hears of every run. A temporary one is not worth starting for a run that skips every stage.
+    with_prefect = has_work or bool(os.environ.get("PREFECT_API_URL"))
 
     def call() -> "Outcome":
         from heatcast_pipelines.flows.experiment import train
 
-        return train(experiment, sources, overrides, folder, until)
+        carry_out = train if with_prefect else train.fn
+        return carry_out(experiment, sources, overrides, folder, until)
 
     run_flow(
         call,
+        with_prefect=with_prefect,
         with_ray=rounds[0].execution.backend == "local",
-        meanwhile=lambda: is_plain_demo and plan(rounds),
+        meanwhile=lambda: is_first_demo and plan(rounds),
     )
 
 

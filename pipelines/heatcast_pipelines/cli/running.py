@@ -47,7 +47,11 @@ def show(estimate: "Estimate", form: PlanForm) -> None:
 
 
 def run_flow(
-    call: Callable[[], "Outcome"], *, with_ray: bool = False, meanwhile: Callable[[], object] = lambda: None
+    call: Callable[[], "Outcome"],
+    *,
+    with_prefect: bool = True,
+    with_ray: bool = False,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> None:
     """`call` imports its flow itself, once Prefect is configured."""
     from heatcast.runtime import tracking
@@ -55,8 +59,9 @@ def run_flow(
 
     check_services()
     with session() as log:
-        progress.say(f"Starting the services. Their output goes to {log}")
-        start_services(meanwhile, with_ray=with_ray)
+        if with_prefect:
+            progress.say(f"Starting the services. Their output goes to {log}")
+            start_services(meanwhile, with_ray=with_ray)
         outcome = call()
     for line in outcome.lines:
         print(line)

@@ -1,4 +1,7 @@
-"""What every flow and task shares."""
+"""What every flow and task shares.
+
+A flow's function can also be called with no Prefect run around it. Its tasks are then plain calls.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,7 +17,7 @@ from prefect.runtime import flow_run
 
 from heatcast import __version__, progress
 from heatcast.config import fingerprint
-from heatcast.runtime import cancellation, storage, tracking
+from heatcast.runtime import cancellation, remotes, tracking
 from heatcast.runtime.backends import JobFailedError
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.experiments.schema import Experiment
@@ -29,7 +32,7 @@ _RETRY_SECONDS: list[float] = [10, 60]
 def _worth_retrying(_task: Any, _run: Any, state: Any) -> bool:
     """A lost job or an absent bucket may work next time, and the stage resumes. A mistake will not."""
     error = state.result(raise_on_failure=False)
-    passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) or storage.is_passing(error)
+    passing = isinstance(error, JobFailedError | ConnectionError | TimeoutError) or remotes.is_passing(error)
     return passing and not cancellation.requested.is_set()
 
 
@@ -48,8 +51,13 @@ def as_task(name: str, function: Callable[[], Result]) -> Any:
 
 
 def in_task(name: str, function: Callable[[], Result]) -> Result:
-    result: Result = as_task(name, function)()
+    result: Result = as_task(name, function)() if flow_run.id else function()
     return result
+
+
+def begun_task(name: str, function: Callable[[], Result]) -> Callable[[], Result]:
+    """Starts a task beside the flow. Calling what this returns waits for the result."""
+    return as_task(name, function).submit().result if flow_run.id else function
 
 
 def step_task(
@@ -77,6 +85,9 @@ def _was_cancelled(run_id: UUID) -> bool:
 def narrated() -> Iterator[None]:
     """Messages go to the flow's log too. If the flow stops, so do the threads that wait on jobs."""
     cancellation.requested.clear()
+    if not flow_run.id:
+        yield
+        return
     cancellation.is_meant = partial(_was_cancelled, UUID(flow_run.id))
     logger = get_run_logger()
     with progress.copied_to(lambda message: logger.info("%s", message)):

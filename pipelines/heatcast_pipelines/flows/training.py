@@ -11,7 +11,7 @@ from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.flows.common import as_task, in_task, step_task
+from heatcast_pipelines.flows.common import begun_task, in_task, step_task
 from heatcast_pipelines.planning.plan import Plan, Round
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import run_step
@@ -91,11 +91,11 @@ def _train_round(
     for number, job in enumerate(own.training_jobs(store_uri, parents), 1):
         title = f"{'fine-tune' if parents else 'train'} checkpoint {number}"
         child = child_run(job, title, run)
-        task = as_task("train", partial(_train_one, own.experiment, job, title, child, slots))
-        started.append((job, child, task.submit()))
+        result = begun_task("train", partial(_train_one, own.experiment, job, title, child, slots))
+        started.append((job, child, result))
     return [
-        registered(future.result(), name, child, lineage_tags(store_uri, job.parent))
-        for job, child, future in started
+        registered(result(), name, child, lineage_tags(store_uri, job.parent))
+        for job, child, result in started
     ]
 
 

@@ -63,11 +63,14 @@ def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
         "simulated",
     )
     assert "report.html" in [own.path for own in mlflow.list_artifacts(runs["tiny"].info.run_id)]
+    assert len(mlflow.list_artifacts(runs["tiny"].info.run_id, "figures")) == page.count("<img ") > 3
+    assert runs["tiny"].data.metrics["system/system_memory_usage_megabytes"] > 500
 
     left = json.loads(heatcast(*arguments, "--dry-run", "--json", HEATCAST_HOME=str(home)).stdout)["stages"]
     assert [row["stage"] for row in left if not row["done"]] == ["publish"]
     second = heatcast(*arguments, HEATCAST_HOME=str(home))
     assert ": running" not in second.stderr
+    assert "Starting the services" not in second.stderr
     assert second.stdout == first.stdout
     assert recorded()[::2] == (versions, count)
 

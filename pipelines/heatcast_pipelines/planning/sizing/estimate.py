@@ -38,6 +38,11 @@ class Estimate:
             Settings().storage_root
         )
 
+    @property
+    def has_work(self) -> bool:
+        """Whether anything is left to compute. Copying results does not count."""
+        return not all(needs.is_done or needs.stage == "publish" for needs in self.stages)
+
     def require_fit(self) -> None:
         if self.obstacles:
             raise UserError("\n".join(["The run cannot fit. --dry-run gives its sizes.", *self.obstacles]))

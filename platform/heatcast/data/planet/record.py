@@ -83,9 +83,17 @@ def write_planet(config: PlanetConfig, uri: str) -> None:
             update(start + len(steps))
 
 
+def _stage(config: PlanetConfig) -> Stage:
+    return Stage.keyed("planet", _MODEL_VERSION, config)
+
+
+def is_simulated(config: PlanetConfig | None) -> bool:
+    return config is not None and _stage(config).is_complete
+
+
 def simulated_source(config: PlanetConfig) -> str:
     """The URI of this planet's record, which is simulated on first use."""
-    stage = Stage.keyed("planet", _MODEL_VERSION, config)
+    stage = _stage(config)
     uri = f"{stage.uri}/simulated.zarr"
     stage.run(lambda: write_planet(config, uri), "simulate the planet", quiet=stage.is_complete)
     return uri
