@@ -10,6 +10,7 @@ switch_off_reporting()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 os.environ["NO_GCE_CHECK"] = "true"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for name in (
     "PREFECT_API_URL",
     "MLFLOW_TRACKING_URI",

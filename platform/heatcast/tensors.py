@@ -11,7 +11,7 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from heatcast.arrays import Array
-from heatcast.runtime import storage
+from heatcast.runtime import remotes, storage
 from heatcast.runtime.byte_ranges import ByteRange, read_ranges, write_pieces
 from heatcast.runtime.stages import damaged
 
@@ -95,7 +95,7 @@ class ArrayFile:
             entries = _read_header(uri, info["size"])
         except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
             raise damaged(uri, error) from error
-        return cls(uri, str(info.get("generation") or (info.get("ino"), info.get("mtime"))), entries)
+        return cls(uri, str(remotes.version_in(info) or (info.get("ino"), info.get("mtime"))), entries)
 
     def read_runs(self, name: str, starts: Sequence[int], length: int) -> Array:
         """(run, value): so many values from each of these positions in the flattened array."""

@@ -32,7 +32,7 @@ class Held(NamedTuple):
 
 
 def _written(file: dict[str, Any]) -> datetime:
-    time = file["mtime"]
+    time = file.get("LastModified") or file["mtime"]
     return time if isinstance(time, datetime) else datetime.fromtimestamp(time, UTC)
 
 

@@ -88,8 +88,7 @@ def _foreign(target: str, entry: Entry) -> str | None:
 
 def check_out(out: str, names: Collection[str]) -> None:
     """Refuses a folder in which publishing these names would destroy something of the user's."""
-    if not storage.is_remote(out):
-        storage.check_writable(out)
+    storage.check_writable(out)
     manifest = _manifest(out)
     for name in names:
         if path := _foreign(f"{out}/{name}", manifest.get(name, {})):
@@ -111,7 +110,7 @@ def _place(source: str, target: str, *, is_chunk: bool) -> None:
 
     Zarr replaces a chunk by renaming a new file over it, so an edit of the published store cannot reach the stage.
     """
-    if storage.is_remote(source) and storage.is_remote(target):
+    if storage.is_remote(source) and storage.filesystem(source) is storage.filesystem(target):
         storage.filesystem(source).cp_file(source, target)  # within the cloud
         return
     if is_chunk and not storage.is_remote(source) and not storage.is_remote(target):

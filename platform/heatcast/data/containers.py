@@ -15,13 +15,14 @@ import xarray as xr
 from heatcast.config import fingerprint
 from heatcast.data.reading.cf_attributes import decoded
 from heatcast.errors import UserError
-from heatcast.runtime import storage
+from heatcast.runtime import downloads, remotes, storage
 from heatcast.runtime.settings import Settings
 
 if TYPE_CHECKING:
     from heatcast.data.reading.grib_index import GribField
 
 _ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zattrs")
+_HEAD_BYTES = 2052  # HDF5 may begin as late as byte 2048
 _MAX_ZIP_EXPANSION = 200
 _MAX_ZIP_MEMBERS = 10_000
 _UNDECODED: dict[str, Any] = {"chunks": None, "cache": False, "decode_cf": False}
@@ -36,9 +37,8 @@ class GribFile:
 def split_choice(uri: str) -> tuple[str, list[str]]:
     """`store#a,b` is the store and the variables to keep of it. A path that exists with its `#` stays whole."""
     path, mark, names = uri.rpartition("#")
-    if not (mark and path and re.fullmatch(r"[\w.-]+(,[\w.-]+)*", names)) or storage.exists(
-        storage.absolute(uri)
-    ):
+    names_variables = mark and path and re.fullmatch(r"[\w.-]+(,[\w.-]+)*", names)
+    if not names_variables or (not storage.is_web(uri) and storage.exists(storage.absolute(uri))):
         return uri, []
     return path, names.split(",")
 
@@ -51,7 +51,23 @@ def _format(uri: str) -> str | None:
     fs = storage.filesystem(uri)
     if fs.isdir(uri):
         return "zarr" if _is_zarr(uri) else "folder"
-    head = fs.cat_file(uri, start=0, end=2052) if fs.size(uri) else b""
+    return _format_of_file(fs.cat_file(uri, start=0, end=_HEAD_BYTES) if fs.size(uri) else b"")
+
+
+def _format_on_web(url: str) -> str:
+    """The web has no folders to list, so an address names one file or one store."""
+    if "?" not in url and _is_zarr(url):
+        return "zarr"
+    head = b""
+    with storage.filesystem(url).open(url, block_size=0) as stream:  # a server may ignore a byte range
+        while len(head) < _HEAD_BYTES and (more := stream.read(_HEAD_BYTES)):
+            head += more
+    if kind := _format_of_file(head):
+        return kind
+    raise UserError(f"{url} is not NetCDF, GRIB or Zarr. On the web, name each file or store itself.")
+
+
+def _format_of_file(head: bytes) -> str | None:
     if any(head[offset:].startswith(b"\x89HDF") for offset in (0, 512, 1024, 2048)):
         return "netcdf4"
     if head.startswith(b"CDF"):
@@ -78,6 +94,9 @@ def find_files(uris: Sequence[str]) -> dict[str, str]:
 
 
 def _expand(uri: str) -> Iterator[tuple[str, str]]:
+    if storage.is_web(uri):
+        yield uri, _format_on_web(uri)
+        return
     if not storage.exists(uri):
         matches = sorted(storage.filesystem(uri).glob(uri)) if re.search(r"[*?\[]", uri) else []
         if not matches:
@@ -85,7 +104,7 @@ def _expand(uri: str) -> Iterator[tuple[str, str]]:
                 f"No such file: {uri}. Check the path, or quote a glob so that heatcast expands it."
             )
         for match in matches:
-            yield from _expand(f"gs://{match}" if storage.is_remote(uri) else match)
+            yield from _expand(f"{uri.partition('://')[0]}://{match}" if storage.is_remote(uri) else match)
         return
     kind = _format(uri)
     if kind == "folder":
@@ -101,15 +120,15 @@ def _expand(uri: str) -> Iterator[tuple[str, str]]:
 
 
 def _stamp(info: dict[str, Any]) -> object:
-    return info["size"], info.get("generation") or (info.get("mtime"), info.get("created"))
+    return info["size"], remotes.version_in(info) or (info.get("mtime"), info.get("created"))
 
 
 def file_stamps(uri: str, kind: str, *, list_chunks: bool = True) -> object:
-    """What changes whenever the file does. A store too large to list is known by its metadata."""
+    """What changes whenever the file does. A store that cannot be listed is known by its metadata."""
     fs = storage.filesystem(uri)
     if kind != "zarr":
         return _stamp(fs.info(uri))
-    if list_chunks:
+    if list_chunks and not storage.is_web(uri):
         return fingerprint([(path, _stamp(info)) for path, info in sorted(fs.find(uri, detail=True).items())])
     return [_stamp(fs.info(f"{uri}/{name}")) for name in _ZARR_METADATA if fs.exists(f"{uri}/{name}")]
 
@@ -127,7 +146,13 @@ def open_file(uri: str, kind: str) -> list[xr.Dataset | GribFile]:
 
 def _open(uri: str, kind: str) -> list[xr.Dataset | GribFile]:
     if kind == "zarr":
-        return [decoded(xr.open_dataset(storage.zarr_store(uri), engine="zarr", **_UNDECODED), is_zarr=True)]
+        # Nothing else says which arrays a store on the web holds.
+        consolidated = True if storage.is_web(uri) else None
+        store = storage.zarr_store(uri)
+        dataset = xr.open_dataset(store, engine="zarr", consolidated=consolidated, **_UNDECODED)
+        return [decoded(dataset, is_zarr=True)]
+    if storage.is_web(uri):
+        return _open(str(downloads.local_file(uri, fingerprint(file_stamps(uri, kind)))), kind)
     if kind == "netcdf4" and storage.is_remote(uri):
         file = storage.filesystem(uri).open(uri)
         return [decoded(xr.open_dataset(file, engine="h5netcdf", **_UNDECODED), is_zarr=False)]

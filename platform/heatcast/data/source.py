@@ -34,7 +34,7 @@ _LARGEST_LISTED_STORE_BYTES = 1e11
 def open_source(
     uris: Uris, *, names: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
 ) -> xr.Dataset:
-    """Open NetCDF, GRIB or Zarr data, local or on gs://, as a lazy dataset in canonical form.
+    """Open NetCDF, GRIB or Zarr data, local or remote, as a lazy dataset in canonical form.
 
     The dimensions are `time`, then `prediction_timedelta` and `realization` where present, then ascending
     `latitude` and `longitude`. Each level is a variable of its own (`z500`), in ERA5's SI units. Impossible

@@ -6,7 +6,7 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
 
-from heatcast.runtime import storage
+from heatcast.runtime import remotes, storage
 
 _UPLOAD_BYTES = 1 << 24
 
@@ -35,7 +35,7 @@ def read_ranges(ranges: Sequence[ByteRange]) -> list[bytes]:
 def _content(answer: bytes | BaseException) -> bytes:
     if not isinstance(answer, BaseException):
         return answer
-    if getattr(answer, "code", None) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+    if remotes.status_of(answer) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
         return b""  # the range starts beyond the end of the file
     raise answer
 

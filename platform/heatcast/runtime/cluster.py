@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from heatcast import progress
 from heatcast.errors import UserError
 from heatcast.parallel import PROCESS_BYTES
-from heatcast.runtime import leases
+from heatcast.runtime import leases, remotes
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.processes import environment
 from heatcast.runtime.settings import Settings
@@ -58,7 +58,7 @@ def _start() -> None:
         hosts = {node["NodeManagerHostname"] for node in ray.nodes() if node["Alive"]}
         if len(hosts) > 1 and not Settings().storage:
             raise UserError(
-                "This Ray cluster spans several machines. Set HEATCAST_STORAGE to a gs:// prefix that they share."
+                "This Ray cluster spans several machines. Set HEATCAST_STORAGE to a bucket that they share."
             )
         return
     # Socket paths are limited to about 100 characters, so the folder cannot be deep.
@@ -78,6 +78,7 @@ def _start() -> None:
 def worker_environment() -> dict[str, str]:
     """What workers on a cluster that was started elsewhere need to find the same storage."""
     passed = ["STORAGE_EMULATOR_HOST", "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "HEATCAST_TASK_MEMORY_GB"]
+    passed += ["AWS_ENDPOINT_URL", "AWS_DEFAULT_REGION", "HEATCAST_S3_ANONYMOUS"]
     if Settings().gcs_token in ("anon", "cloud", "google_default"):  # anything else may be a secret
         passed.append("HEATCAST_GCS_TOKEN")
     return {"HEATCAST_STORAGE": Settings().storage_root} | {
@@ -92,7 +93,7 @@ def _private_home(folder: Path) -> Iterator[None]:
     home = Path.home()
     kept = {
         "HEATCAST_HOME": str(Settings().home),
-        "CLOUDSDK_CONFIG": os.environ.get("CLOUDSDK_CONFIG", str(home / ".config/gcloud")),
+        **remotes.login_files(),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(home / ".cache")),
         "PYTHONUSERBASE": site.getuserbase(),
     }

@@ -29,26 +29,22 @@ class _PassingError(Exception):
     pass
 
 
-def is_web(uri: str) -> bool:
-    return uri.startswith(("http://", "https://"))
-
-
 def folder_for(uri: str) -> Path:
     return Settings().home / "downloads" / fingerprint(uri)
 
 
-def local_file(uri: str) -> Path:
-    """A local file as it is, and any other as a copy in the cache."""
+def local_file(uri: str, version: str = "") -> Path:
+    """A local file as it is, and any other as a copy in the cache. Another `version` is fetched anew."""
     if not storage.is_remote(uri):
         if not Path(uri).is_file():
             raise AbsentError(f"{uri} is not there.")
         return Path(uri)
-    path = folder_for(uri) / f"file{Path(urlsplit(uri).path).suffix}"
+    path = folder_for(uri) / f"file{version}{Path(urlsplit(uri).path).suffix}"
     with exclusive(f"download-{path.parent.name}", without_password(uri)):
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             partial = path.with_name("partial")
-            (_download if is_web(uri) else _copy_from_bucket)(uri, partial)
+            (_download if storage.is_web(uri) else _copy_from_bucket)(uri, partial)
             partial.replace(path)
     return path
 
@@ -130,7 +126,7 @@ def _fetch_the_rest(url: str, partial: Path) -> None:
 
 def folders_in(uri: str) -> list[str]:
     """What a folder holds. On the web, those are the links one level down on its index page."""
-    if not is_web(uri):
+    if not storage.is_web(uri):
         return [f"{uri}/{name}" for name in storage.names_in(uri)]
     page = local_file(f"{uri}/")
     with page.open("rb") as file:

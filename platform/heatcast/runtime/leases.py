@@ -32,7 +32,7 @@ class Lease:
         self._seen, self._seen_at = generations.ABSENT, 0.0
         self._writing = threading.Lock()
 
-    def _write_over(self, generation: int) -> bool:
+    def _write_over(self, generation: generations.Generation) -> bool:
         began = time.monotonic()
         # The content changes too, since that is what release 0.1.0 watches.
         written = generations.write_if(self.uri, self._holder + uuid.uuid4().bytes, generation)

@@ -38,6 +38,7 @@ def exclusive_everywhere(key: str, title: str) -> Iterator[None]:
         if not storage.is_remote(settings.storage_root):
             yield
             return
+        storage.check_writable(settings.storage_root)
         home = fingerprint(socket.gethostname(), settings.home)
         lease = leases.Lease(f"{settings.storage_root}/locks/{key}", home)
         if not lease.try_to_take():

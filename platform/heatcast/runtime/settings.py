@@ -24,6 +24,7 @@ class Settings(BaseSettings):
     home: Path = Path("~/.heatcast")
     storage: str | None = None
     gcs_token: str | None = None
+    s3_anonymous: bool | None = None  # by default, when no AWS credentials are set up
     execution: str | None = None  # a YAML file with the `execution` section for every experiment
     api_token: SecretStr | None = None
     pool: PoolLimits | None = None  # set in a RayJob's pods
@@ -38,7 +39,7 @@ class Settings(BaseSettings):
 
     @property
     def storage_root(self) -> str:
-        """The folder or gs:// prefix that holds the output of every stage."""
+        """The folder or the bucket's prefix that holds the output of every stage."""
         if self.storage is None:
             return str(self.home / "stages")
         return (

@@ -1,4 +1,4 @@
-"""Files on a local disk or in a gs:// bucket, behind the same few calls."""
+"""Files on a local disk or in a bucket, and files on the web, behind the same few calls."""
 
 import atexit
 import json
@@ -13,7 +13,8 @@ import fsspec
 from pydantic_core import to_json
 
 from heatcast.errors import UserError
-from heatcast.runtime.settings import Settings
+from heatcast.runtime import remotes
+from heatcast.runtime.settings import without_password
 
 
 def is_remote(uri: str) -> bool:
@@ -27,29 +28,13 @@ def absolute(uri: str | os.PathLike[str]) -> str:
     return str(Path(text.removeprefix("file://")).expanduser().absolute())
 
 
-def _gcs_token() -> str:
-    """Anonymous unless credentials are set up, so that nothing probes for a metadata server."""
-    if token := Settings().gcs_token:
-        return token
-    gcloud = Path(os.environ.get("CLOUDSDK_CONFIG", "~/.config/gcloud")).expanduser()
-    configured = (
-        "GOOGLE_APPLICATION_CREDENTIALS" in os.environ
-        or "KUBERNETES_SERVICE_HOST" in os.environ
-        or (gcloud / "application_default_credentials.json").exists()
-    )
-    return "google_default" if configured and "STORAGE_EMULATOR_HOST" not in os.environ else "anon"
-
-
-def _options(uri: str) -> dict[str, Any]:
-    if not uri.startswith(("gs://", "gcs://")):
-        raise UserError(f"Cannot open {uri}: only local paths and gs:// are supported.")
-    # Other processes write to the bucket too, so listings must not be cached.
-    return {"token": _gcs_token(), "use_listings_cache": False, "requests_timeout": 60}
+def is_web(uri: str) -> bool:
+    return uri.startswith(("http://", "https://"))
 
 
 def filesystem(uri: str) -> fsspec.AbstractFileSystem:
     if is_remote(uri):
-        return fsspec.filesystem("gcs", **_options(uri))
+        return fsspec.filesystem(remotes.service_of(uri), **remotes.options(uri))
     return fsspec.filesystem("file", auto_mkdir=True)
 
 
@@ -65,8 +50,9 @@ def zarr_store(uri: str, *, read_only: bool = True) -> Any:
     from zarr.storage import FsspecStore, LocalStore
 
     if is_remote(uri):
-        store = FsspecStore.from_url(uri, storage_options=_options(uri), read_only=read_only)
-        _close_at_exit(store.fs)
+        store = FsspecStore.from_url(uri, storage_options=remotes.options(uri), read_only=read_only)
+        if remotes.service_of(uri) == "gcs":
+            _close_at_exit(store.fs)
         return store
     return LocalStore(uri, read_only=read_only)
 
@@ -76,6 +62,11 @@ def exists(uri: str) -> bool:
 
 
 def check_writable(folder: str) -> None:
+    """A bucket's permissions show only when something is written to it."""
+    if is_web(folder):
+        raise UserError(f"Cannot write to {without_password(folder)}. Choose a folder, gs:// or s3://.")
+    if is_remote(folder):
+        return
     existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise UserError(
@@ -110,13 +101,6 @@ def write_bytes(uri: str, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def is_passing(error: BaseException) -> bool:
-    """Whether this is a busy or unreachable bucket. Once its own retries are spent, gcsfs raises no OSError."""
-    from gcsfs.retry import is_retriable
-
-    return bool(is_retriable(error))
 
 
 def read_json(uri: str) -> Any:

@@ -12,7 +12,7 @@ from gcsfs.extended_gcsfs import BucketType, ExtendedGcsFileSystem
 from gcsfs.retry import HttpError
 
 from builders import eventually
-from heatcast.runtime import cancellation, generations, leases, stages, storage
+from heatcast.runtime import cancellation, generations, leases, remotes, stages, storage
 from heatcast.runtime.leases import Lease, LeaseLostError
 from heatcast.runtime.stages import Stage
 from stack import Stack
@@ -93,7 +93,7 @@ def test_renewal_goes_on_after_a_busy_bucket_and_a_lost_reply(root, monkeypatch)
     monkeypatch.setattr(generations, "write_if", unreliable)
     assert Stage.keyed("work").run(lambda: enough.wait(60)) is True
     assert storage.names_in(f"{root}/locks") == []
-    assert [storage.is_passing(HttpError({"code": code})) for code in (429, 503, 400)] == [True, True, False]
+    assert [remotes.is_passing(HttpError({"code": code})) for code in (429, 503, 400)] == [True, True, False]
 
 
 @pytest.mark.parametrize(

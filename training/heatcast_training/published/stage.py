@@ -53,7 +53,7 @@ def _packages_in(folder: str, depth: int = 0) -> Iterator[_Found]:
         if _holds(folder, reader.MARK):
             yield _Found(folder, reader.opened, folder)
             return
-    if depth < (1 if downloads.is_web(folder) else _DEEPEST):
+    if depth < (1 if storage.is_web(folder) else _DEEPEST):
         with suppress(downloads.AbsentError):
             for inner in downloads.folders_in(folder):
                 yield from _packages_in(inner, depth + 1)
@@ -96,7 +96,7 @@ def _state_of(found: _Found) -> object:
     """What tells a changed package from one that is imported already. Those on the web are taken to stay the same."""
     if found.place.startswith(earth2studio.PREFIX):
         return earth2studio.Adapter(found.place.removeprefix(earth2studio.PREFIX)).layout()
-    if downloads.is_web(found.origin):
+    if storage.is_web(found.origin):
         return None
     files = storage.filesystem(found.origin).find(found.origin, detail=True)
     return [(name, own["size"], str(own.get("mtime"))) for name, own in sorted(files.items())]
