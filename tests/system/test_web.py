@@ -14,6 +14,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.select import Select
 
 from builders import eventually, registered_for, settings
+from heatcast.runtime.settings import Settings
 from heatcast.sphere.regions import Region
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.operations import promotion
@@ -191,9 +192,23 @@ def test_typing_a_city_leads_to_its_plume_by_local_date(server, browser, mirror_
     assert browser.get_log("browser") == []
 
 
-def test_a_new_champion_forecasts_on_demand_with_no_restart(server, source):
-    promotion.crown("asked", registered_for(settings(source, name="asked")), None, [])
-    assert {"name": "asked", "latest": 1, "champion": 1} in httpx.get(
+@pytest.fixture
+def server_on_ray(stack, session_home):
+    """The API as a Ray Serve application, which is what a cluster runs."""
+    own = Settings()
+    stack.environment |= {"HEATCAST_HOME": str(own.home), "MLFLOW_TRACKING_URI": own.tracking_uri}
+    stack.ray().wait()
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    stack.start("serve", f"heatcast serve --port {port}", f"{url}/health", RAY_ADDRESS=stack.ray_address)
+    stack.wait()
+    return url
+
+
+@pytest.mark.parametrize("where", ["server", "server_on_ray"])
+def test_a_new_champion_forecasts_on_demand_with_no_restart(request, where, source):
+    server = request.getfixturevalue(where)
+    promotion.crown(where, registered_for(settings(source, name=where)), None, [])
+    assert {"name": where, "latest": 1, "champion": 1} in httpx.get(
         f"{server}/api/models", timeout=120
     ).json()
     assert "/api/jobs" in httpx.get(f"{server}/openapi.json").json()["paths"]
@@ -202,7 +217,7 @@ def test_a_new_champion_forecasts_on_demand_with_no_restart(server, source):
         url = (
             server
             + httpx.post(
-                f"{server}/api/jobs", json={"model": "asked@champion", "days": 2, "members": 10, **request}
+                f"{server}/api/jobs", json={"model": f"{where}@champion", "days": 2, "members": 10, **request}
             ).headers["location"]
         )
         return eventually(

@@ -3,7 +3,6 @@
 import ipaddress
 import os
 import socket
-import threading
 from contextlib import suppress
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -19,14 +18,6 @@ if TYPE_CHECKING:
     from heatcast_pipelines.flows.forecasting import Outcome
 
 commands = typer.Typer()
-
-_SERVE_SETTINGS = {
-    "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "120",
-    # Blocking work already has its own threads, and each further hop costs a request time.
-    "RAY_SERVE_RUN_ROUTER_IN_SEPARATE_LOOP": "0",
-    "RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD": "0",
-    "RAY_SERVE_FREEZE_GC_ON_STARTUP": "1",
-}
 
 Period = Annotated[
     str | None,
@@ -239,7 +230,6 @@ def serve(
 ) -> None:
     """Serve the API and the web page. An experiment sets the data and products of on-demand forecasts."""
     with before_services():
-        from heatcast.runtime import cluster
         from heatcast_pipelines.running.session import session
         from heatcast_serving.api.guards import require_token
 
@@ -257,20 +247,8 @@ def serve(
             raise UserError(
                 f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
             ) from error
-    for name, value in _SERVE_SETTINGS.items():
-        os.environ.setdefault(name, value)
     with suppress(KeyboardInterrupt), session() as log:
-        progress.say(f"Starting Ray Serve. Its output goes to {log}")
-        cluster.connect()
-        from ray import serve as ray_serve
+        progress.say(f"Starting the server. Its output goes to {log}")
+        from heatcast_pipelines.service.serving import Server
 
-        from heatcast_pipelines.service.app import application
-
-        ray_serve.start(
-            proxy_location="HeadOnly",
-            http_options={"host": host, "port": port},
-            logging_config={"enable_access_log": False},
-        )
-        ray_serve.run(application(experiment, sources or [], overrides or [], max_replicas), name="heatcast")
-        progress.say(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/ until Ctrl-C.")
-        threading.Event().wait()
+        Server(host, port, experiment, sources or [], overrides or [], max_replicas).run()

@@ -6,7 +6,7 @@ from typing import Any
 
 from ray import serve
 
-from heatcast.runtime import tracking
+from heatcast_pipelines.service.models import ensembles
 from heatcast_serving.api import jobs
 from heatcast_serving.api.app import create_app
 from heatcast_serving.api.guards import require_token
@@ -29,27 +29,14 @@ class _Forecaster:
         )
 
 
-def _models() -> list[dict[str, Any]]:
-    """The ensembles, with the latest version and the champion of each."""
-    found = []
-    for model in tracking.client().search_registered_models(max_results=1000):
-        latest = max(model.latest_versions, key=lambda version: int(version.version), default=None)
-        if latest and "checkpoints" in latest.tags:
-            champion = model.aliases.get(tracking.CHAMPION)
-            found.append(
-                {"name": model.name, "latest": int(latest.version), "champion": champion and int(champion)}
-            )
-    return found
-
-
 def _api() -> Any:
     async def dispatch(job_id: str) -> None:
         await serve.get_deployment_handle("forecaster").remote(job_id)
 
-    return create_app(dispatch, _models)
+    return create_app(dispatch, ensembles)
 
 
-def application(
+def forecasters(
     experiment: str | None, sources: list[str], overrides: list[str], max_replicas: int, gpus: float = 0
 ) -> Any:
     scaling = {
@@ -65,7 +52,12 @@ def application(
         autoscaling_config=scaling,
         ray_actor_options={"num_cpus": 1, "num_gpus": gpus},
     )
+    return forecaster.bind(experiment, sources, overrides)
 
+
+def application(
+    experiment: str | None, sources: list[str], overrides: list[str], max_replicas: int, gpus: float = 0
+) -> Any:
     @serve.deployment(
         name="api",
         max_ongoing_requests=64,
@@ -78,7 +70,7 @@ def application(
             pass
 
     bound: Any = Api
-    return bound.bind(forecaster.bind(experiment, sources, overrides))
+    return bound.bind(forecasters(experiment, sources, overrides, max_replicas, gpus))
 
 
 def build(args: Mapping[str, Any]) -> Any:
