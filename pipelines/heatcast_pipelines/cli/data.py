@@ -147,3 +147,11 @@ def score(
             float_format="{:.5g}".format, na_rep="-"
         )
     )
+
+
+@commands.command()
+def schema() -> None:
+    """Print the JSON schema of an experiment file, for your editor."""
+    from heatcast_pipelines.experiments.editor_schema import editor_schema
+
+    print(json.dumps(editor_schema(), indent=1))

@@ -1,17 +1,37 @@
 """Arguments that several commands share."""
 
+import glob
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from heatcast.errors import UserError
 
+
+def _experiments(incomplete: str) -> list[str]:
+    """What a shell offers: the packaged names, and the YAML files and folders whose paths begin so."""
+    from heatcast_pipelines.experiments.packaged import packaged_names
+
+    paths = sorted(glob.glob(f"{glob.escape(incomplete)}*"))  # noqa: PTH207  # it keeps a path as it was typed
+    files = [path for path in paths if path.endswith((".yaml", ".yml"))]
+    folders = [f"{path}/" for path in paths if Path(path).is_dir()]
+    return [*packaged_names(), *files, *folders]
+
+
 Experiment = Annotated[
-    str, typer.Argument(metavar="EXPERIMENT", help="A YAML file, or a packaged name such as quick.")
+    str,
+    typer.Argument(
+        metavar="EXPERIMENT",
+        help="A YAML file, or a packaged name such as quick.",
+        autocompletion=_experiments,
+    ),
 ]
 Sources = Annotated[
     list[str] | None,
-    typer.Option("--source", metavar="URI", help="NetCDF, GRIB or Zarr, local or gs://. Repeat it for more."),
+    typer.Option(
+        "--source", metavar="URI", help="NetCDF, GRIB or Zarr, as a path or a URI. Repeat it for more."
+    ),
 ]
 Out = Annotated[
     str | None,
