@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test test-system stack bench
+.PHONY: install demo lint docs test test-system stack bench
 
 install: .venv/installed
 
@@ -18,6 +18,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --ignore tests/system --numprocesses 2 --dist loadfile
