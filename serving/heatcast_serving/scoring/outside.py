@@ -18,7 +18,7 @@ from heatcast.data.reading.windows import Window
 from heatcast.data.units import is_stated, same_units
 from heatcast.errors import UserError
 from heatcast.forecaster import Forecaster
-from heatcast.parallel import Item, Mapper, Result, serial_map
+from heatcast.parallel import Item, Mapper, Result, serial_map, thread_map
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
@@ -247,7 +247,7 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
 
     fields = forecasts["forecast"].source.fields
     is_large = sum(4 * math.prod(fields[name].shape) for name in request.variables) > _IN_PROCESS_BYTES
-    mapper = _Relaying(mapper_for_large) if is_large else serial_map
+    mapper = _Relaying(mapper_for_large) if is_large else thread_map
     times = climate_times(record.times, starts[0], (starts[:, None] + hours(leads))[known])
     with _scratch_folder(for_workers=is_large) as folder:
         climates = _climates(record, times, folder, mapper)
