@@ -1,5 +1,6 @@
 """Commands that run an experiment, or some of its stages."""
 
+import gc
 import os
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def _run(
     experiment: str,
@@ -33,6 +36,8 @@ def _run(
     until: "Until",
     form: PlanForm = None,
 ) -> None:
+    # Importing torch, Prefect and MLflow makes millions of objects that stay, and this process holds no fields.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with before_services():
         from heatcast.data.planet.record import is_simulated
         from heatcast_pipelines.experiments.loading import load

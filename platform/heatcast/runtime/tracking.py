@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from heatcast.config import fingerprint
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.locks import exclusive
@@ -24,6 +25,7 @@ from heatcast.runtime.stages import Stage
 CHAMPION = "champion"
 EXPERIMENT = "heatcast"
 _KEY_TAG = "heatcast.key"
+_CURVES_TAG = "heatcast.last_curves"
 _BATCH = 100
 _REFERENCE = re.compile(r"(?:models:/)?(?P<name>[\w.-]+)(?:/(?P<version>[0-9]+|latest)|@(?P<alias>[\w-]+))?")
 
@@ -219,8 +221,10 @@ class Run:
         """Values by step, for each name. Steps that are already there are left alone."""
         from mlflow.entities import Metric
 
-        now, metrics = int(1000 * time.time()), []
-        known = client().get_run(self.run_id).data.metrics
+        stored, digest = client().get_run(self.run_id).data, fingerprint(repr(curves))
+        if stored.tags.get(_CURVES_TAG) == digest:  # which spares a request for each curve
+            return
+        now, metrics, known = int(1000 * time.time()), [], stored.metrics
         for name, curve in ((_safe(name), curve) for name, curve in curves.items()):
             logged = (
                 {m.step for m in client().get_metric_history(self.run_id, name)} if name in known else set()
@@ -232,6 +236,7 @@ class Run:
             ]
         for start in range(0, len(metrics), 1000):
             client().log_batch(self.run_id, metrics=metrics[start : start + 1000])
+        self.tag({_CURVES_TAG: digest})
 
     def tag(self, tags: Mapping[str, str]) -> None:
         for name, value in tags.items():
