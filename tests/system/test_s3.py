@@ -77,4 +77,5 @@ def test_a_run_in_the_bucket_scores_as_one_on_disk(bucket, source, tmp_path):
     pd.testing.assert_frame_equal(found, expected)
 
     assert "checkpoint/" in heatcast("clean", "--older-than=0d", "--yes", **in_bucket).stdout
-    assert storage.names_in(f"{bucket}/stages/checkpoint") == []
+    assert storage.files_in(f"{bucket}/stages/checkpoint") == {}
+    assert json.loads(heatcast("list", "--json", **in_bucket).stdout)["stages"] == []

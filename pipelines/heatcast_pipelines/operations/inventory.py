@@ -37,7 +37,7 @@ def _written(file: dict[str, Any]) -> datetime:
 
 
 def _files(uri: str) -> list[dict[str, Any]]:
-    return list(storage.filesystem(uri).find(uri, detail=True).values())
+    return list(storage.files_in(uri).values())
 
 
 def _size(uri: str) -> int:

@@ -35,9 +35,7 @@ Entry = Mapping[str, Any]
 
 def _sizes(uri: str) -> dict[str, int]:
     """The size of each file, by its path below the URI. A plain file has the one path ''."""
-    fs = storage.filesystem(uri)
-    root = fs._strip_protocol(uri)
-    found = fs.find(uri, detail=True)
+    root, found = storage.filesystem(uri)._strip_protocol(uri), storage.files_in(uri)
     return {
         path.removeprefix(root): info["size"]
         for path, info in found.items()

@@ -84,6 +84,12 @@ def names_in(uri: str) -> list[str]:
     return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries)
 
 
+def files_in(uri: str) -> dict[str, dict[str, Any]]:
+    """What is known of each file at or below a URI, by its path. Some S3 servers list an emptied folder too."""
+    found = filesystem(uri).find(uri, detail=True)
+    return {path: info for path, info in found.items() if info["type"] != "directory"}
+
+
 def read_bytes(uri: str) -> bytes:
     return bytes(filesystem(uri).cat_file(uri))
 
@@ -126,6 +132,6 @@ def copy(source: str, target: str) -> None:
     """Copy a file or a folder, between any two places."""
     fs = filesystem(source)
     root = fs._strip_protocol(source)
-    for path in fs.find(source):
+    for path in files_in(source):
         with fs.open(path) as reader, filesystem(target).open(target + path[len(root) :], "wb") as writer:
             shutil.copyfileobj(reader, writer, 1 << 23)
