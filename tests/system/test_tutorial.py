@@ -7,6 +7,7 @@ import nbformat
 from nbclient import NotebookClient
 
 from builders import NOISY, eventually, experiment_file, survivors
+from heatcast.runtime import tracking
 
 TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.ipynb"
 
@@ -29,3 +30,4 @@ def test_the_tutorial_runs_and_shows_its_results(source, tmp_path, monkeypatch):
     assert ("tiny/1" in summary, "change" in comparison, "NaN" in comparison) == (True, True, False)
     assert "forecast: running" in "".join(output.get("text", "") for output in outputs)
     eventually(lambda: not survivors(mark), 20)
+    assert "tiny-checkpoint/1" in tracking.resolve("tuned-checkpoint/1").tags.values()

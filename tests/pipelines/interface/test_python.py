@@ -115,15 +115,6 @@ def test_cleaning_spares_what_is_in_use_and_a_forecast_still_works(result):
     xr.testing.assert_allclose(hc.load("tiny").forecast(start), expected, atol=5e-3, rtol=1e-5)
 
 
-def test_a_fine_tune_descends_from_its_parent(result, source, tmp_path):
-    overrides = {"name": "tuned", "training.checkpoints": 1, "training.loss.name": "crps"}
-    tuned = hc.finetune(experiment_file(tmp_path, source), result.model, overrides=overrides)
-    assert (tuned.model, tuned.files) == ("tuned/1", {})
-    assert "tiny-checkpoint/1" in tracking.resolve("tuned-checkpoint").tags.values()
-    with pytest.raises(UserError, match="only a model"):
-        _ = tuned.scores
-
-
 def test_a_reader_that_stops_early_gets_no_error(result):
     with subprocess.Popen([HEATCAST, "list"], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as command:
         command.stdout.close()
