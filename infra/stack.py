@@ -1,6 +1,7 @@
 """Starts the services of a deployment on this machine, on loopback, to try them or to test against them."""
 
 import os
+import secrets
 import shlex
 import socket
 import subprocess
@@ -54,6 +55,10 @@ class Stack:
         }
         return {**os.environ, **REPORTING_SWITCHES, **LOCAL_RAY_SWITCHES, **path, **self.environment}
 
+    def ray_headers(self) -> dict[str, str]:
+        token = self.environment.get("RAY_AUTH_TOKEN")
+        return {"Authorization": f"Bearer {token}"} if token else {}
+
     def start(self, name: str, command: str, health: str | None = None, **more: str) -> None:
         with (self.folder / f"{name}.log").open("ab") as log:
             options = {"env": self.full_environment() | more, "cwd": self.folder, "start_new_session": True}
@@ -70,7 +75,7 @@ class Stack:
                     f"{name} did not start:\n{(self.folder / f'{name}.log').read_text()[-2000:]}"
                 )
             with suppress(httpx.HTTPError):
-                httpx.get(url).raise_for_status()
+                httpx.get(url, headers=self.ray_headers()).raise_for_status()
                 del self._health[name]
             time.sleep(0.1)
         return self
@@ -120,16 +125,10 @@ class Stack:
             "ray start --block --disable-usage-stats --node-ip-address 127.0.0.1 --object-store-memory "
             f"500000000 {options}"
         )
-        self.start(
-            name,
-            command,
-            health,
-            HOME=str(home),
-            HEATCAST_HOME=str(home / "heatcast"),
-            RAY_AUTH_MODE="disabled",
-        )
+        self.start(name, command, health, HOME=str(home), HEATCAST_HOME=str(home / "heatcast"))
 
     def ray(self, cpus: int | None = None) -> Self:
+        self.environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
         self.ray_address, url = f"127.0.0.1:{free_port()}", f"http://127.0.0.1:{free_port()}"
         ports = (
             f"--port {self.ray_address.split(':')[1]} --dashboard-port {url.split(':')[2]} "
@@ -142,10 +141,7 @@ class Stack:
             f"{url}/api/version",
         )
         (self.folder / "execution.yaml").write_text(f"backend: ray-jobs\naddress: {url}\npoll_seconds: 1\n")
-        self.environment |= {
-            "HEATCAST_EXECUTION": str(self.folder / "execution.yaml"),
-            "RAY_AUTH_MODE": "disabled",
-        }
+        self.environment["HEATCAST_EXECUTION"] = str(self.folder / "execution.yaml")
         return self
 
     def worker(self) -> Self:

@@ -28,6 +28,14 @@ def upload(stack, data, folder):
         bucket_of(stack).pipe_file(f"heatcast/{path.relative_to(folder)}", path.read_bytes())
 
 
+def test_the_stacks_ray_obeys_nobody_who_lacks_its_token(stack):
+    stack.ray(0).wait()
+    jobs = yaml.safe_load((stack.folder / "execution.yaml").read_text())["address"] + "/api/jobs/"
+    assert httpx.post(jobs, json={"entrypoint": "true"}, timeout=60).status_code == 401
+    assert httpx.get(jobs, headers={"Authorization": "Bearer a-guess"}, timeout=60).status_code == 403
+    assert httpx.get(jobs, headers=stack.ray_headers(), timeout=60).json() == []
+
+
 def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_path):
     stack.bucket().prefect().mlflow().ray(2).wait()
     environment, bucket, api = (
@@ -164,14 +172,14 @@ def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_tried_again(s
     run = f"{api}/flow_runs/{httpx.post(f'{api}/deployments/{deployment}/create_flow_run', json={}).json()['id']}"
     address = yaml.safe_load((stack.folder / "execution.yaml").read_text())["address"]
 
-    def slowly(url, body=None):
+    def slowly(url, body=None, headers=None):
         time.sleep(1)
-        return (httpx.post(url, json=body, timeout=60) if body else httpx.get(url, timeout=60)).json()
+        return httpx.request("POST" if body else "GET", url, json=body, headers=headers, timeout=60).json()
 
     def training():
         return [
             (own["status"], own["start_time"])
-            for own in slowly(f"{address}/api/jobs/")
+            for own in slowly(f"{address}/api/jobs/", headers=stack.ray_headers())
             if "train" in (own["submission_id"] or "")
         ]
 
