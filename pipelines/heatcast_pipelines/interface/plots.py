@@ -9,6 +9,7 @@ from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import HOUR, label
 from heatcast.verify.table import select
+from heatcast_pipelines.interface.places import at_nearest_cell
 from heatcast_serving.report.charts import in_days
 from heatcast_serving.report.drawing import SYSTEM_STYLES, draw_map
 
@@ -59,8 +60,7 @@ def plot_plume(
 ) -> Figure:
     """The members' median and range at the nearest cell, by default from the latest start."""
     values = _from_start(forecast, variable, "distribution", start)
-    degrees_east = (values["longitude"].values - longitude + 180) % 360 - 180
-    point = values.isel(longitude=np.abs(degrees_east).argmin()).sel(latitude=latitude, method="nearest")
+    point = at_nearest_cell(values, latitude, longitude)
     members = point.transpose(_LEAD, ...).values
     least, low, median, high, most = np.nanquantile(members, [0, 0.1, 0.5, 0.9, 1], axis=1)
 

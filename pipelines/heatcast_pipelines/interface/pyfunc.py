@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 import yaml
@@ -13,12 +12,11 @@ from heatcast.errors import UserError
 from heatcast.runtime import tracking
 from heatcast.times import HOUR
 from heatcast_pipelines.interface.loaded import LoadedEnsemble, load
+from heatcast_pipelines.interface.places import at_nearest_cell, check_place
 
 
 def _at_place(forecast: xr.Dataset, latitude: float, longitude: float) -> pd.DataFrame:
-    degrees_east = (forecast["longitude"].values - longitude + 180) % 360 - 180
-    point = forecast.isel(time=0, longitude=np.abs(degrees_east).argmin())
-    point = point.sel(latitude=latitude, method="nearest").reset_coords(drop=True)
+    point = at_nearest_cell(forecast.isel(time=0), latitude, longitude).reset_coords(drop=True)
     table = point.to_dataframe(["prediction_timedelta", "realization"]).reset_index()
     table.insert(0, "lead_hours", table.pop("prediction_timedelta") // HOUR)
     return table
@@ -33,6 +31,8 @@ class PointForecasts:
 
     def predict(self, model_input: pd.DataFrame, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """For each start and place in the input, a row for every lead and member at the nearest cell."""
+        for latitude, longitude in model_input[["latitude", "longitude"]].to_numpy():
+            check_place(latitude, longitude)  # before the forecasts, which may take minutes
         days, source = (params or {}).get("days"), (params or {}).get("source")
         forecasts = {
             start: self._ensemble.forecast(start, days=days, sources=source or None)
