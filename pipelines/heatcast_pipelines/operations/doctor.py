@@ -11,6 +11,7 @@ import httpx
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.offline import outside_ray_address
 from heatcast.runtime.settings import Settings, without_password
 from heatcast_pipelines.operations import logins
 
@@ -92,7 +93,7 @@ def _ray_jobs(address: str) -> str:
 def _local_ray() -> str:
     import torch
 
-    if (address := os.environ.get("RAY_ADDRESS", "local")) not in ("", "local"):
+    if address := outside_ray_address():
         from heatcast.runtime import cluster
 
         return "{}, with {} CPUs and {} GPUs".format(address, *cluster.capacity())

@@ -12,6 +12,7 @@ import uvicorn
 
 from heatcast import progress
 from heatcast.runtime import cluster
+from heatcast.runtime.offline import outside_ray_address
 from heatcast_pipelines.service.models import ensembles
 from heatcast_serving.api.app import create_app
 
@@ -34,10 +35,10 @@ class Server:
     max_replicas: int
 
     def run(self) -> None:
-        if os.environ.get("RAY_ADDRESS", "local") in ("", "local"):
-            self._run_here()
-        else:
+        if outside_ray_address():
             self._run_on_ray()
+        else:
+            self._run_here()
 
     def _announce(self) -> None:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -31,7 +31,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid, remapper
 from heatcast.times import label
 
-_CONTENT_VERSION = 1  # in the stage's key. Formats that lay the same values out differently share it.
+_IN_RELEASED_KEYS = 1  # never changes: raise the number in result_versions.py instead
 _TIME_ATTRIBUTES = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
@@ -88,7 +88,7 @@ def prepare(
     With the climate of a trained ensemble nothing is fitted, so a few days to forecast from are enough.
     """
     revisions = _revisions(recipe, analysis, fits_climate=climate_uri is None)
-    stage = Stage.keyed("prepared", _CONTENT_VERSION, recipe, analysis.fingerprint, climate_uri, *revisions)
+    stage = Stage.keyed("prepared", _IN_RELEASED_KEYS, recipe, analysis.fingerprint, climate_uri, *revisions)
     spec = StoreSpec(
         recipe=recipe,
         source_grid=analysis.grid,

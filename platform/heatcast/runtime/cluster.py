@@ -18,7 +18,7 @@ from heatcast import progress
 from heatcast.errors import UserError
 from heatcast.parallel import PROCESS_BYTES
 from heatcast.runtime import leases, remotes
-from heatcast.runtime.offline import switch_off_reporting
+from heatcast.runtime.offline import outside_ray_address, switch_off_reporting
 from heatcast.runtime.processes import environment
 from heatcast.runtime.settings import Settings
 
@@ -46,8 +46,7 @@ def connect() -> Any:
 def _start() -> None:
     import ray
 
-    address = os.environ.get("RAY_ADDRESS") or "local"
-    if address != "local":
+    if address := outside_ray_address():
         try:
             in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ  # which has set the workers' environment
             ray.init(address=address, runtime_env=None if in_a_job else {"env_vars": worker_environment()})

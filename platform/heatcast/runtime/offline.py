@@ -26,8 +26,13 @@ LOCAL_RAY_SWITCHES = {
 }
 
 
+def outside_ray_address() -> str | None:
+    """Where a Ray that was started elsewhere is. None if heatcast is to start its own."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address in ("", "local") else address
+
+
 def switch_off_reporting() -> None:
     """Call this before importing Ray, MLflow or Prefect, which read some switches on import."""
-    local = os.environ.get("RAY_ADDRESS", "local") in ("", "local")
-    for name, value in (REPORTING_SWITCHES | (LOCAL_RAY_SWITCHES if local else {})).items():
+    for name, value in (REPORTING_SWITCHES | ({} if outside_ray_address() else LOCAL_RAY_SWITCHES)).items():
         os.environ.setdefault(name, value)

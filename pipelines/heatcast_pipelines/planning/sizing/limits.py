@@ -1,11 +1,11 @@
 """Finds why a run cannot fit this machine, its disk or the pools. Each reason names a setting to change."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from heatcast.parallel import PROCESS_BYTES
 from heatcast.runtime.backends.config import ExecutionConfig, Pool
+from heatcast.runtime.offline import outside_ray_address
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.planning.sizing.machine import DRIVER_BYTES, Machine, free_bytes, share_a_disk
 from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, Needs, size_text
@@ -110,7 +110,7 @@ def obstacles(
     stages: Sequence[Needs], execution: ExecutionConfig, machine: Machine, out: str | None
 ) -> list[str]:
     """The size of a Ray cluster that was started elsewhere is unknown, so only the disk is checked for it."""
-    is_embedded = execution.backend == "local" and os.environ.get("RAY_ADDRESS", "") in ("", "local")
+    is_embedded = execution.backend == "local" and not outside_ray_address()
     found = []
     for needs in (own for own in stages if not own.is_done):
         if execution.backend == "kuberay":

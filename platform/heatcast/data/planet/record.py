@@ -16,7 +16,7 @@ from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import hours, year_fraction
 
-_MODEL_VERSION = 1
+_IN_RELEASED_KEYS = 1  # never changes: raise the number in result_versions.py instead
 _SPIN_UP_DAYS = 120
 _CHUNK_STEPS = 256
 _UNITS = {
@@ -84,7 +84,7 @@ def write_planet(config: PlanetConfig, uri: str) -> None:
 
 
 def _stage(config: PlanetConfig) -> Stage:
-    return Stage.keyed("planet", _MODEL_VERSION, config)
+    return Stage.keyed("planet", _IN_RELEASED_KEYS, config)
 
 
 def is_simulated(config: PlanetConfig | None) -> bool:
