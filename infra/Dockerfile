@@ -23,7 +23,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends wget && rm -
     && echo "export PATH=/opt/heatcast/bin:\$PATH" > /etc/profile.d/heatcast.sh
 COPY --from=build /opt/heatcast /opt/heatcast
 # Numba and Prefect's UI would write into site-packages, which user 1000 cannot.
-# gcsfs's experimental class asks for a bucket's layout before every call, if it is not allowed to know it.
+# heatcast does not use gcsfs's experimental class, so no process need load it.
 ENV PATH=/opt/heatcast/bin:$PATH \
     NUMBA_CACHE_DIR=/home/heatcast/.cache/numba \
     PREFECT_UI_STATIC_DIRECTORY=/home/heatcast/.cache/prefect-ui \

@@ -92,7 +92,6 @@ class Stack:
         httpx.post(f"http://{host}/storage/v1/b", json={"name": BUCKET}).raise_for_status()
         self.environment |= {
             "STORAGE_EMULATOR_HOST": f"http://{host}",
-            "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",
             "HEATCAST_STORAGE": f"gs://{BUCKET}/state",
         }
         return self

@@ -6,6 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
+import fsspec
+
 from heatcast.errors import UserError
 from heatcast.runtime.settings import Settings, without_password
 
@@ -60,6 +62,18 @@ def _s3_is_anonymous() -> bool:
         return asked
     has_file = _login_file("AWS_SHARED_CREDENTIALS_FILE").exists()
     return not (has_file or any(name in os.environ for name in _AWS_LOGINS))
+
+
+def filesystem_class(uri: str) -> Any:
+    """gcsfs would choose its experimental class. That asks for a bucket's layout before every call, until it is
+    told. A login that may not know it, or a network without gRPC, then makes each call wait.
+    """
+    is_asked_for = os.environ.get("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "").lower() in ("true", "1")
+    if service_of(uri) == "gcs" and not is_asked_for:
+        from gcsfs.core import GCSFileSystem
+
+        return GCSFileSystem
+    return fsspec.get_filesystem_class(service_of(uri))
 
 
 def options(uri: str) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def is_web(uri: str) -> bool:
 
 def filesystem(uri: str) -> fsspec.AbstractFileSystem:
     if is_remote(uri):
-        return fsspec.filesystem(remotes.service_of(uri), **remotes.options(uri))
+        return remotes.filesystem_class(uri)(**remotes.options(uri))
     return fsspec.filesystem("file", auto_mkdir=True)
 
 
@@ -50,9 +50,10 @@ def zarr_store(uri: str, *, read_only: bool = True) -> Any:
     from zarr.storage import FsspecStore, LocalStore
 
     if is_remote(uri):
-        store = FsspecStore.from_url(uri, storage_options=remotes.options(uri), read_only=read_only)
+        fs = remotes.filesystem_class(uri)(asynchronous=True, **remotes.options(uri))
+        store = FsspecStore(fs, read_only=read_only, path=fs._strip_protocol(uri))
         if remotes.service_of(uri) == "gcs":
-            _close_at_exit(store.fs)
+            _close_at_exit(fs)
         return store
     return LocalStore(uri, read_only=read_only)
 

@@ -33,17 +33,23 @@ def root(request, emulator, tmp_path, monkeypatch):
     monkeypatch.setattr(ExtendedGcsFileSystem, "_get_bucket_type", flat_layout)
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", emulator)
     monkeypatch.setenv("HEATCAST_STORAGE", root)
+    monkeypatch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", str(request.param is ExtendedGcsFileSystem))
     monkeypatch.setattr(leases, "LEASE_SECONDS", 0.6)
     monkeypatch.setattr(stages, "visited", set())  # or a later test would look for these in the real cloud
     cancellation.requested.clear()
     before = fsspec.get_filesystem_class("gcs")
     for protocol in ("gs", "gcs"):
         fsspec.register_implementation(protocol, request.param, clobber=True)
-    assert type(storage.filesystem(root)) is request.param
+    assert type(storage.filesystem(root)) is type(storage.zarr_store(root).fs) is request.param
     yield root
     request.param.clear_instance_cache()
     for protocol in ("gs", "gcs"):
         fsspec.register_implementation(protocol, before, clobber=True)
+
+
+def test_the_class_that_asks_for_a_buckets_layout_is_used_only_when_asked_for(root, monkeypatch):
+    monkeypatch.delenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT")
+    assert type(storage.filesystem(root)) is type(storage.zarr_store(root).fs) is GCSFileSystem
 
 
 def test_files_and_stores_come_back_as_they_were_written(root, tmp_path):
