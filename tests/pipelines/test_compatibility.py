@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import typer
+from safetensors.numpy import load_file
 
 from heatcast.data import open_source
 from heatcast.data.store import PreparedStore
@@ -128,6 +129,22 @@ def digest(folder):
 
 def test_what_format_1_stored_opens_whole(stored):
     assert digest(stored) == pytest.approx(json.loads((stored / "expected.json").read_text()), rel=1e-4)
+
+
+def test_a_prepared_store_of_format_2_opens_whole(tmp_path):
+    shutil.unpack_archive(HERE / "format-2.zip", tmp_path)
+    store = PreparedStore(f"{tmp_path}/prepared/store.zarr")
+    expected = load_file(tmp_path / "expected.safetensors")
+    np.testing.assert_array_equal(store.times, expected["times"].astype("datetime64[s]"))
+    np.testing.assert_array_equal(store.usable, expected["usable"])
+
+    times = store.times[store.usable]
+    for side, name in (("model", "t2m"), ("model", "d2m"), ("source", "t2m")):
+        np.testing.assert_array_equal(store.at(name, times, side), expected[f"{side}/{name}"])
+    across_chunks = store.at("t2m", times, "source", rows=range(1, 5))
+    np.testing.assert_array_equal(across_chunks, expected["source/t2m"][:, 1:5])
+    threshold = store.climate("t2m", "source").threshold(times[:2], 95)
+    np.testing.assert_allclose(threshold, expected["threshold"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
