@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import re
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from pydantic_core import to_jsonable_python
 
 from heatcast.errors import UserError
@@ -22,6 +23,17 @@ class Config(BaseModel):
 def added(default: Any, **limits: Any) -> Any:
     """A setting that a later release brought. At its default it is not dumped, so stages keep their keys."""
     return Field(default, exclude_if=lambda value: value == default, **limits)
+
+
+def matching(pattern: str, rule: str) -> AfterValidator:
+    """A check of a text setting. Its message gives the rule in words, where pydantic's would quote the pattern."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(rule)
+        return text
+
+    return AfterValidator(check)
 
 
 def chosen(value: T | Auto) -> T:

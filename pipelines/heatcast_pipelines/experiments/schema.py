@@ -1,10 +1,10 @@
 """An experiment: every setting of a run. docs/configuration.md lists the keys."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from heatcast.config import Config, added
+from heatcast.config import Config, added, matching
 from heatcast.data.recipe import DataConfig, Names
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.backends.config import ExecutionConfig
@@ -16,6 +16,7 @@ from heatcast_training.config import ModelConfig, TrainingConfig
 from heatcast_training.search import SearchConfig
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,79}$"
+NAME_RULE = "Use up to 80 ASCII letters, digits, '_', '.' and '-', beginning with a letter or digit"
 
 
 class Finetune(Config):
@@ -73,7 +74,7 @@ class LiveConfig(Config):
 
 
 class Experiment(Config):
-    name: str = Field("experiment", pattern=NAME_PATTERN)
+    name: Annotated[str, matching(NAME_PATTERN, NAME_RULE)] = "experiment"
     description: str = ""
     seed: NonNegativeInt = 0
     parent: str | None = None  # a registered version or alias to fine-tune

@@ -61,6 +61,15 @@ def _check_size(text: str, origin: str) -> None:
             )
 
 
+def _blank_hint(text: str, problem: str) -> str:
+    """Names a blank that looks like a space and is none to YAML. Text copied from a web page often has one."""
+    if "\\t" in problem:
+        return " Indent with spaces, not tabs."
+    before, found, _ = text.partition("\N{NO-BREAK SPACE}")
+    line = before.count("\n") + 1
+    return f" Line {line} holds a no-break space: make it a plain one." if found else ""
+
+
 def parse(text: str, origin: str) -> Any:
     try:
         _check_size(text, origin)
@@ -69,7 +78,7 @@ def parse(text: str, origin: str) -> Any:
         raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        hint = _blank_hint(text, str(error.problem))
         raise UserError(f"{origin}{line} is not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise UserError(f"{origin} is not valid YAML: {error}") from error

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt
 
-from heatcast.config import Auto, Config
+from heatcast.config import Auto, Config, matching
 from heatcast.heat.events import EventConfig
 from heatcast.sphere.regions import Region
 
@@ -30,9 +30,13 @@ class WarningRule(Config):
     probability: float = Field(gt=0, le=1)
 
 
+_SENDER_RULE = "CAP takes up to 200 characters, with no space, comma, '<' or '&'"
+CapSender = Annotated[str, matching(r"[^\s,<&]{1,200}", _SENDER_RULE)]
+
+
 class AlertsConfig(Config):
     status: Literal["Test", "Actual"] = "Test"  # `Actual` tells those who receive an alert to act on it
-    sender: str = Field("heatcast", pattern=r"^[^\s,<&]{1,200}$")
+    sender: CapSender = "heatcast"
     sender_name: str = Field("heatcast", max_length=200)
 
 

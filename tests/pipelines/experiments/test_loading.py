@@ -69,6 +69,10 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         ("finetunes: [{training: {los: {}}}]", "In finetunes.0: Unknown key 'training.los'"),
         ("seed: 1\nseed: 2", "line 2.*stands twice"),
         ("data:\n\tlabel: a", "not tabs"),
+        ("seed: 1\nname:\N{NO-BREAK SPACE}a\ndescription: b", "Line 2 holds a no-break space"),
+        ("name: été", "name: Use up to 80 ASCII letters.*été"),
+        ("execution: {secret: My_Secret}", "execution.secret: Kubernetes takes.*lower-case.*My_Secret"),
+        ("products: {alerts: {sender: met office}}", "products.alerts.sender: CAP takes.*no space"),
         ("seed: !!python/object/apply:os.getpid []", "not valid YAML"),
         ("extends: mine.yaml", "in a circle"),
         ("execution: {environment: {DB_PASSWORD: x}}", "looks like a secret"),
@@ -77,7 +81,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         ("a: " + "[" * 5000, "limits"),
         ("#" * 1_000_001, "larger than the limit"),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_mistakes_are_named(tmp_path, content, message):
     with pytest.raises(UserError, match=message):

@@ -5,10 +5,11 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from heatcast.config import Config
+from heatcast.config import Config, matching
 
 PoolName: TypeAlias = Literal["cpu", "training", "inference"]
-DnsLabel = Annotated[str, Field(pattern=r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$")]
+_DNS_RULE = "Kubernetes takes up to 63 lower-case letters, digits and '-', with no '-' at either end"
+DnsLabel = Annotated[str, matching(r"[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", _DNS_RULE)]
 
 
 class Toleration(Config):
