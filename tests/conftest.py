@@ -1,4 +1,7 @@
 import os
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -92,3 +95,13 @@ def new_storage(tmp_path, monkeypatch):
         monkeypatch.setenv("HEATCAST_STORAGE", str(tmp_path / name))
 
     return switch
+
+
+@pytest.fixture
+def site(tmp_path):
+    """The address at which the test's folder is served."""
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()

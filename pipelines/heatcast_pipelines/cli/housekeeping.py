@@ -31,7 +31,7 @@ def _print_table(title: str, items: Sequence["Held"]) -> None:
 
 @commands.command("list")
 def list_(as_json: Json = False) -> None:
-    """Show the models, forecasts and stages, with their age and size."""
+    """Show the models, forecasts, stages and copies of sources, with their age and size."""
     with before_services():
         from heatcast_pipelines.operations import inventory
 
@@ -39,6 +39,7 @@ def list_(as_json: Json = False) -> None:
             "models": list(inventory.models()),
             "forecasts": list(inventory.forecasts()),
             "stages": list(inventory.stages()),
+            "copies": list(inventory.source_copies()),
         }
     if as_json:
         print(json.dumps({kind: [own.as_json() for own in items] for kind, items in found.items()}, indent=1))
@@ -52,14 +53,15 @@ def clean(
     older_than: Annotated[str, typer.Option(metavar="AGE", help="Such as 12h, 30d or 8w.")] = "30d",
     confirmed: Annotated[bool, typer.Option("--yes", help="Remove them, and do not just show them.")] = False,
 ) -> None:
-    """Remove old stages. Registered models, stages in use and hindcasts stay."""
+    """Remove old stages and copies of sources. Registered models, hindcasts and what is in use stay."""
     with before_services():
         from heatcast_pipelines.operations import cleaning
 
-        old = cleaning.removable(cleaning.age_named(older_than))
+        age = cleaning.age_named(older_than)
+        stages, copies = cleaning.removable(age), cleaning.removable_copies(age)
         if confirmed:
-            _print_table("Removed", cleaning.remove(old))
+            _print_table("Removed", cleaning.remove(stages) + cleaning.remove_copies(copies))
             return
-    _print_table("Would remove", old)
-    if old:
+    _print_table("Would remove", stages + copies)
+    if stages or copies:
         print("Add --yes to remove them.")

@@ -1,11 +1,12 @@
-"""Removes old stages. Registered versions keep their own copies in MLflow, so they need none but their source."""
+"""Removes old stages and copies of sources. Registered versions lie in MLflow, and need no stage but their source."""
 
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from heatcast.errors import UserError
-from heatcast.runtime import in_use, storage
+from heatcast.runtime import copies, downloads, in_use, storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
@@ -94,4 +95,26 @@ def remove(stages: Sequence[Held]) -> list[Held]:
                     catalogue.remove(entry.id)
             stage.remove()
         removed.append(own)
+    return removed
+
+
+def removable_copies(older_than: timedelta) -> list[Held]:
+    """Old folders of copies, and in a newer folder the old versions of its file."""
+    newest = datetime.now(UTC) - older_than
+    old = []
+    for folder in inventory.source_copies():
+        if copies.is_in_use(Path(folder.uri)):
+            continue
+        versions = map(inventory.copy_at, downloads.versions_in(Path(folder.uri)))
+        old += [folder] if folder.written <= newest else [own for own in versions if own.written <= newest]
+    return old
+
+
+def remove_copies(old: Sequence[Held]) -> list[Held]:
+    """Returns those that were removed. One that a run has turned to in the meantime stays."""
+    removed = []
+    for own in old:
+        if not copies.is_in_use(Path(own.uri)):
+            copies.remove(Path(own.uri))
+            removed.append(own)
     return removed

@@ -1,12 +1,14 @@
-"""What a home holds: registered models, the forecasts that are served, and stages."""
+"""What a home holds: registered models, the forecasts that are served, stages, and copies of sources."""
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from heatcast.runtime import storage, tracking
+from heatcast.runtime import copies, storage, tracking
 from heatcast.runtime.settings import Settings
 from heatcast_serving.api import catalogue
 
@@ -51,6 +53,20 @@ def stages() -> Iterator[Held]:
         for key in filter(_KEY.fullmatch, storage.names_in(f"{root}/{kind}")):
             if files := _files(uri := f"{root}/{kind}/{key}"):
                 yield Held(f"{kind}/{key}", uri, max(map(_written, files)), sum(own["size"] for own in files))
+
+
+def copy_at(path: Path) -> Held:
+    """A copy's folder, or a file in one. Its age is that of the newest thing in it."""
+    contents = [path, *path.rglob("*")]
+    written = datetime.fromtimestamp(max(own.stat().st_mtime for own in contents), UTC)
+    size = sum(own.stat().st_size for own in contents if own.is_file())
+    return Held(str(path.relative_to(Settings().home)), str(path), written, size)
+
+
+def source_copies() -> Iterator[Held]:
+    for folder in copies.folders():
+        with suppress(FileNotFoundError):  # a run is filling or removing it just now
+            yield copy_at(folder)
 
 
 def stage_holding(uri: str) -> str:

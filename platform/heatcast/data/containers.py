@@ -15,8 +15,7 @@ import xarray as xr
 from heatcast.config import fingerprint
 from heatcast.data.reading.cf_attributes import decoded
 from heatcast.errors import UserError
-from heatcast.runtime import downloads, remotes, storage
-from heatcast.runtime.settings import Settings
+from heatcast.runtime import copies, downloads, remotes, storage
 
 if TYPE_CHECKING:
     from heatcast.data.reading.grib_index import GribField
@@ -197,10 +196,10 @@ def _check_length(uri: str, dataset: xr.Dataset) -> None:
 
 def _unpacked(uri: str, kind: str) -> Path:
     """A local folder with the contents of a zip, or with a copy of a file that cannot be read remotely."""
-    folder = Settings().home / "unpacked" / fingerprint(uri, file_stamps(uri, kind))
+    folder = copies.folder_to_use("unpacked", fingerprint(uri, file_stamps(uri, kind)))
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=f"{folder.name}.") as scratch:
             contents = Path(scratch, "contents")
             if kind == "zip":
                 _unzip(uri, contents)

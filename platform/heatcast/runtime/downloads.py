@@ -11,9 +11,9 @@ import tenacity
 from heatcast import __version__, progress
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime import storage
+from heatcast.runtime import copies, storage
 from heatcast.runtime.locks import exclusive
-from heatcast.runtime.settings import Settings, without_password
+from heatcast.runtime.settings import without_password
 
 TRIES = 6  # in a row that bring nothing
 FIRST_WAIT_SECONDS = 0.5
@@ -30,7 +30,7 @@ class _PassingError(Exception):
 
 
 def folder_for(uri: str) -> Path:
-    return Settings().home / "downloads" / fingerprint(uri)
+    return copies.folder_to_use("downloads", fingerprint(uri))
 
 
 def local_file(uri: str, version: str = "") -> Path:
@@ -47,6 +47,11 @@ def local_file(uri: str, version: str = "") -> Path:
             (_download if storage.is_web(uri) else _copy_from_bucket)(uri, partial)
             partial.replace(path)
     return path
+
+
+def versions_in(folder: Path) -> list[Path]:
+    """The whole copies in a folder of the cache. A file that changes on its host leaves one for each version."""
+    return sorted(folder.glob("file*")) if folder.parent.name == "downloads" else []
 
 
 def forget(uri: str) -> None:

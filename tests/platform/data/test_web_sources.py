@@ -2,9 +2,6 @@
 
 import os
 import shutil
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -13,16 +10,6 @@ from builders import weather
 from heatcast.data import open_source
 from heatcast.errors import UserError
 from heatcast.runtime import storage
-
-
-@pytest.fixture
-def site(tmp_path):
-    """The address at which the test's folder is served."""
-    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 @pytest.fixture(scope="module")
