@@ -34,6 +34,7 @@ nav:
       - results.md
       - speed.md
   - Running and changing it:
+      - hindcast.md
       - operations.md
       - formats.md
       - development.md
