@@ -109,7 +109,8 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
 def test_a_search_stops_poor_trials_and_registers_the_best(source, tmp_path):
     from heatcast_pipelines.flows.studies import search
 
-    space = {"trials": 4, "space": {"training.learning_rate": {"log_uniform": [1e-5, 1e-2]}}}
+    # A trial is judged against those that reported before it, so the useless rate must be drawn last.
+    space = {"trials": 4, "space": {"training.learning_rate": {"choice": [1e-2, 1e-3, 3e-3, 1e-5]}}}
     lines = search(
         experiment_file(
             tmp_path, source, name="sought", training={"epochs": 4, "samples_per_epoch": 160}, search=space
@@ -120,6 +121,7 @@ def test_a_search_stops_poor_trials_and_registers_the_best(source, tmp_path):
         [best.info.experiment_id], f"tags.mlflow.parentRunId = '{best.data.tags['mlflow.parentRunId']}'"
     )
     assert len(trials) == 4
+    assert lines[3].endswith("learning_rate=1e-05")
     assert best.data.metrics["validation_loss"] == min(
         trial.data.metrics["validation_loss"] for trial in trials
     )
