@@ -16,6 +16,24 @@ print("OWN", next(cluster.ray_map(abs, [-1], "a task")))
 cluster.disconnect()
 cluster.remove_scratch()
 """
+TWICE = """
+from heatcast.runtime import cluster
+for number in (1, 2):
+    print("ANSWER", next(cluster.ray_map(abs, [-number], "a task")))
+    cluster.disconnect()
+    cluster.remove_scratch()
+"""
+AFTER_THE_USERS_OWN = """
+from heatcast.runtime import cluster, offline
+offline.switch_off_reporting()
+import ray
+for start in ("own", "heatcast's", "own"):
+    if start == "own":
+        ray.init(address="local", include_dashboard=False, object_store_memory=100_000_000)
+    print("ANSWER", next(cluster.ray_map(abs, [-1], "a task")))
+    cluster.disconnect()
+    cluster.remove_scratch()
+"""
 NO_WORKERS = """
 import queue, ray
 from heatcast.runtime import cluster
@@ -46,6 +64,16 @@ def output_of(script, **environment):
 def test_embedded_ray_obeys_nobody_who_lacks_its_token():
     output = output_of(EMBEDDED)
     assert (output.count("REFUSED"), "OWN 1" in output) == (2, True), output
+
+
+def test_one_process_starts_ray_twice():
+    output = output_of(TWICE)
+    assert ("ANSWER 1" in output, "ANSWER 2" in output) == (True, True), output
+
+
+def test_a_process_may_start_a_ray_of_its_own_before_and_after(tmp_path):
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    assert output_of(AFTER_THE_USERS_OWN, HOME=str(tmp_path)).count("ANSWER 1") == 3
 
 
 def test_a_driver_that_works_alone_is_left_in_peace_but_work_that_gets_no_worker_is_not(tmp_path):

@@ -66,12 +66,20 @@ def _start() -> None:
     )
     _scratch.append(scratch)
     with _private_home(scratch):
+        _forget_token()
         ray.init(
             address="local",
             include_dashboard=False,
             object_store_memory=_OBJECT_STORE_BYTES,
             _temp_dir=str(scratch),
         )
+
+
+def _forget_token() -> None:
+    """Ray remembers the token of the last home. It would then write none to the next, where its servers look."""
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    AuthenticationTokenLoader.instance().reset_cache()
 
 
 def worker_environment() -> dict[str, str]:
@@ -104,6 +112,8 @@ def _private_home(folder: Path) -> Iterator[None]:
 def disconnect() -> None:
     if "ray" in sys.modules and hasattr(sys.modules["ray"], "shutdown"):
         sys.modules["ray"].shutdown()
+        if _scratch:
+            _forget_token()
 
 
 def remove_scratch() -> None:
