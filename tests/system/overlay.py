@@ -1,5 +1,6 @@
 """The local overlay, rendered with a tiny experiment and running on the stand-in node."""
 
+import asyncio
 import ctypes
 import fcntl
 import json
@@ -12,8 +13,10 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+import fsspec.asyn
 import httpx
 import yaml
+import zarr.core.sync
 
 from system.control_plane import ControlPlane
 from system.pods import REPOSITORY, Node, Pod
@@ -24,6 +27,10 @@ CLONE_NEWNET, SET_INTERFACE_FLAGS, UP = 0x40000000, 0x8914, 0x49
 @contextmanager
 def own_network():
     """The manifests listen on fixed ports of every address. So they get a network that has only loopback."""
+    # A thread stays in the network in which it began, and later tests need these two to reach their buckets.
+    fsspec.asyn.get_loop()
+    zarr.core.sync.sync(asyncio.sleep(0))
+
     libc = ctypes.CDLL(None, use_errno=True)
     with Path("/proc/thread-self/ns/net").open() as before:
         assert libc.unshare(CLONE_NEWNET) == 0, os.strerror(ctypes.get_errno())
