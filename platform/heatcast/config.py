@@ -5,8 +5,8 @@ import json
 import re
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
-from pydantic_core import to_jsonable_python
+from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic_core import core_schema, to_jsonable_python
 
 from heatcast.errors import UserError
 
@@ -25,15 +25,21 @@ def added(default: Any, **limits: Any) -> Any:
     return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
-def matching(pattern: str, rule: str) -> AfterValidator:
-    """A check of a text setting. Its message gives the rule in words, where pydantic's would quote the pattern."""
+def matching(pattern: str, rule: str) -> GetPydanticSchema:
+    """A check of a text setting. Its message gives the rule in words, where pydantic's would quote the pattern.
+
+    Editors get the pattern in the JSON schema. They match it anywhere in the text, so anchor it with ^ and $.
+    """
 
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text):
             raise ValueError(rule)
         return text
 
-    return AfterValidator(check)
+    return GetPydanticSchema(
+        lambda source, handler: core_schema.no_info_after_validator_function(check, handler(source)),
+        lambda schema, handler: handler(schema) | {"pattern": pattern},
+    )
 
 
 def chosen(value: T | Auto) -> T:

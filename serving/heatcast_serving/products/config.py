@@ -31,7 +31,7 @@ class WarningRule(Config):
 
 
 _SENDER_RULE = "CAP takes up to 200 characters, with no space, comma, '<' or '&'"
-CapSender = Annotated[str, matching(r"[^\s,<&]{1,200}", _SENDER_RULE)]
+CapSender = Annotated[str, matching(r"^[^\s,<&]{1,200}$", _SENDER_RULE)]
 
 
 class AlertsConfig(Config):

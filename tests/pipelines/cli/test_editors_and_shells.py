@@ -37,7 +37,16 @@ def test_the_schema_accepts_shorthands(editor):
 
 
 @pytest.mark.parametrize(
-    "text", ["forecast: {dayz: 3}", "forecast: {days: many}", "trainig: {}", "scores: {regions: [{nam: a}]}"]
+    "text",
+    [
+        "forecast: {dayz: 3}",
+        "forecast: {days: many}",
+        "trainig: {}",
+        "scores: {regions: [{nam: a}]}",
+        "name: my run",
+        "execution: {secret: My_Secret}",
+        "products: {alerts: {sender: met office}}",
+    ],
 )
 def test_the_schema_marks_a_mistake(editor, text):
     assert not editor.is_valid(as_json(text))

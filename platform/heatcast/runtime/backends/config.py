@@ -9,7 +9,7 @@ from heatcast.config import Config, matching
 
 PoolName: TypeAlias = Literal["cpu", "training", "inference"]
 _DNS_RULE = "Kubernetes takes up to 63 lower-case letters, digits and '-', with no '-' at either end"
-DnsLabel = Annotated[str, matching(r"[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?", _DNS_RULE)]
+DnsLabel = Annotated[str, matching(r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$", _DNS_RULE)]
 
 
 class Toleration(Config):
