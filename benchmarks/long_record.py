@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from measure import measured
 
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.verify.table import score_tables
 from heatcast_pipelines.experiments.loading import rounds_of

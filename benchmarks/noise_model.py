@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.experiments.loading import merged, rounds_of

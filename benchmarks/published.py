@@ -11,7 +11,7 @@ import pandas as pd
 from heatcast.sphere.regions import Region
 from heatcast.verify.table import select
 from heatcast_serving.api import catalogue
-from heatcast_serving.products.reading import Products
+from heatcast_serving.products.stored.reading import Products
 
 
 def print_scores(table: pd.DataFrame) -> None:

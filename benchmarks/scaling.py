@@ -11,7 +11,7 @@ from dataclasses import replace
 import noise_model
 from measure import measured
 
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast.parallel import serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.actors import ActorPool, ActorsConfig

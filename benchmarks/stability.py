@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast_pipelines.running.registry import registered_ensemble
 from heatcast_serving.config import ForecastConfig

@@ -12,7 +12,7 @@ import psutil
 import xarray as xr
 import yaml
 
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast.parallel import serial_map
 from heatcast.runtime import tracking
 from heatcast.sphere.latlon import LatLonGrid
@@ -21,7 +21,7 @@ from heatcast_pipelines.experiments.loading import merged, rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.ensemble.saved import Ensemble
-from heatcast_serving.products.validation import HeatEvents
+from heatcast_serving.products.making.validation import HeatEvents
 from heatcast_training.job import TrainingJob
 from heatcast_training.spec import Checkpoint
 

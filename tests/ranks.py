@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from safetensors.torch import save_file
 
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training import distribute
 from heatcast_training.models import SFNO

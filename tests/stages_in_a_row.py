@@ -12,7 +12,7 @@ from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.calibration.stage import calibrate
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.ensemble.saved import Ensemble
-from heatcast_serving.products.stage import products
+from heatcast_serving.products.making.stage import products
 from heatcast_serving.scoring.stage import score
 
 STAGES = ("prepare", "train", "calibrate", "forecast", "score", "products", "publish")

@@ -8,7 +8,7 @@ from race import DEVICE, OURS, Race
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast_training.tasks import Batch
 from heatcast_training.tasks.fields import FieldTask
 from heatcast_training.trainer import Session, Trainer

@@ -19,7 +19,7 @@ from checkout import METRICS, THRESHOLD, in_checkout, score_table
 from race import OURS, Race
 from scipy import ndimage
 
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import DAY, hours
 from heatcast_serving.store.forecast_store import Frame, StoreWriter, chunk_for

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from heatcast.config import Auto, Config, added
-from heatcast.data.recipe import Names
+from heatcast.data.prepared.recipe import Names
 from heatcast.runtime.actors import ActorsConfig
 from heatcast.sphere.regions import Box, Region
 

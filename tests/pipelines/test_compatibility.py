@@ -17,7 +17,7 @@ import typer
 from safetensors.numpy import load_file
 
 from heatcast.data import open_source
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.verify.results import Scores
 from heatcast_pipelines.cli import app
@@ -27,7 +27,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.api.app import create_app
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.loaded_model import LoadedModel
-from heatcast_serving.products.reading import Products
+from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.classifier.saved import SavedClassifier
 from heatcast_training.saved import SavedModel

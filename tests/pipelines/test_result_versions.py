@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from builders import ensemble_for, settings
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.runtime.result_versions import RESULT_VERSIONS
 from heatcast.runtime.stages import Stage
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
-from heatcast_serving.products.stage import products
+from heatcast_serving.products.making.stage import products
 from heatcast_serving.scoring.stage import score
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from builders import SPLITS, weather
-from heatcast.data.analysis import open_analysis
-from heatcast.data.prepare import prepare
-from heatcast.data.recipe import DataConfig
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.byte_ranges import ByteRange, read_ranges, write_pieces

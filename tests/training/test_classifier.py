@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from builders import prepared, weather
-from heatcast.data.analysis import open_analysis
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.runtime import storage
 from heatcast.verify import table
 from heatcast_pipelines.experiments.loading import load_values, merged

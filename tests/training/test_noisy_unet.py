@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from builders import NOISY, ensemble_for, job_for, prepared, settings
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.experiments.loading import load_values, merged, rounds_of

@@ -7,8 +7,8 @@ from safetensors.torch import load_file, save_file
 
 import ranks
 from builders import job_for, prepared, settings, trained, weather
-from heatcast.data.prepare import prepare
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.times import hours
 from heatcast_pipelines.experiments.loading import rounds_of

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from heatcast.config import Auto, Config, added
-from heatcast.data.recipe import Names
+from heatcast.data.prepared.recipe import Names
 
 Transform = Literal["value", "anomaly", "standardised"]
 # `normal` and `spread` are the climate's mean and standard deviation, of each variable that the network reads.

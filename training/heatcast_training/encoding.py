@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
-from heatcast.data.store import PreparedStore
-from heatcast.data.units import GRAVITY
+from heatcast.data.canonical.units import GRAVITY
+from heatcast.data.climate.climatology import Climate
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere import sun
 from heatcast.times import hour_of_day, year_fraction
 from heatcast_training.spec import Channel, ModelSpec

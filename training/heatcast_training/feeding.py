@@ -2,8 +2,8 @@
 
 import math
 
-from heatcast.data.samples import CHUNKS_AT_ONCE
-from heatcast.data.shards import chunk_shape
+from heatcast.data.prepared.samples import CHUNKS_AT_ONCE
+from heatcast.data.prepared.shards import chunk_shape
 from heatcast_training.config import LossConfig, TrainingConfig
 from heatcast_training.spec import Layout
 

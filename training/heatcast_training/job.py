@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from heatcast.config import Config
-from heatcast.data.store import PreparedStore, shared_store
+from heatcast.data.prepared.store import PreparedStore, shared_store
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast_training import transfer

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from heatcast.arrays import Array
 from heatcast.config import check_format
-from heatcast.data.climatology import Climate
+from heatcast.data.climate.climatology import Climate
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.stages import damaged

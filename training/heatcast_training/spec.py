@@ -5,8 +5,8 @@ from typing import NamedTuple
 from pydantic import Field
 
 from heatcast.config import Config, added, chosen
-from heatcast.data.splits import Splits
-from heatcast.data.store import Moments, PreparedStore
+from heatcast.data.prepared.splits import Splits
+from heatcast.data.prepared.store import Moments, PreparedStore
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from heatcast.arrays import Array
 from heatcast.config import chosen
-from heatcast.data.samples import prefetched
+from heatcast.data.prepared.samples import prefetched
 from heatcast.errors import UserError
 from heatcast.times import spread_evenly
 from heatcast_training import distribute

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
-from heatcast.data.store import PreparedStore
+from heatcast.data.climate.climatology import Climate
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.networks import build_network

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from heatcast.config import Config, added, matching
-from heatcast.data.recipe import DataConfig, Names
+from heatcast.data.prepared.recipe import DataConfig, Names
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.tracking import CHAMPION
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
-from heatcast_serving.products.config import ProductsConfig
+from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_training.classifier.config import ClassifierConfig
 from heatcast_training.config import ModelConfig, TrainingConfig
 from heatcast_training.search import SearchConfig

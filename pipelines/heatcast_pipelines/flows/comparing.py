@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 from prefect import flow
 
-from heatcast.data.splits import Period
+from heatcast.data.prepared.splits import Period
 from heatcast.verify.metrics import FAIR_FORMS
 from heatcast.verify.results import Scores
 from heatcast_pipelines.experiments.loading import load

@@ -6,7 +6,7 @@ from typing import Any
 from prefect import flow
 
 from heatcast.config import chosen
-from heatcast.data.splits import Period
+from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
 from heatcast.runtime import tracking
 from heatcast_pipelines.experiments.loading import load

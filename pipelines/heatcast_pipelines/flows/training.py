@@ -6,7 +6,7 @@ from functools import partial
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage
 from heatcast.times import label

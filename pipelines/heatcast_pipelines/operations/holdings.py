@@ -10,8 +10,8 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.config import fingerprint
-from heatcast.data.analysis import Analysis, reopen_analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import Analysis, reopen_analysis
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.times import DAY, HOUR, hour_of_day, hours

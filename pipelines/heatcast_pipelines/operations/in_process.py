@@ -1,7 +1,7 @@
 """Gets a planned forecast ready in this process. It needs no service but the registry."""
 
-from heatcast.data.analysis import open_analysis
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.stage import prepare
 from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.request import ForecastRequest

@@ -1,7 +1,7 @@
 """The daily forecast's last jobs: its products, its entry in a ledger, and the outlooks beside it."""
 
 from heatcast.data.feeds.providers import ENSEMBLES, feed_named
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.operations.ledger import Day, Ledger

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.config import chosen, fingerprint
-from heatcast.data.analysis import Analysis
-from heatcast.data.recipe import DataConfig
-from heatcast.data.splits import Period
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.splits import Period
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.runtime import storage
 from heatcast.runtime.cluster import ray_map
 from heatcast.times import hours

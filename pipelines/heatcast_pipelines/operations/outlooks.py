@@ -10,8 +10,8 @@ from heatcast.data.feeds.cycles import LATEST, named_cycle
 from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.providers import ENSEMBLES, feed_named
 from heatcast.data.feeds.reader import Reader
-from heatcast.data.prepare import prepare
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
 from heatcast.runtime import storage
@@ -27,7 +27,7 @@ from heatcast_serving.config import ForecastConfig
 from heatcast_serving.outlook.members import Offer, store_members
 from heatcast_serving.outlook.offers import feed_offer, files_offer
 from heatcast_serving.outlook.stage import outlook_products, scope_for
-from heatcast_serving.products.export import exported
+from heatcast_serving.products.delivery.export import exported
 
 OUTLOOK_FORMAT = 1
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.config import Config, fingerprint
-from heatcast.data.splits import Period
+from heatcast.data.prepared.splits import Period
 from heatcast.runtime import leases, storage
 from heatcast.runtime.cluster import ray_map
 from heatcast.runtime.locks import exclusive_everywhere

@@ -4,7 +4,7 @@ import datetime as dt
 from dataclasses import dataclass
 
 from heatcast.config import Config
-from heatcast.data.splits import Period
+from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
 from heatcast.runtime import leases
 from heatcast.runtime.cluster import ray_map

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from heatcast.config import chosen
-from heatcast.data.derived import derivation, ingredients
+from heatcast.data.canonical.derived import derivation, ingredients
 from heatcast.errors import UserError, suggestion
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import ordered_union
-from heatcast_serving.products.counting import daily_climates
+from heatcast_serving.products.counting.counts import daily_climates
 from heatcast_training.config import ModelConfig
 from heatcast_training.spec import Channel, Layout
 

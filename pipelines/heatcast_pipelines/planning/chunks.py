@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.analysis import Analysis
-from heatcast.data.derived import ingredients
+from heatcast.data.canonical.derived import ingredients
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.times import hours
 
 _COUNTED_CHUNKS = 1000

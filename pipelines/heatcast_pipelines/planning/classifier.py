@@ -3,8 +3,8 @@
 import numpy as np
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
-from heatcast.data.splits import automatic_splits, describe
+from heatcast.data.prepared.splits import automatic_splits, describe
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data

@@ -2,14 +2,14 @@
 
 import datetime as dt
 
-from heatcast.data.analysis import Analysis, open_analysis
-from heatcast.data.recipe import DataConfig
-from heatcast.data.splits import Period, Splits
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.splits import Period, Splits
+from heatcast.data.preparing.analysis import Analysis, open_analysis
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import open_data, present_static, present_variables
 from heatcast_pipelines.planning.products import holds_daily_means
-from heatcast_serving.products.counting import daily_climates
+from heatcast_serving.products.counting.counts import daily_climates
 
 _FEWEST_DAYS = 45
 _STEP_HOURS = 6

@@ -6,7 +6,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.config import chosen
-from heatcast.data.splits import Period
+from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
 from heatcast.times import spread_evenly
 from heatcast_pipelines.experiments.messages import validated

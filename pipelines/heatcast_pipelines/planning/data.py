@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from heatcast.data.analysis import Analysis, open_analysis
 from heatcast.data.planet.record import simulated_source
-from heatcast.data.recipe import DataConfig
-from heatcast.data.splits import Period, Splits, describe, within
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.splits import Period, Splits, describe, within
+from heatcast.data.preparing.analysis import Analysis, open_analysis
 from heatcast.errors import UserError, suggestion
 from heatcast.times import spread_evenly
 from heatcast_pipelines.planning.chunks import read_bytes, sharing_chunks

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
-from heatcast.data.samples import window_index
-from heatcast.data.splits import automatic_splits, describe
+from heatcast.data.prepared.samples import window_index
+from heatcast.data.prepared.splits import automatic_splits, describe
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import LatLonGrid

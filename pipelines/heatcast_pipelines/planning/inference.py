@@ -6,10 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
-from heatcast.data.derived import ingredients
-from heatcast.data.recipe import DataConfig
-from heatcast.data.splits import Period
+from heatcast.data.canonical.derived import ingredients
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.splits import Period
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.times import DAY, hours
 from heatcast_pipelines.experiments.schema import Experiment
@@ -20,8 +20,8 @@ from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.counting import LEAD_UP_DAYS, daily_climates
+from heatcast_serving.products.counting.counts import LEAD_UP_DAYS, daily_climates
+from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.scoring.stage import history_for
 from heatcast_training.spec import Layout
 

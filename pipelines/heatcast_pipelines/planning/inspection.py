@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.analysis import Analysis, usual_step
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.data.prepared.splits import automatic_splits
+from heatcast.data.preparing.analysis import Analysis, usual_step
 from heatcast.data.reading.screening import Finding
 from heatcast.data.reading.timing import as_dates
 from heatcast.data.reading.windows import is_combined_day
 from heatcast.data.source import Source
-from heatcast.data.splits import automatic_splits
 from heatcast.errors import UserError
 from heatcast.times import HOUR, label, spread_evenly
 from heatcast_pipelines.experiments.packaged import packaged_names

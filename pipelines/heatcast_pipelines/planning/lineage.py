@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from heatcast.data.splits import Period, Splits
+from heatcast.data.prepared.splits import Period, Splits
 from heatcast.errors import UserError
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint

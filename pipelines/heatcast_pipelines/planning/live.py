@@ -1,8 +1,8 @@
 """Plans a forecast by a registered ensemble from a live feed."""
 
 from heatcast.config import chosen
-from heatcast.data.climatology import Climate
-from heatcast.data.derived import derivation
+from heatcast.data.canonical.derived import derivation
+from heatcast.data.climate.climatology import Climate
 from heatcast.data.feeds.cycles import named_cycle
 from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.initial_state import Needs, initial_state

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings

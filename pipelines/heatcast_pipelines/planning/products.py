@@ -1,10 +1,10 @@
 """Fits the `products` section to the data, and checks its rules."""
 
-from heatcast.data.analysis import Analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError, suggestion
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_serving.products.config import HEAT_VARIABLES, ProductsConfig, is_simulated
+from heatcast_serving.products.definitions.config import HEAT_VARIABLES, ProductsConfig, is_simulated
 
 
 def check_warnings(products: ProductsConfig) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from heatcast.data.pieces import Piece
+from heatcast.data.canonical.units import is_stated
 from heatcast.data.reading.combination import Combination
-from heatcast.data.units import is_stated
+from heatcast.data.reading.pieces import Piece
 from heatcast.times import HOUR
 
 _LISTED_WINDOWS = 3

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.data.recipe import DataConfig
-from heatcast.data.store import StoreSpec
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.store import StoreSpec
 from heatcast.errors import UserError
 from heatcast.runtime import tracking
 from heatcast.runtime.stages import Stage

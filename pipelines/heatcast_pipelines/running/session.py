@@ -73,7 +73,7 @@ def _flush_prefect() -> None:
 def _compile_kernels() -> None:
     """A new installation compiles these on first use, and caches them. Here that happens while a core is idle."""
     from heatcast.verify import statistics
-    from heatcast_serving.products import kernels
+    from heatcast_serving.products.counting import kernels
 
     statistics.warm_up()
     kernels.warm_up()

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from heatcast.config import Config
-from heatcast.data import prepare as preparing
-from heatcast.data.analysis import open_analysis
-from heatcast.data.recipe import DataConfig
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.store import shared_store
+from heatcast.data.preparing import stage as preparing
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.runtime.actors import ActorPool
 from heatcast.runtime.backends.config import PoolName
 from heatcast.runtime.cluster import ray_map
@@ -27,10 +27,10 @@ from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.ensemble.saved import Ensemble
-from heatcast_serving.products import stage as product_stage
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.export import exported
-from heatcast_serving.products.validation import HeatEvents
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.delivery.export import exported
+from heatcast_serving.products.making import stage as product_stage
+from heatcast_serving.products.making.validation import HeatEvents
 from heatcast_serving.scoring import stage as scoring
 from heatcast_serving.scoring.classifier import Entry, score_classifiers
 from heatcast_training import ray_train

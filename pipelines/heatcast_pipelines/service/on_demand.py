@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from heatcast.data.analysis import open_analysis
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.runtime.cancellation import CancelledError
 from heatcast_pipelines.experiments.schema import Experiment
@@ -15,7 +15,7 @@ from heatcast_serving.api import catalogue
 from heatcast_serving.api.jobs import MAX_MEMBERS, JobRequest
 from heatcast_serving.engine import stage as engine
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.stage import products
+from heatcast_serving.products.making.stage import products
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

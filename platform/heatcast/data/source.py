@@ -14,12 +14,12 @@ from xarray.core import indexing
 from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.config import check_format, fingerprint
-from heatcast.data import variables
-from heatcast.data.containers import file_stamps, find_files, open_file, split_choice
-from heatcast.data.fields import Axes, Field
-from heatcast.data.pieces import FIRST, Chunks, LeftOut, Piece, Reading, by_name
+from heatcast.data.canonical import variables
 from heatcast.data.reading import cf, gathering, windows
+from heatcast.data.reading.containers import file_stamps, find_files, open_file, split_choice
+from heatcast.data.reading.fields import Axes, Field
 from heatcast.data.reading.naming import Overrides
+from heatcast.data.reading.pieces import FIRST, Chunks, LeftOut, Piece, Reading, by_name
 from heatcast.data.reading.screening import Finding
 from heatcast.errors import UserError, suggestion
 from heatcast.runtime import storage

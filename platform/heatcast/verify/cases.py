@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
+from heatcast.data.climate.climatology import Climate
 from heatcast.forecaster import Forecaster
 from heatcast.sphere.regions import RegionWeights
 from heatcast.summary import Summary

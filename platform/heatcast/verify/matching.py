@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD
-from heatcast.data.units import is_stated, same_units
+from heatcast.data.canonical.axes import LEAD
+from heatcast.data.canonical.units import is_stated, same_units
 from heatcast.errors import UserError
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data.axes import MEMBER
+from heatcast.data.canonical.axes import MEMBER
 from heatcast.errors import UserError
 from heatcast.verify import matching
 from heatcast.verify.kernels import crps_from, crps_terms, forecast_index

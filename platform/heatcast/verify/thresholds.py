@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
+from heatcast.data.climate.climatology import Climate
 
 
 class Threshold(NamedTuple):

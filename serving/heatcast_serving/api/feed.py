@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Iterable
 from xml.etree import ElementTree
 
-from heatcast_serving.products.alerts import Alert, child, xml_bytes
+from heatcast_serving.products.delivery.alerts import Alert, child, xml_bytes
 
 CAP_TYPE, ATOM_TYPE = "application/cap+xml", "application/atom+xml"
 

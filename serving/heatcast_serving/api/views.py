@@ -19,9 +19,9 @@ from heatcast_serving.api import catalogue, fields
 from heatcast_serving.api.catalogue import Entry
 from heatcast_serving.api.feed import atom_feed
 from heatcast_serving.api.fields import plain
-from heatcast_serving.products.alerts import Alert, alerts_of
-from heatcast_serving.products.cities import city_table, civil_dates, most_exposed
-from heatcast_serving.products.reading import Products
+from heatcast_serving.products.delivery.alerts import Alert, alerts_of
+from heatcast_serving.products.delivery.cities import city_table, civil_dates, most_exposed
+from heatcast_serving.products.stored.reading import Products
 
 _WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
 _WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = _ALERT_CACHE_BYTES = 64_000_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.derived import derivation
+from heatcast.data.canonical.derived import derivation
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours
 from heatcast_serving.calibration.moments import Validation

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper
 from heatcast.times import hours

@@ -7,8 +7,8 @@ import numpy as np
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data.prepare_climate import copy_climates
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
+from heatcast.data.preparing.climate import copy_climates
 from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage

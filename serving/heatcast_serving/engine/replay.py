@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from heatcast.data.axes import MEMBER
+from heatcast.data.canonical.axes import MEMBER
 from heatcast.errors import UserError
 from heatcast.parallel import serial_map
 from heatcast.runtime.stages import Stage

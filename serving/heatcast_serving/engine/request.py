@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.derived import ingredients
-from heatcast.data.store import PreparedStore, shared_store
+from heatcast.data.canonical.derived import ingredients
+from heatcast.data.prepared.store import PreparedStore, shared_store
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.samples import window_index
-from heatcast.data.splits import Splits, describe, within
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.samples import window_index
+from heatcast.data.prepared.splits import Splits, describe, within
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.times import label, spread_evenly
 from heatcast_serving.config import ForecastConfig

@@ -3,7 +3,7 @@
 from pydantic import Field, ValidationError
 
 from heatcast.config import Config, added, check_format
-from heatcast.data.store import StoreSpec
+from heatcast.data.prepared.store import StoreSpec
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast_serving.config import PerturbationConfig

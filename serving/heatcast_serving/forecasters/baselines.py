@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
-from heatcast.data.store import shared_store
+from heatcast.data.climate.climatology import Climate
+from heatcast.data.prepared.store import shared_store
 from heatcast.forecaster import Fields, Forecaster
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heatcast.data import variables
+from heatcast.data.canonical import variables
 from heatcast.forecaster import Forecaster
 
 

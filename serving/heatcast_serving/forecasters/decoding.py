@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere.remap import sharp_remapper
 from heatcast.times import hours, spread_evenly
 from heatcast_serving.forecasters.loaded_model import LoadedModel

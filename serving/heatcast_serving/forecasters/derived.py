@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.derived import derivation
+from heatcast.data.canonical.derived import derivation
 from heatcast.forecaster import Fields, Forecaster
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.times import hours, label, positions
 from heatcast_training.device import compute_device, to_device

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member
 from heatcast_serving.ensemble.saved import Ensemble

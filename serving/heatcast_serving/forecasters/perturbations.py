@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heatcast.data import variables
-from heatcast.data.store import PreparedStore
+from heatcast.data.canonical import variables
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere.remap import Grid
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member

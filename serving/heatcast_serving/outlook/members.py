@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.axes import MEMBER
-from heatcast.data.variables import cf_attributes
+from heatcast.data.canonical.axes import MEMBER
+from heatcast.data.canonical.variables import cf_attributes
 from heatcast.heat.indices import heat_index
 from heatcast.parallel import thread_map
 from heatcast.runtime.stages import Journal, Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import remapper
 from heatcast.sphere.tiles import rows_within
-from heatcast_serving.products.layers import OWN_HIGHS, OWN_LOWS
+from heatcast_serving.products.definitions.layers import OWN_HIGHS, OWN_LOWS
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
 from heatcast_serving.store.stored import StoredStart
 

@@ -6,11 +6,11 @@ from datetime import datetime
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.analysis import standard_times
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.data.feeds.ensembles import survey_of
 from heatcast.data.feeds.parameters import HIGHEST
 from heatcast.data.feeds.reader import Reader
+from heatcast.data.preparing.analysis import standard_times
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid

@@ -5,8 +5,8 @@ import json
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.prepared.store import shared_store
 from heatcast.data.source import FORECAST_FORMAT
-from heatcast.data.store import shared_store
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
 from heatcast.runtime.stages import Stage
@@ -14,12 +14,12 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.outlook.members import Offer, WithHeatIndex
-from heatcast_serving.products.background import Background
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.layers import OWN_HIGHS, Scope
-from heatcast_serving.products.reduction import Reduced, reduce_members
-from heatcast_serving.products.sizes import division
-from heatcast_serving.products.tiles import Work
+from heatcast_serving.products.counting.background import Background
+from heatcast_serving.products.counting.reduction import Reduced, reduce_members
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.layers import OWN_HIGHS, Scope
+from heatcast_serving.products.making.tiles import Work
+from heatcast_serving.products.stored.sizes import division
 from heatcast_serving.store.forecast_store import Frame, open_forecast
 from heatcast_serving.store.stored import StoredMembers, StoredStart
 

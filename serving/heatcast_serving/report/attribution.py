@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from heatcast.csv_text import csv_bytes
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage

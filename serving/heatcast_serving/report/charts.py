@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from heatcast.data.variables import describe
+from heatcast.data.canonical.variables import describe
 from heatcast.verify.table import select
 from heatcast_serving.report.drawing import LEAD_COLOURS, SYSTEM_STYLES, Picture, panels, shared_legend
 

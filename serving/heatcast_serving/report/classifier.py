@@ -3,7 +3,7 @@
 import matplotlib as mpl
 import pandas as pd
 
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.runtime import storage
 from heatcast.verify import table
 from heatcast_serving.report.drawing import STYLE, Picture, panels, shared_legend

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from heatcast.data.variables import describe
+from heatcast.data.canonical.variables import describe
 from heatcast.times import hours, label, month_of
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.calibration.extremes import SHIFT_SUFFIX

@@ -10,9 +10,9 @@ import matplotlib as mpl
 import pandas as pd
 
 from heatcast import __version__
-from heatcast.data.splits import describe as describe_periods
-from heatcast.data.store import PreparedStore
-from heatcast.data.variables import describe
+from heatcast.data.canonical.variables import describe
+from heatcast.data.prepared.splits import describe as describe_periods
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
@@ -20,7 +20,7 @@ from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
 from heatcast_serving.engine.location import Forecast
-from heatcast_serving.products.reading import Products
+from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.maps import Maps

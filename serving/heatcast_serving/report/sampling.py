@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Region
 from heatcast.sphere.tiles import as_slice

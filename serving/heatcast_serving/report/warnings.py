@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast_serving.products.reading import Products
+from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.report.drawing import Picture, panels, shared_legend
 
 _LEVEL_COLOURS = ("#E69F00", "#D55E00", "#7A0177", "#000000")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.forecaster import Fields
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Stage

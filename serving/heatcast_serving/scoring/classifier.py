@@ -12,9 +12,9 @@ from scipy.special import expit, logit
 
 from heatcast.arrays import Array
 from heatcast.config import Config
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.data.prepared.store import shared_store
 from heatcast.data.source import FORECAST_FORMAT
-from heatcast.data.store import shared_store
 from heatcast.heat.events import distinct_events
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage

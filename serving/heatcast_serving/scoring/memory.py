@@ -3,8 +3,8 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from heatcast.data.climatology import QUANTILE_LEVELS
-from heatcast.data.lazy_fields import tile_cache_bytes
+from heatcast.data.climate.climatology import QUANTILE_LEVELS
+from heatcast.data.climate.lazy_fields import tile_cache_bytes
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.tiles import Tiling, bands, chunk_rows, rows_within

@@ -12,10 +12,10 @@ import numpy as np
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate
+from heatcast.data.canonical.units import is_stated, same_units
+from heatcast.data.climate.climatology import Climate
 from heatcast.data.reading.screening import looks_like_fill
 from heatcast.data.reading.windows import Window
-from heatcast.data.units import is_stated, same_units
 from heatcast.errors import UserError
 from heatcast.forecaster import Forecaster
 from heatcast.parallel import Item, Mapper, Result, serial_map, thread_map

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climate_tiles import join_tiles
-from heatcast.data.climatology import (
+from heatcast.data.climate.climatology import (
     Climate,
     add_tails,
     fit_harmonics,
     fitting_bytes_per_cell,
     with_variance_floor,
 )
-from heatcast.data.store import block_bytes
+from heatcast.data.climate.tiles import join_tiles
+from heatcast.data.prepared.store import block_bytes
 from heatcast.parallel import Mapper
 from heatcast.sphere.tiles import Tiling
 from heatcast.times import DAY, hour_of_day, year_fraction

@@ -11,9 +11,9 @@ import zarr
 
 from heatcast.arrays import Array
 from heatcast.config import check_format
-from heatcast.data.axes import LEAD, MEMBER
+from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.data.canonical.variables import cf_attributes
 from heatcast.data.source import FORECAST_FORMAT
-from heatcast.data.variables import cf_attributes
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid

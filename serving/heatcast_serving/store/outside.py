@@ -11,9 +11,9 @@ from scipy import sparse
 
 from heatcast.arrays import Array
 from heatcast.config import Config
-from heatcast.data.analysis import standard_times
-from heatcast.data.axes import LEAD, MEMBER
-from heatcast.data.climatology import Climate
+from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.data.climate.climatology import Climate
+from heatcast.data.preparing.analysis import standard_times
 from heatcast.data.reading.windows import Window, is_part_of
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion

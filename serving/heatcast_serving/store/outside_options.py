@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatcast.data import variables
-from heatcast.data.pieces import Piece
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.units import is_stated, same_units
+from heatcast.data.reading.pieces import Piece
 from heatcast.data.source import Source
-from heatcast.data.units import is_stated, same_units
 from heatcast.errors import UserError, suggestion
 
 # A side that no option names follows the one that it is a part of.

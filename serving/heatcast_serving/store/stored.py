@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD
+from heatcast.data.canonical.axes import LEAD
 from heatcast.forecaster import Fields
 from heatcast.runtime import storage
 from heatcast.runtime.stages import damaged

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from heatcast.data.axes import LEAD
-from heatcast.data.variables import cf_attributes
+from heatcast.data.canonical.axes import LEAD
+from heatcast.data.canonical.variables import cf_attributes
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.verify.thresholds import Threshold
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter

@@ -1,7 +1,7 @@
 import pytest
 
 from builders import job_for, trained, weather
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.planning.plan import plan
 from heatcast_training.saved import SavedModel

@@ -5,8 +5,8 @@ import numpy as np
 import zarr
 
 from builders import weather
-from heatcast.data.analysis import open_analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.parallel import serial_map
 from heatcast_pipelines.operations.holdings import Holdings
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from builders import SPLITS, prepared, registered_for, settings, summers, weather
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan

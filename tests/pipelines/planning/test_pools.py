@@ -13,9 +13,9 @@ import yaml
 import zarr
 
 import hens_like
-from heatcast.data.analysis import Analysis
+from heatcast.data.prepared.splits import Period
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.data.source import Source
-from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast_pipelines.experiments.loading import load

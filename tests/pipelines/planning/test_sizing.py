@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from builders import weather
-from heatcast.data.analysis import open_analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.chunks import read_bytes

@@ -5,10 +5,10 @@ import xarray as xr
 import zarr
 
 from heatcast.data import open_source
-from heatcast.data.analysis import open_analysis
-from heatcast.data.prepare import prepare
-from heatcast.data.recipe import DataConfig
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.stage import prepare
 
 LEVELS = [
     1,

@@ -12,9 +12,10 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from heatcast.data import open_source, variables
+from heatcast.data import open_source
+from heatcast.data.canonical import variables
+from heatcast.data.prepared.splits import Period
 from heatcast.data.reading.time_roles import find_timing
-from heatcast.data.splits import Period
 from heatcast.errors import UserError
 from heatcast.sphere.geojson import shape_of
 from heatcast_pipelines.experiments import yaml_text

@@ -3,14 +3,14 @@ import pytest
 import xarray as xr
 
 from builders import SPLITS, job_for, prepared, settings, trained, weather
-from heatcast.data.analysis import open_analysis
-from heatcast.data.climatology import fit_climate
+from heatcast.data.climate.climatology import fit_climate
 from heatcast.data.planet.record import simulated_source
-from heatcast.data.prepare import prepare
-from heatcast.data.recipe import DataConfig, PlanetConfig
-from heatcast.data.samples import ChunkCache, shuffled, window_index
-from heatcast.data.splits import automatic_splits
-from heatcast.data.store import PreparedStore
+from heatcast.data.prepared.recipe import DataConfig, PlanetConfig
+from heatcast.data.prepared.samples import ChunkCache, shuffled, window_index
+from heatcast.data.prepared.splits import automatic_splits
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.times import hours

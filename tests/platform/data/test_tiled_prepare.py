@@ -11,13 +11,15 @@ import xarray as xr
 import zarr
 
 from builders import SPLITS, job_for, prepared, settings, summers, weather
-from heatcast.data import lazy_fields, prepare_climate, shards
-from heatcast.data.analysis import open_analysis
-from heatcast.data.climatology import Climate, add_tails, fit_climate
-from heatcast.data.prepare import prepare, sizes_of
-from heatcast.data.prepare_sizes import PrepareSizes
-from heatcast.data.recipe import DataConfig
-from heatcast.data.store import PreparedStore
+from heatcast.data.climate import lazy_fields
+from heatcast.data.climate.climatology import Climate, add_tails, fit_climate
+from heatcast.data.prepared import shards
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.data.preparing import climate as prepare_climate
+from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.preparing.sizes import PrepareSizes
+from heatcast.data.preparing.stage import prepare, sizes_of
 from heatcast.errors import UserError
 from heatcast.runtime import byte_ranges
 from heatcast.runtime.stages import Journal

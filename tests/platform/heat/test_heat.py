@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from earthkit.meteo import thermo
 
-from heatcast.data.derived import derivation
+from heatcast.data.canonical.derived import derivation
 from heatcast.heat.events import distinct_events, forward_means
 from heatcast.heat.indices import heat_index, heat_index_from_humidity, relative_humidity, wet_bulb
 from heatcast.heat.spells import excess_heat_factor, heatwaves

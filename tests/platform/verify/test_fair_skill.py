@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy.stats import norm
 
-from heatcast.data.climatology import QUANTILE_LEVELS, Climate, add_tails, fit_climate
+from heatcast.data.climate.climatology import QUANTILE_LEVELS, Climate, add_tails, fit_climate
 from heatcast.verify.metrics import field_metrics
 from heatcast.verify.statistics import SKILL_SCORES, Case, field_sums
 

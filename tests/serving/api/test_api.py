@@ -16,7 +16,7 @@ from heatcast_serving.api import catalogue, fields, jobs, views
 from heatcast_serving.api.app import create_app
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.engine.stage import forecast
-from heatcast_serving.products.stage import products
+from heatcast_serving.products.making.stage import products
 from heatcast_serving.scoring.stage import score
 from heatcast_serving.store.forecast_store import open_forecast
 

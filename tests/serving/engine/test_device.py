@@ -8,7 +8,7 @@ import torch
 
 import stand_in_device
 from builders import ensemble_for, settings
-from heatcast.data.derived import derivation
+from heatcast.data.canonical.derived import derivation
 from heatcast.parallel import serial_map
 from heatcast.sphere.regions import Box
 from heatcast_pipelines.running.steps import Inference

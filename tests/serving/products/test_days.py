@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from heatcast.data import open_source
 from heatcast.heat.peaks import estimated_peak
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.days import Series, first_date, local_zones, on_dates
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.days import Series, first_date, local_zones, on_dates
 
 LONGITUDES = np.arange(0, 360, 7.5) + 1.25
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from earthkit.meteo.extreme import efi
 
-from heatcast_serving.products.kernels import (
+from heatcast_serving.products.counting.kernels import (
     Distribution,
     chance_above,
     pooled_quantile,

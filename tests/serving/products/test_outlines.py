@@ -3,7 +3,7 @@ import pytest
 import shapely
 
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_serving.products.outlines import outline
+from heatcast_serving.products.delivery.outlines import outline
 
 GRIDS = [
     LatLonGrid.regular(9, 16, poles=True),

@@ -22,16 +22,16 @@ from heatcast.verify.pointwise import extreme_forecast_index
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.stage import forecast
-from heatcast_serving.products.background import Background
-from heatcast_serving.products.chances import warning_levels
-from heatcast_serving.products.config import ProductsConfig
-from heatcast_serving.products.counting import Days, counted
-from heatcast_serving.products.export import exported
-from heatcast_serving.products.layers import PLUME_LEVELS, Scope
-from heatcast_serving.products.reading import Products
-from heatcast_serving.products.reduction import reduce_members
-from heatcast_serving.products.sizes import division
-from heatcast_serving.products.stage import HeatCounts, products
+from heatcast_serving.products.counting.background import Background
+from heatcast_serving.products.counting.chances import warning_levels
+from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.reduction import reduce_members
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.layers import PLUME_LEVELS, Scope
+from heatcast_serving.products.delivery.export import exported
+from heatcast_serving.products.making.stage import HeatCounts, products
+from heatcast_serving.products.stored.reading import Products
+from heatcast_serving.products.stored.sizes import division
 from heatcast_serving.store.forecast_store import open_forecast
 
 NAMES = ["<script>alert(1)</script>", "=1+1"]
@@ -315,7 +315,7 @@ def test_a_fine_grid_is_packed_and_exported_by_bands(job, new_storage, monkeypat
     exact_files = exported(exact.uri, 1)
     new_storage()
     monkeypatch.setattr(tiles, "_CHUNK_CELLS", 100)
-    monkeypatch.setattr("heatcast_serving.products.export._CSV_ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("heatcast_serving.products.delivery.export._CSV_ROWS_AT_ONCE", 3)
     asked = []
 
     def mapper(function, items, description, *, memory_bytes=0):

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationInfo, field_validator
 
 from heatcast.config import Config, added
-from heatcast.data.recipe import Names
+from heatcast.data.prepared.recipe import Names
 from heatcast_training.config import LossConfig, ModelConfig, Phase, TrainingConfig
 
 _EMULATOR = ModelConfig(

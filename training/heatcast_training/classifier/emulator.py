@@ -10,9 +10,9 @@ import torch
 from scipy.special import log_ndtr
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate, fit_climate
-from heatcast.data.splits import Splits
-from heatcast.data.store import Moments, PreparedStore, shared_store
+from heatcast.data.climate.climatology import Climate, fit_climate
+from heatcast.data.prepared.splits import Splits
+from heatcast.data.prepared.store import Moments, PreparedStore, shared_store
 from heatcast.errors import UserError
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.noise import SphericalNoise

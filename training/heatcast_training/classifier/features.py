@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.climatology import Climate, fit_climate
-from heatcast.data.splits import Splits, within
-from heatcast.data.store import PreparedStore, shared_store
+from heatcast.data.climate.climatology import Climate, fit_climate
+from heatcast.data.prepared.splits import Splits, within
+from heatcast.data.prepared.store import PreparedStore, shared_store
 from heatcast.heat.events import EventConfig
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid

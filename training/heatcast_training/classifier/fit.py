@@ -10,7 +10,7 @@ from torch import nn
 
 from heatcast.arrays import Array
 from heatcast.config import Config
-from heatcast.data.store import shared_store
+from heatcast.data.prepared.store import shared_store
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.samples import window_index
-from heatcast.data.splits import Period, Splits, within
+from heatcast.data.prepared.samples import window_index
+from heatcast.data.prepared.splits import Period, Splits, within
 from heatcast.errors import UserError
 from heatcast.heat.events import EventConfig, forward_means
 from heatcast.times import DAY, month_of, year_of

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from heatcast.arrays import Array
 from heatcast.config import Config, check_format
-from heatcast.data.climatology import Climate
-from heatcast.data.splits import Splits, within
+from heatcast.data.climate.climatology import Climate
+from heatcast.data.prepared.splits import Splits, within
 from heatcast.errors import UserError
 from heatcast.heat.events import EventConfig
 from heatcast.runtime import storage

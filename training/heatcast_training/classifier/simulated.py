@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.store import PreparedStore, shared_store
+from heatcast.data.prepared.store import PreparedStore, shared_store
 from heatcast.errors import UserError
 from heatcast.runtime.stages import Stage
 from heatcast.tensors import load_arrays, save_arrays

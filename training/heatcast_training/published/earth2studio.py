@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
-from heatcast.data.store import Moments
+from heatcast.data.prepared.store import Moments
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import HOUR

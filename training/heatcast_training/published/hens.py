@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from heatcast.arrays import Array
-from heatcast.data import variables
+from heatcast.data.canonical import variables
 from heatcast.errors import UserError
 from heatcast.runtime.downloads import local_file
 from heatcast.runtime.settings import without_password

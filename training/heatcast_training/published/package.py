@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.splits import Splits
-from heatcast.data.store import Moments
+from heatcast.data.canonical import variables
+from heatcast.data.prepared.splits import Splits
+from heatcast.data.prepared.store import Moments
 from heatcast.errors import UserError
 from heatcast.runtime.downloads import local_file
 from heatcast.tensors import Streamed, save_streamed

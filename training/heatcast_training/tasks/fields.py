@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.samples import ChunkCache, shuffled
-from heatcast.data.store import PreparedStore
+from heatcast.data.canonical import variables
+from heatcast.data.prepared.samples import ChunkCache, shuffled
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere.noise import SphericalNoise
 from heatcast_training import losses
 from heatcast_training.config import LossConfig

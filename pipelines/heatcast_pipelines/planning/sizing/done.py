@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from heatcast.data.prepare import prepare
+from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings

@@ -8,7 +8,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.config import chosen
-from heatcast.data.derived import ingredients
+from heatcast.data.canonical.derived import ingredients
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import hours
@@ -29,9 +29,9 @@ from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.scratch import waves
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours, starts_in
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.counting import HEAT_VARIABLES
-from heatcast_serving.products.layers import Scope
-from heatcast_serving.products.sizes import division, saved_layers_bytes
+from heatcast_serving.products.counting.counts import HEAT_VARIABLES
+from heatcast_serving.products.definitions.layers import Scope
+from heatcast_serving.products.stored.sizes import division, saved_layers_bytes
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.network_size import network_size
 from heatcast_training.spec import Layout

@@ -4,9 +4,9 @@ import numpy as np
 from numcodecs import Blosc
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
-from heatcast.data.prepare import sizes_of
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import Analysis
+from heatcast.data.preparing.stage import sizes_of
 from heatcast_pipelines.planning.chunks import read_bytes
 from heatcast_pipelines.planning.sizing.needs import Needs
 

@@ -10,7 +10,7 @@ from heatcast_pipelines.planning.sizing.forecasting import Forecasting
 from heatcast_pipelines.planning.sizing.machine import share_a_disk
 from heatcast_pipelines.planning.sizing.needs import Needs
 from heatcast_pipelines.running.publish import has_results
-from heatcast_serving.products import sizes
+from heatcast_serving.products.stored import sizes
 from heatcast_serving.report.sizes import report_memory_bytes
 from heatcast_serving.scoring.memory import Stored, design_tiling, scoring_tiling, spectra_tiling
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from heatcast.config import chosen
-from heatcast.data.analysis import Analysis
+from heatcast.data.preparing.analysis import Analysis
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast_pipelines.planning.data import calendar_for
 from heatcast_pipelines.planning.fields import calendar_of, layout_of

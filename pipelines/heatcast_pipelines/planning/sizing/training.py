@@ -3,7 +3,7 @@
 import math
 
 from heatcast.config import chosen
-from heatcast.data.climatology import stored_fields
+from heatcast.data.climate.climatology import stored_fields
 from heatcast_pipelines.planning.classifier import classifier_spec, emulator_layout
 from heatcast_pipelines.planning.fields import calendar_of, layout_of, samples_in
 from heatcast_pipelines.planning.plan import Round

@@ -12,8 +12,8 @@ import zarr
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.derived import ingredients
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.derived import ingredients
 from heatcast.data.feeds.cycles import published_cycles
 from heatcast.data.feeds.messages import Wanted
 from heatcast.data.feeds.parameters import offered

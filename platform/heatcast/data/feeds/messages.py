@@ -8,7 +8,7 @@ import eccodes
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
+from heatcast.data.canonical import variables
 from heatcast.data.feeds.host import PassingError
 from heatcast.data.feeds.parameters import HIGHEST, LOWEST, Parameter
 from heatcast.data.reading.grib_index import GribField, decode, index_message, placement

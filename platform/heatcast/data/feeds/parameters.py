@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from heatcast.data import variables
-from heatcast.data.units import GRAVITY
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.units import GRAVITY
 
 Centre = Literal["ecmwf", "noaa"]
 HIGHEST, LOWEST = "t2m_max", "t2m_min"  # over the hours before a step

@@ -10,7 +10,7 @@ from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.data.planet.atmosphere import Atmosphere
 from heatcast.data.planet.surface import LEVELS_HPA, Surface
-from heatcast.data.recipe import PlanetConfig
+from heatcast.data.prepared.recipe import PlanetConfig
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid

@@ -3,7 +3,7 @@
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.units import GRAVITY
+from heatcast.data.canonical.units import GRAVITY
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import EARTH_RADIUS_KM, LatLonGrid
 from heatcast.sphere.sun import daily_insolation, insolation

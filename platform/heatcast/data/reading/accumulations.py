@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.pieces import LeftOut, Piece, by_name
+from heatcast.data.canonical.units import Conversion
 from heatcast.data.reading.combination import (
     Term,
     cases_of,
@@ -15,8 +15,8 @@ from heatcast.data.reading.combination import (
     split_by_span,
     stitched_by_span,
 )
+from heatcast.data.reading.pieces import LeftOut, Piece, by_name
 from heatcast.data.reading.timing import GRIB_LEAD
-from heatcast.data.units import Conversion
 from heatcast.errors import UserError
 from heatcast.times import HOUR, hour_of_day, positions, spread_evenly
 

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.pieces import LeftOut, Piece
+from heatcast.data.canonical import variables
 from heatcast.data.reading import cf_attributes, cf_space, levels, time_roles
 from heatcast.data.reading.levels import Level
 from heatcast.data.reading.naming import Overrides, expected_name, identify
+from heatcast.data.reading.pieces import LeftOut, Piece
 from heatcast.data.reading.stored_array import Layout, StoredArray
 from heatcast.data.reading.timing import Timing
 from heatcast.errors import UserError

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.pieces import Statistic
+from heatcast.data.canonical import variables
+from heatcast.data.reading.pieces import Statistic
 from heatcast.data.reading.time_roles import is_named_as_time
 
 STATISTICS: dict[str, Statistic] = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.pieces import Chunks, Piece, Reading
+from heatcast.data.canonical.units import Conversion
+from heatcast.data.reading.pieces import Chunks, Piece, Reading
+from heatcast.data.reading.stitched import Stitched
 from heatcast.data.reading.timing import NO_TIME, Timing, case_keys
-from heatcast.data.stitched import Stitched
-from heatcast.data.units import Conversion
 from heatcast.sphere.latlon import LatLonGrid
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.pieces import Piece, Statistic, by_name
+from heatcast.data.canonical import variables
 from heatcast.data.reading.combination import split_by_span
+from heatcast.data.reading.pieces import Piece, Statistic, by_name
 from heatcast.data.reading.timing import NO_TIME, Timing, usual_gap
 from heatcast.times import DAY, HOUR
 

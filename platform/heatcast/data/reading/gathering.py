@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from heatcast.data import variables
-from heatcast.data.pieces import LeftOut, Piece, by_name, timings_of
+from heatcast.data.canonical import variables
 from heatcast.data.reading import accumulations, extremes, windows
+from heatcast.data.reading.pieces import LeftOut, Piece, by_name, timings_of
 from heatcast.errors import UserError
 
 FORECAST_AS_ANALYSIS = (

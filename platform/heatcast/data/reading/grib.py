@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.axes import OUTER_DIMS
-from heatcast.data.pieces import Chunks, LeftOut, Piece, Reading
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.axes import OUTER_DIMS
 from heatcast.data.reading import grib_index
 from heatcast.data.reading.cf_attributes import STATISTICS, is_preliminary
 from heatcast.data.reading.grib_index import GribField
 from heatcast.data.reading.naming import Overrides, expected_name, identify
+from heatcast.data.reading.pieces import Chunks, LeftOut, Piece, Reading
 from heatcast.data.reading.placement import AtPoints
 from heatcast.data.reading.timing import GRIB_LEAD, GRIB_START, Timing
 from heatcast.errors import UserError

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from heatcast.data import variables
-from heatcast.data.pieces import LeftOut, Piece
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.units import Conversion, conversion, is_accumulated, stated_conversion
+from heatcast.data.canonical.variables import Variable
 from heatcast.data.reading.levels import HEIGHT, PRESSURE, SURFACE, Level
+from heatcast.data.reading.pieces import LeftOut, Piece
 from heatcast.data.reading.screening import possible_range
-from heatcast.data.units import Conversion, conversion, is_accumulated, stated_conversion
-from heatcast.data.variables import Variable
 from heatcast.errors import UserError
 
 _BY_STANDARD_NAME = 100  # the rank of a variable that only its standard name identifies

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data.axes import canonical_grid
+from heatcast.data.canonical.axes import canonical_grid
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.units import GRAVITY, standard_height_m
+from heatcast.data.canonical import variables
+from heatcast.data.canonical.units import GRAVITY, standard_height_m
 
 # NetCDF's default fill is 1e37, and CMIP's is 1e20.
 ANY_NUMBER = (-1e19, 1e19)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD, MEMBER
-from heatcast.data.pieces import Chunks, Reading
+from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.data.reading.pieces import Chunks, Reading
 from heatcast.data.reading.placement import AtPoints, OnAxes, as_slice
 from heatcast.sphere.latlon import LatLonGrid
 

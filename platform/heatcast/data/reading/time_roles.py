@@ -7,7 +7,7 @@ import xarray as xr
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.data.axes import LEAD
+from heatcast.data.canonical.axes import LEAD
 from heatcast.data.reading import time_values
 from heatcast.data.reading.timing import NO_TIME, Timing
 from heatcast.errors import UserError

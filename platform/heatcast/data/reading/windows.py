@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.data import variables
-from heatcast.data.pieces import Piece, Statistic, by_name, timings_of
+from heatcast.data.canonical import variables
 from heatcast.data.reading.combination import (
     Combination,
     Term,
@@ -17,8 +16,9 @@ from heatcast.data.reading.combination import (
     stitched_by_span,
 )
 from heatcast.data.reading.extremes import DAILY_NAMES, SHORT_NAMES
+from heatcast.data.reading.pieces import Piece, Statistic, by_name, timings_of
+from heatcast.data.reading.stitched import Stitched
 from heatcast.data.reading.timing import NO_TIME, Timing, usual_gap
-from heatcast.data.stitched import Stitched
 from heatcast.times import DAY, HOUR, positions
 
 _OPERATIONS: dict[Statistic | None, np.ufunc] = {"maximum": np.maximum, "minimum": np.minimum}

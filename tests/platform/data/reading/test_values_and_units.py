@@ -7,8 +7,8 @@ import zarr
 
 from file_forms import analysis, forecast, kelvin, scored, written
 from heatcast.data import open_source
-from heatcast.data.analysis import open_analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.errors import UserError
 
 ONE = {0: 1, 6: 1, 12: 1}

@@ -15,8 +15,8 @@ from file_forms import (
     written,
 )
 from heatcast.data import open_source
-from heatcast.data.analysis import open_analysis
-from heatcast.data.recipe import DataConfig
+from heatcast.data.prepared.recipe import DataConfig
+from heatcast.data.preparing.analysis import open_analysis
 from heatcast.data.source import Source
 from heatcast.errors import UserError
 

@@ -1,0 +1,1 @@
+"""The prepare stage, which turns a source into a prepared store with its climate."""

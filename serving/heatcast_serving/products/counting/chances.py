@@ -1,0 +1,63 @@
+"""From the shares of the members to the published chances and the warning level."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast_serving.ensemble.chances import ChanceFit
+from heatcast_serving.products.counting.background import LOWS, MEANS, Background
+from heatcast_serving.products.counting.kernels import chance_above
+from heatcast_serving.products.definitions.layers import RAW_SUFFIX, Scope
+
+# Each of these can only happen where the other does, so its chance is never the higher.
+_PART_OF = {"heatwave": "hot_day", "severe_heat": "hot_day", "extreme_heat": "severe_heat"}
+
+
+def climate_chances(background: Background) -> dict[str, Array]:
+    """(day, row, column) for each product. For one of several days it gives only the pattern, not the size."""
+    scope = background.scope
+    highs = {name: background.distribution(scope.high_of(name), with_trend=True) for name in scope.variables}
+    found = {
+        product: chance_above(highs[name], limit) for product, (name, limit) in background.limits.items()
+    }
+    found["heatwave"] = found["hot_day"]
+    severe_limit = np.maximum(background.limits["hot_day"][1], background.hottest_of_year)
+    found["severe_heat"] = found["extreme_heat"] = chance_above(highs["t2m"], severe_limit)
+    found["excess_heat"] = chance_above(
+        background.distribution(MEANS, with_trend=True), background.annual_p95
+    )
+    if scope.has_nights:
+        lows = background.distribution(LOWS, with_trend=True)
+        found["hot_night"] = chance_above(lows, scope.config.hot_night_kelvin)
+    return found
+
+
+def _fit_for(product: str, fits: Mapping[str, ChanceFit]) -> ChanceFit:
+    """A limit that was not fitted borrows the fit of another limit of its kind, and failing that of a hot day."""
+    variable, _, limit = product.partition("_above_")
+    alike = (name for name in fits if name.startswith(f"{variable}_above_"))
+    of_its_kind = (
+        name for name in alike if name.partition("_above_")[2].startswith("p") == limit.startswith("p")
+    )
+    return fits.get(product) or fits[next(of_its_kind, "hot_day")]
+
+
+def calibrated(
+    shares: Mapping[str, Array], climate: Mapping[str, Array], fits: Mapping[str, ChanceFit], members: int
+) -> dict[str, Array]:
+    """The chances under the products' names, and the shares that they come from beside them."""
+    found = {name: _fit_for(name, fits).chances(own, climate[name], members) for name, own in shares.items()}
+    for part, whole in _PART_OF.items():
+        np.minimum(found[part], found[whole], out=found[part])
+    return found | {name + RAW_SUFFIX: own for name, own in shares.items()}
+
+
+def warning_levels(scope: Scope, chances: Mapping[str, Array]) -> Array:
+    """(day, row, column): the highest level whose rule holds."""
+    level = np.where(np.isnan(chances[scope.main_chance]), np.nan, 0).astype(np.float32)
+    for rule in scope.rules:
+        # In the chances' own precision, where 7 members of 10 make 0.7.
+        holds = chances[rule.product] >= np.float32(rule.probability)
+        np.maximum(level, rule.level, out=level, where=holds)
+    return level

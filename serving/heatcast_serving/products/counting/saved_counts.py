@@ -1,0 +1,48 @@
+"""Reads the counts and histograms that summaries of earlier releases saved for their products."""
+
+import numpy as np
+
+from heatcast.histogram import CellHistogram
+from heatcast.sphere.tiles import as_slice
+from heatcast.summary import DISTRIBUTION_LEVELS
+from heatcast.tensors import load_arrays
+from heatcast_serving.products.counting.background import Background
+from heatcast_serving.products.counting.counts import layers_from_counts
+from heatcast_serving.products.counting.kernels import Distribution, summed_forecast_index
+from heatcast_serving.products.counting.reduction import Reduced, plume_layers
+from heatcast_serving.products.definitions.layers import PLUME_LEVELS
+
+
+def counts_uri(folder: str, position: int) -> str:
+    return f"{folder}/counts/{position}.safetensors"
+
+
+def from_saved_counts(uri: str, background: Background, anomalies_shape: tuple[int, int]) -> Reduced:
+    """One band's layers. The file is read whole, as the release that wrote it had to hold it."""
+    saved, scope, rows = load_arrays(uri), background.scope, as_slice(background.rows)
+    names = *scope.chances, "onset", "factor", "length", "peak"
+    not_counted = np.full(saved["counts/hot_day"].shape, np.nan)
+    counts = {name: saved.get(f"counts/{name}", not_counted)[..., rows, :] for name in names}
+    layers = layers_from_counts(scope, counts, int(saved["counts/members"].item()))
+    for name in scope.variables:
+        plumes, hottest, indices = [], [], []
+        mean, std, anomalies = background.usual_highs[name]
+        for day in range(scope.days):
+            prefix = f"reduced/{name}_peak/{day}"
+            parts = [saved[f"{prefix}/{part}"][rows].copy() for part in ("lowest", "highest", "counts")]
+            histogram = CellHistogram(*parts)
+            plumes.append(histogram.quantiles(np.array(PLUME_LEVELS)))
+            hottest.append(saved[f"{prefix}/highest_member"][rows])
+            samples = histogram.quantiles(DISTRIBUTION_LEVELS)
+            climate = Distribution(mean[day, None], std[day, None], anomalies)
+            index = summed_forecast_index(climate, samples[None])[0] / len(samples)
+            indices.append(np.where(np.isnan(samples[0]), np.nan, index))
+        layers |= plume_layers(name, np.stack(plumes), np.stack(hottest))
+        layers[f"{name}_efi"] = np.stack(indices)
+
+    event_anomalies = np.full(anomalies_shape, np.nan)
+    if scope.event_days:
+        is_counted, values = saved["counts/event_anomalies"]
+        # They are saved for the whole grid, so the first band brings them and the others add nothing.
+        event_anomalies = np.where(is_counted, values * (background.rows.start == 0), np.nan)
+    return Reduced(layers, event_anomalies)

@@ -1,0 +1,1 @@
+"""What the products are: their settings, their layers, and the days that they are counted on."""

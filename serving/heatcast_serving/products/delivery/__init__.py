@@ -1,0 +1,1 @@
+"""Turns stored products into files for people: NetCDF, GeoJSON, tables and alerts."""

@@ -1,0 +1,63 @@
+"""The products at the world's large cities."""
+
+import datetime as dt
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heatcast.arrays import Array
+from heatcast.sphere.places import City, cities
+from heatcast_serving.products.stored.reading import Products
+
+LARGE_POPULATION = 100_000
+
+
+def civil_dates(products: Products, position: int, city: City | None) -> list[str | None]:
+    """Each day's date, as the city's people call it."""
+    dates = products.dates(position)
+    if city is None or products.day_kind != "local":
+        return dates
+    return [city.civil_date(dt.date.fromisoformat(str(date))).isoformat() for date in dates]
+
+
+def _at_cities(
+    products: Products, position: int, layers: Sequence[str]
+) -> tuple[list[City], dict[str, Array]]:
+    """The large cities within the forecast's grid, and each layer's (city, day)."""
+    large = cities(LARGE_POPULATION)
+    rows, columns, is_inside = products.cells(*np.array([(own.latitude, own.longitude) for own in large]).T)
+    rows, columns = rows[is_inside], columns[is_inside]
+    values = {name: np.empty((len(rows), products.days), dtype=np.float32) for name in layers}
+    for band in products.bands:
+        here = np.flatnonzero((rows >= band.start) & (rows < band.stop))
+        for name in layers if len(here) else ():
+            fields = products.read(name, position, ..., band, slice(None))
+            values[name][here] = fields[:, rows[here] - band.start, columns[here]].T
+    return [city for city, inside in zip(large, is_inside, strict=True) if inside], values
+
+
+def city_table(products: Products, position: int, chances: Sequence[str]) -> pd.DataFrame:
+    """A row for each large city and each day that the forecast covers there. The largest city comes first."""
+    found, values = _at_cities(products, position, ["warning_level", "t2m_median", *chances])
+    table = pd.DataFrame(found, columns=City._fields).rename(columns={"name": "city"})
+    table = table.loc[table.index.repeat(products.days)].reset_index(drop=True)
+    table["day"] = np.tile(np.arange(1, products.days + 1), len(found))
+    table["date"] = [date for city in found for date in civil_dates(products, position, city)]
+    table["level"] = values.pop("warning_level").ravel()
+    table["level_name"] = table["level"].map(dict(enumerate(products.described["level_names"])))
+    for name, own in values.items():
+        table[name] = own.ravel().astype(float).round(2 if name == "t2m_median" else 4)
+    return table.dropna(subset="level").astype({"level": int})
+
+
+def most_exposed(table: pd.DataFrame, day: int, limit: int) -> dict[str, Any]:
+    """Of a `city_table`: the largest cities that are under a warning on that day, and the people in all of those."""
+    warned = table[(table["day"] == day) & (table["level"] > 0)]
+    records = warned.head(limit).astype(object)
+    return {
+        "people": int(warned["population"].sum()),
+        "warned_cities": len(warned),
+        "cities": records.where(records.notna(), None).to_dict("records"),
+    }

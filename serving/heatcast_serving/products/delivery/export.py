@@ -1,0 +1,210 @@
+"""Products as NetCDF, GeoJSON, CSV and alerts. Each carries its start, models, data kind and verified skill."""
+
+import json
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from heatcast.csv_text import csv_bytes
+from heatcast.parallel import Mapper, serial_map
+from heatcast.runtime import storage
+from heatcast.runtime.stages import Stage
+from heatcast.times import label
+from heatcast_serving.products.delivery.alerts import alerts_of
+from heatcast_serving.products.delivery.cities import city_table
+from heatcast_serving.products.delivery.netcdf import write_netcdf
+from heatcast_serving.products.delivery.outlines import outline
+from heatcast_serving.products.stored.reading import Products
+from heatcast_serving.products.stored.sizes import export_memory_bytes
+
+_NAMES = ("products.nc", "warnings.geojson", "warnings.csv", "cities.csv", "alerts")
+_CSV_ROWS_AT_ONCE = 20_000
+
+
+def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map) -> dict[str, str]:
+    """Write the files, one task each, or find them done. Returns the URI of each, by its name."""
+    stage = Stage.keyed("exports", _NAMES, products_uri, latest_starts)
+
+    def build() -> list[str]:
+        products = Products(products_uri)
+        names = list(_NAMES)
+        if products.described["regions"] or products.described["long_lasting"]:
+            names.append("regions.csv")
+        write = partial(_write_file, products_uri, latest_starts, stage.uri)
+        list(
+            mapper(
+                write, names, "export", memory_bytes=export_memory_bytes(products.grid.shape, products.days)
+            )
+        )
+        for name in storage.names_in(stage.uri):
+            if name.endswith(".partial"):  # left by a task that was killed
+                storage.remove(f"{stage.uri}/{name}")
+        return names
+
+    return {name: f"{stage.uri}/{name}" for name in stage.run(build, "export")}
+
+
+def _write_file(products_uri: str, latest_starts: int, folder: str, name: str) -> None:
+    products = Products(products_uri)
+    positions = range(len(products.starts))[-latest_starts:]
+    if name == "alerts":
+        _write_alerts(products, positions, f"{folder}/{name}")
+        return
+    with _local_file(f"{folder}/{name}") as path:
+        if name == "products.nc":
+            write_netcdf(products, str(path))
+            return
+        tables = {"warnings.csv": _cells_csv, "regions.csv": _regions_csv, "cities.csv": _cities_csv}
+        pieces = tables.get(name, _geojson)
+        with path.open("wb") as file:
+            file.writelines(pieces(products, positions))
+
+
+def _write_alerts(products: Products, positions: range, folder: str) -> None:
+    storage.remove(folder)
+    if not storage.is_remote(folder):
+        Path(folder).mkdir(parents=True)  # it stays empty where there is no warning
+    sent = datetime.now(UTC)
+    for alert in (own for position in positions for own in alerts_of(products, position)):
+        storage.write_bytes(f"{folder}/{alert.name}.xml", alert.xml(sent))
+
+
+@contextmanager
+def _local_file(uri: str) -> Iterator[Path]:
+    """A path to write to. The file appears at `uri` only once it is whole."""
+    if storage.is_remote(uri):
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "export")
+            storage.copy(f"{folder}/export", uri)
+        return
+    unfinished = Path(uri).with_name(f".{uuid.uuid4().hex}.partial")
+    unfinished.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield unfinished
+        unfinished.replace(uri)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _context(products: Products, position: int, day: int) -> dict[str, Any]:
+    skill, provenance = products.skill("warning_level", day), products.provenance()
+    return {
+        "start": label(products.starts[position]),
+        "day": day,
+        "data_kind": provenance["data_kind"],
+        "models": " ".join(provenance["models"]),
+        "brier_skill": skill["value"],
+        "skill_verdict": skill["verdict"],
+        "unavailable": " ".join(products.described["unavailable"].values()),
+        "date": products.dates(position)[day - 1] if day <= products.days else None,
+        **({"credit": provenance["credit"]} if "credit" in provenance else {}),
+    }
+
+
+def _warned_cells(products: Products, position: int, day: int) -> Iterator[pd.DataFrame]:
+    """One day's cells under a warning, in tables of bounded length. There is at least one. Days count from 1."""
+    levels = products.read("warning_level", position, day - 1)
+    rows, columns = np.nonzero(levels > 0)
+    chances = {name: products.read(name, position, day - 1)[rows, columns] for name in products.probabilities}
+    latitude = np.round(products.grid.latitude, 4)
+    longitude = ((np.array(products.grid.longitude) + 180) % 360 - 180).round(4)
+    level_names = np.array(products.described["level_names"], dtype=object)
+    context = _context(products, position, day)
+    leading = {key: context.pop(key) for key in ("start", "day")}
+    for first in range(0, max(len(rows), 1), _CSV_ROWS_AT_ONCE):
+        part = slice(first, first + _CSV_ROWS_AT_ONCE)
+        level = levels[rows[part], columns[part]].astype(int)
+        cells = {
+            "latitude": latitude[rows[part]],
+            "longitude": longitude[columns[part]],
+            "level": level,
+            "level_name": level_names[level],
+            **{name: values[part].round(4) for name, values in chances.items()},
+        }
+        yield pd.DataFrame(leading | cells | context)
+
+
+def _cells_csv(products: Products, positions: range) -> Iterator[bytes]:
+    days = [(position, day) for position in positions for day in range(1, products.days + 1)]
+    tables = (table for position, day in days for table in _warned_cells(products, position, day))
+    for number, table in enumerate(tables):
+        header_length = len(csv_bytes(table.head(0))) if number else 0
+        yield csv_bytes(table)[header_length:]
+
+
+def _cities_csv(products: Products, positions: range) -> Iterator[bytes]:
+    for position in positions:
+        table = city_table(products, position, products.probabilities)
+        contexts = pd.DataFrame([_context(products, position, day + 1) for day in range(products.days)])
+        # What is missing, and the credit, would be most of the file if every row had them.
+        table = table.merge(contexts[["day", "start", "data_kind", "skill_verdict"]], on="day", how="left")
+        header_length = len(csv_bytes(table.head(0))) if position != positions[0] else 0
+        yield csv_bytes(table)[header_length:]
+
+
+def _features(products: Products, position: int) -> Iterator[str]:
+    """One area for each day and level, as JSON."""
+    for day in range(1, products.days + 1):
+        levels = products.read("warning_level", position, day - 1)
+        for level in np.unique(levels[levels > 0]).astype(int).tolist():
+            properties = {
+                "level": level,
+                "level_name": products.described["level_names"][level],
+                **_context(products, position, day),
+            }
+            geometry = shapely.to_geojson(outline(levels == level, products.grid))
+            yield f'{{"type": "Feature", "geometry": {geometry}, "properties": {json.dumps(properties)}}}'
+
+
+def _geojson(products: Products, positions: range) -> Iterator[bytes]:
+    starts = [label(products.starts[position]) for position in positions]
+    head = json.dumps({"type": "FeatureCollection", **products.provenance(), "starts": starts})
+    yield f'{head.removesuffix("}")}, "features": ['.encode()
+    features = (feature for position in positions for feature in _features(products, position))
+    for number, feature in enumerate(features):
+        yield f"{', ' if number else ''}{feature}".encode()
+    yield b"]}"
+
+
+def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
+    for name in products.described["regions"]:
+        for own in products.region_warnings(position, products.region_share(name)):
+            yield {
+                "region": name,
+                "level": own["level"],
+                "level_name": own["level_name"],
+                **own["probabilities"],
+                **_context(products, position, own["day"]),
+            }
+    for own in products.described["long_lasting"]:
+        if own["start"] == label(products.starts[position]):
+            chances = {
+                f"long_lasting_{system}": own[system] for system in ("ensemble", "classifier", "climatology")
+            }
+            unverified = {"brier_skill": None, "skill_verdict": "not verified", "unavailable": own["note"]}
+            skills = {
+                f"long_lasting_{skill['system']}_brier_skill": skill["value"]
+                for skill in products.described.get("long_lasting_skill", ())
+                if skill["region"] == own["region"]
+            }
+            yield {
+                "region": own["region"],
+                **chances,
+                **_context(products, position, own["duration_days"]),
+                **unverified,
+                **skills,
+                "long_lasting_observed": own.get("observed"),
+            }
+
+
+def _regions_csv(products: Products, positions: range) -> Iterator[bytes]:
+    yield csv_bytes(pd.DataFrame([row for position in positions for row in _region_rows(products, position)]))

@@ -1,0 +1,83 @@
+"""Writes the products as one CF NetCDF file, a band of rows at a time."""
+
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from heatcast.data.canonical.axes import LEAD
+from heatcast_serving.products.stored.layer_store import MISSING_CODE, read_stored, step_of
+from heatcast_serving.products.stored.reading import Products
+
+_STANDARD_NAMES = {
+    "time": "forecast_reference_time",
+    LEAD: "forecast_period",
+    "latitude": "latitude",
+    "longitude": "longitude",
+}
+
+
+def write_netcdf(products: Products, path: str) -> None:
+    skeleton = _skeleton(products)
+    no_fill = {name: {"_FillValue": None} for name in skeleton.coords}
+    skeleton.drop_encoding().to_netcdf(path, engine="netcdf4", encoding=no_fill)
+    with netCDF4.Dataset(path, "a") as file:
+        for name in products.attrs:
+            variable = _add_variable(file, products, name)
+            for position in range(len(products.starts)):
+                for rows in products.bands:
+                    index = position, ..., rows, slice(None)
+                    variable[index] = read_stored(products.uri, products.arrays[name], index)
+
+
+def _skeleton(products: Products) -> xr.Dataset:
+    """All but the layers: the axes, the attributes and the skill."""
+    attrs: dict[str, Any] = {
+        key: int(value) if isinstance(value, bool) else value  # NetCDF has no booleans
+        for key, value in products.dataset.attrs.items()
+        if key != "heatcast_products"
+    }
+    attrs["checkpoints"] = " ".join(attrs["checkpoints"])
+    attrs["comment"] = " ".join(products.described["unavailable"].values())
+    skeleton = xr.Dataset(coords=products.dataset.coords, attrs=attrs)
+    for name, standard in _STANDARD_NAMES.items():
+        skeleton[name].attrs["standard_name"] = standard
+    for name in products.probabilities:
+        skill = [products.skill(name, day + 1) for day in range(products.days)]
+        about = {
+            "long_name": f"Brier skill of {name} over land",
+            "units": "1",
+            "comment": "; ".join(f"day {n}: {own['verdict']}" for n, own in enumerate(skill, 1)),
+        }
+        skeleton[f"{name}_skill"] = LEAD, np.array([own["value"] for own in skill], dtype=float), about
+    return skeleton
+
+
+def _add_variable(file: Any, products: Products, name: str) -> Any:
+    """An empty variable that takes a layer's values as they are stored, packed or not."""
+    array, attrs = products.arrays[name], products.attrs[name]
+    step = step_of(array)
+    variable = file.createVariable(
+        name,
+        "i2" if step else "f4",
+        products.dataset[name].dims,
+        zlib=True,
+        complevel=1,
+        # Chances take few distinct values, which compress better and faster whole than byte by byte.
+        shuffle=attrs["units"] != "1" or attrs["kind"] == "index",
+        chunksizes=(*[1] * (array.ndim - 2), products.bands[0].stop, array.shape[-1]),
+        fill_value=MISSING_CODE if step else np.nan,
+    )
+    variable.set_auto_maskandscale(False)
+    variable.set_var_chunk_cache(size=1 << 20)  # each variable keeps its cache until the file is closed
+    variable.setncatts({"long_name": attrs["long_name"], "units": attrs["units"]})
+    if step:
+        variable.scale_factor = np.float32(step)
+    if attrs["verified_by"]:
+        variable.ancillary_variables = f"{attrs['verified_by']}_skill"
+    if name == "warning_level":
+        names = products.described["level_names"]
+        variable.flag_values = np.arange(len(names), dtype="f4")
+        variable.flag_meanings = " ".join("_".join(level.split()) for level in names)
+    return variable

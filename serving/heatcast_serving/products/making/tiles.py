@@ -1,0 +1,182 @@
+"""Makes and writes the layers of one tile of one start. Our own forecasts and outlooks both come through here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.parallel import Mapper
+from heatcast.runtime import storage
+from heatcast.verify.scorer import EFI_SUFFIX
+from heatcast_serving.ensemble.chances import ChanceFit
+from heatcast_serving.forecasters.baselines import PreparedRecord
+from heatcast_serving.products.counting.background import Background
+from heatcast_serving.products.counting.chances import calibrated, climate_chances, warning_levels
+from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.reduction import add_counts
+from heatcast_serving.products.counting.weights import Weights, make_weights, read_weights
+from heatcast_serving.products.definitions.config import is_simulated
+from heatcast_serving.products.definitions.days import on_dates
+from heatcast_serving.products.definitions.layers import Layer, Scope
+from heatcast_serving.products.making.sources import BandSource, TileLayers, bands_of
+from heatcast_serving.products.stored.layer_store import begin_layers, write_layers
+from heatcast_serving.products.stored.sizes import Division
+from heatcast_serving.products.verifying.skill import brier_sums
+from heatcast_serving.products.verifying.verification import level_sums, reliability_sums
+from heatcast_serving.store.forecast_store import Frame, StoreWriter
+from heatcast_serving.store.stored import StoredMembers
+
+Sums = dict[str, Array]  # of a tile. Those of a start's tiles add up
+
+
+@dataclass(frozen=True)
+class Work:
+    """What the tasks share."""
+
+    folder: str  # of the stage
+    frame: Frame
+    scope: Scope
+    divided: Division
+    record: PreparedRecord | None
+    source: Callable[[int], BandSource]  # for the position of a start
+    verified: frozenset[int] = frozenset()  # the positions of the starts that count towards the skill
+    fits: Mapping[str, ChanceFit] = field(default_factory=dict)
+    extremes_uri: str | None = None
+
+    @property
+    def uri(self) -> str:
+        return f"{self.folder}/products.zarr"
+
+    @property
+    def weights_uri(self) -> str:
+        return f"{self.folder}/weights.zarr"
+
+    def layers(self) -> dict[str, Layer]:
+        layers = dict(self.scope.layers)
+        for name in self.scope.variables if self.extremes_uri else ():
+            title = f"Extreme forecast index of {name}, the day's highest, against the model's climate"
+            layers[name + EFI_SUFFIX] = layers[name + EFI_SUFFIX]._replace(title=title)
+        return layers
+
+    def write_all(self, mapper: Mapper) -> tuple[dict[str, Any], list[Sums]]:
+        """Fill the store. Returns what is known of it so far, and each start's sums."""
+        scope, starts = self.scope, range(len(self.frame.starts))
+        begin_layers(
+            StoreWriter(self.uri), self.frame, self.layers(), self.divided.chunk_rows, scope.day_kind
+        )
+        regions = make_weights(self.frame.grid, self.record, scope.config, self.weights_uri, mapper, self.uri)
+        tasks = [(position, tile) for position in starts for tile in self.divided.tiles]
+        results = mapper(self._write_tile, tasks, "products", memory_bytes=self.divided.memory_bytes)
+        by_start: list[Sums] = [{} for _ in starts]
+        for (position, _), sums in zip(tasks, results, strict=True):
+            add_counts(by_start[position], sums)
+
+        alerts = scope.config.alerts.model_dump()
+        if is_simulated(self.frame.attrs["data_kind"]):
+            alerts["status"] = "Test"
+        described = {
+            "layers": list(self.layers()),
+            "days": scope.day_kind,
+            "level_names": scope.config.level_names,
+            "rules": [rule.model_dump() for rule in scope.rules],
+            "variables": scope.variables,
+            "regions": regions,
+            "alerts": alerts,
+        }
+        return described, by_start
+
+    def finish(self, described_json: str) -> None:
+        storage.remove(self.weights_uri)
+        StoreWriter(self.uri).finish(heatcast_products=described_json)
+
+    def _write_tile(self, task: tuple[int, range]) -> Sums:
+        position, tile = task
+        source, gathered, totals = self.source(position), TileLayers(tile), Sums()
+        for band in bands_of(tile, self.divided.band_rows):
+            background = Background(
+                self.scope, self.frame.grid, self.record, self.frame.starts[position], band
+            )
+            layers, sums = self._band(background, source, is_verified=position in self.verified)
+            gathered.add(band, _on_dates(layers, background))
+            add_counts(totals, sums)
+        write_layers(StoreWriter(self.uri), position, tile, gathered.layers)
+        return totals
+
+    def _band(
+        self, background: Background, source: BandSource, *, is_verified: bool
+    ) -> tuple[dict[str, Array], Sums]:
+        scope, weights = self.scope, read_weights(self.weights_uri, background.rows)
+        layers, anomalies = source(background, weights.event)
+        climate = climate_chances(background) if self.fits or is_verified else {}
+        if self.fits:
+            shares = {name: layers[name] for name in scope.chances}
+            layers |= calibrated(shares, climate, self.fits, self.divided.members)
+        layers["warning_level"] = warning_levels(scope, layers)
+
+        truth = Days.observed(background)
+        sums = {"anomalies": anomalies}
+        if scope.event_days:
+            sums["true_anomalies"] = truth.event_anomalies(background, weights.event)[0]
+        if is_verified:
+            sums |= _verification(background, layers, climate, truth, weights)
+        return layers | _references(background, truth) | self._model_indices(background), sums
+
+    def _model_indices(self, background: Background) -> dict[str, Array]:
+        """Each day's highest extreme forecast index against the model's climate, if there is one."""
+        if self.extremes_uri is None:
+            return {}
+        scope, found = self.scope, {}
+        lead_hours = [24 // scope.steps_per_day * (lead + 1) for lead in scope.leads]
+        for name in (name + EFI_SUFFIX for name in scope.variables):
+            steps = StoredMembers(self.extremes_uri, [name], background.rows).rollout(
+                background.start, lead_hours
+            )
+            series = background.series(name, np.stack([fields[name] for fields in steps]))
+            found[name] = series.highs(range(scope.days))[:, 0]
+        return found
+
+
+def _verification(
+    background: Background,
+    layers: Mapping[str, Array],
+    climate: Mapping[str, Array],
+    truth: Days,
+    weights: Weights,
+) -> Sums:
+    """`gaps` counts the bands whose truth is not whole. A start with any is not verified."""
+    scope = background.scope
+    if not truth.finite_members().all():
+        return {"gaps": np.ones(1)}
+    outcomes = counted(background, truth)
+    return {
+        "brier": brier_sums({name: layers[name] for name in scope.chances}, climate, outcomes, weights.land),
+        "levels": level_sums(scope, layers, outcomes, weights.land),
+        "reliability": reliability_sums(layers["hot_day"], outcomes["hot_day"], weights.land),
+    }
+
+
+def _references(background: Background, truth: Days) -> dict[str, Array]:
+    """The layers that a plume is drawn against."""
+    scope, found = background.scope, dict[str, Array]()
+    for name in scope.variables:
+        normal = threshold = np.full((scope.days, *background.shape), np.nan, dtype=np.float32)
+        if scope.has_climate:
+            normal = background.usual_highs[name].mean
+            threshold = background.percentile(scope.high_of(name), scope.config.heatwave_percentile)
+        found |= {
+            f"{name}_normal": normal,
+            f"{name}_threshold": threshold,
+            f"{name}_truth": truth.highs[name][:, 0],
+        }
+    return found
+
+
+def _on_dates(layers: Mapping[str, Array], background: Background) -> dict[str, Array]:
+    scope, zones = background.scope, background.zones
+    moved = {name: on_dates(own, zones) if scope.layers[name].by_day else own for name, own in layers.items()}
+    for zone in zones if "heatwave_onset" in moved else ():
+        onset = moved["heatwave_onset"][:, zone.columns]
+        onset[:] = np.maximum(onset + zone.days_late, 1)
+    return moved

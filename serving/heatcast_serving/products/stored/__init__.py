@@ -1,0 +1,1 @@
+"""How `products.zarr` is sized, written and read."""

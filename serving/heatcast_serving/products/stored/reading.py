@@ -1,0 +1,152 @@
+"""Reads products.zarr: its layers, what is known of their skill, and warnings for a region."""
+
+import json
+from functools import cached_property
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+import zarr
+
+from heatcast.arrays import Array
+from heatcast.data.canonical.axes import LEAD
+from heatcast.errors import UserError
+from heatcast.runtime import storage
+from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.tiles import as_slice, bands, chunk_rows
+from heatcast_serving.products.definitions.days import dates_of
+from heatcast_serving.products.stored.layer_store import read_layer
+from heatcast_serving.store.forecast_store import open_forecast
+
+REGION_SHARES = "region_share"  # the array (region, latitude, longitude)
+_AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
+
+
+class Products:
+    def __init__(self, uri: str) -> None:
+        self.uri, self.dataset = uri, open_forecast(uri)
+        self.described: dict[str, Any] = json.loads(self.dataset.attrs["heatcast_products"])
+        self.grid, self.days = LatLonGrid.of(self.dataset), self.dataset.sizes[LEAD]
+        self.starts: Array = self.dataset["time"].values
+        self.attrs = {name: dict(self.dataset[name].attrs) for name in self.described["layers"]}
+        self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
+        # Values are read with Zarr alone, which takes half the time of xarray for a small part.
+        group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
+        self.arrays: dict[str, zarr.Array[Any]] = dict(group.arrays())
+
+    @cached_property
+    def quantile_levels(self) -> list[float]:
+        return list(self.dataset["quantile"].values.tolist())
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        return self.grid.latitude_edges(), self.grid.longitude_edges()
+
+    def cells(self, latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
+        """The rows and the columns that hold these points, and whether each point is within the grid."""
+        row_edges, column_edges = self._edges
+        longitude = column_edges[0] + (longitude - column_edges[0]) % 360
+        is_inside = (latitude >= row_edges[0]) & (latitude <= row_edges[-1]) & (longitude <= column_edges[-1])
+        rows = np.searchsorted(row_edges[1:-1], latitude, "right")
+        return rows, np.searchsorted(column_edges[1:-1], longitude, "right"), is_inside
+
+    def cell(self, latitude: float, longitude: float) -> tuple[int, int]:
+        row, column, is_inside = self.cells(np.array(latitude), np.array(longitude))
+        if not is_inside:
+            raise UserError(f"The point lies outside this forecast's {self.grid}.")
+        return int(row), int(column)
+
+    @property
+    def day_kind(self) -> str:
+        """`local` dates, the dates of daily `data`, or days by `lead`."""
+        return str(self.described.get("days", "lead"))
+
+    def dates(self, position: int) -> list[str | None]:
+        """The date of each day. Days by lead have none."""
+        dates = dates_of(self.starts[position], self.days, self.day_kind)
+        return [None] * self.days if dates is None else list(dates.astype(str).tolist())
+
+    def provenance(self) -> dict[str, Any]:
+        attrs = self.dataset.attrs
+        return {
+            "data_kind": attrs["data_kind"],
+            "models": list(attrs["checkpoints"]),
+            "members": attrs["ensemble_size"],
+            **({"credit": attrs["credit"]} if "credit" in attrs else {}),
+        }
+
+    def skill(self, layer: str, day: int) -> dict[str, Any]:
+        """The Brier skill over land of the probability that stands for this layer. Days count from 1."""
+        product = self.attrs[layer]["verified_by"]
+        by_day = self.described["skill"].get(product)
+        if not by_day or day > len(by_day["value"]):
+            return {
+                "product": product or None,
+                "value": None,
+                "ci_low": None,
+                "ci_high": None,
+                "verdict": "not verified",
+            }
+        return {"product": product, **{key: values[day - 1] for key, values in by_day.items()}}
+
+    def read(self, layer: str, *index: int | slice | EllipsisType) -> Array:
+        """Part of a layer (start, day, quantile, row, column), of those dimensions that it has."""
+        return read_layer(self.uri, self.arrays[layer], index)
+
+    def values(self, layer: str, position: int) -> Array:
+        """A layer on the whole grid, for one start."""
+        return self.read(layer, position)
+
+    @cached_property
+    def bands(self) -> list[slice]:
+        """The rows that are read together when all of a layer is wanted."""
+        return [as_slice(band) for band in bands(self.grid.shape[0], chunk_rows(self.grid.shape))]
+
+    def region_share(self, name: str) -> Array:
+        """(row, column): the share of each cell that lies in one of the products' regions."""
+        stored = self.described["regions"][name]
+        if "position" in stored:
+            return self.read(REGION_SHARES, stored["position"])
+        share = np.zeros(self.grid.shape)  # earlier releases listed the cells
+        share.flat[stored["cells"]] = stored["shares"]
+        return share
+
+    def region_warnings(self, position: int, share: Array) -> list[dict[str, Any]]:
+        """For each day: the region's level, and the area mean of each probability."""
+        names = self.described["level_names"]
+        weights = share * self.grid.areas()
+        weights /= weights.sum() or np.nan
+        reaching = np.zeros((len(names), self.days))  # the share of the area at each level or above
+        sums = {
+            name: np.zeros((2, self.days)) for name in self.probabilities
+        }  # of the chance, and of the area
+        for rows in (rows for rows in self.bands if weights[rows].any()):
+            own = weights[rows].ravel()
+            levels = self.read("warning_level", position, ..., rows, slice(None)).reshape(self.days, -1)
+            reaching += [(levels >= level) @ own for level in range(len(names))]
+            for name, both in sums.items():
+                values = self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1)
+                both += [np.nan_to_num(values) @ own, np.isfinite(values) @ own]
+        # Over the part of the region where the forecast covers that date.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = {name: total / known for name, (total, known) in sums.items()}
+            reaching /= reaching[0]
+        dates = self.dates(position)
+        records = []
+        for day in range(self.days):
+            level = max(np.flatnonzero(reaching[:, day] >= _AREA_SHARE).tolist(), default=None)
+            chances = {
+                name: round(float(mean[day]), 4) if np.isfinite(mean[day]) else None
+                for name, mean in means.items()
+            }
+            records.append(
+                {
+                    "day": day + 1,
+                    "date": dates[day],
+                    "level": level,
+                    "level_name": "unknown" if level is None else names[level],
+                    "probabilities": chances,
+                    "skill": self.skill("warning_level", day + 1),
+                }
+            )
+        return records

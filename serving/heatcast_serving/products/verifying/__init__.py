@@ -1,0 +1,1 @@
+"""Sets the chances and the levels beside what happened."""
