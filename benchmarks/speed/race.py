@@ -15,10 +15,10 @@ import torch
 
 OURS = "heatcast"
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-Work = Callable[[], Any]
+Workload = Callable[[], Any]
 
 
-def timed(work: Work) -> tuple[float, Any]:
+def timed(work: Workload) -> tuple[float, Any]:
     began = time.perf_counter()
     result = work()
     if DEVICE.type == "cuda":
@@ -26,7 +26,7 @@ def timed(work: Work) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def peak_bytes(work: Work) -> int:
+def peak_bytes(work: Workload) -> int:
     """How far the resident set grows during one call, and what the GPU holds."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -47,7 +47,7 @@ def peak_bytes(work: Work) -> int:
     return max(sizes) - sizes[0] + (torch.cuda.max_memory_allocated() if DEVICE.type == "cuda" else 0)
 
 
-def _best(work: Work) -> float:
+def _best(work: Workload) -> float:
     return min(timed(work)[0] for _ in range(6))
 
 
@@ -69,7 +69,7 @@ def read_rate() -> float:
 @dataclass(frozen=True)
 class Race:
     title: str
-    entrants: Mapping[str, Work]
+    entrants: Mapping[str, Workload]
     tolerance: float = 1e-4  # of the largest value
     compared: Callable[[Any], Any] = lambda result: result  # to an array or a list of them, untimed
     least_seconds: float | None = None  # what the machine's limit allows

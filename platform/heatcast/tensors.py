@@ -74,7 +74,7 @@ def save_streamed(uri: str, arrays: Mapping[str, Streamed]) -> None:
     write_pieces(uri, content())
 
 
-class Entry(NamedTuple):
+class TensorHeader(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     first_byte: int
@@ -86,7 +86,7 @@ class ArrayFile:
 
     uri: str
     version: str  # differs once the file has been replaced
-    entries: Mapping[str, Entry]
+    entries: Mapping[str, TensorHeader]
 
     @classmethod
     def open(cls, uri: str) -> "ArrayFile":
@@ -113,7 +113,7 @@ class ArrayFile:
         return self.read_runs(name, [0], math.prod(shape)).reshape(shape)
 
 
-def _read_header(uri: str, size: int) -> dict[str, Entry]:
+def _read_header(uri: str, size: int) -> dict[str, TensorHeader]:
     if size < _LENGTH_BYTES:
         raise ValueError("it is cut short")
     (length,) = read_ranges([ByteRange(uri, 0, _LENGTH_BYTES)])
@@ -125,6 +125,6 @@ def _read_header(uri: str, size: int) -> dict[str, Entry]:
     if data_start + max((own["data_offsets"][1] for own in header.values()), default=0) != size:
         raise ValueError("its size is not what its header says")
     return {
-        name: Entry(tuple(own["shape"]), _DTYPES[own["dtype"]], data_start + own["data_offsets"][0])
+        name: TensorHeader(tuple(own["shape"]), _DTYPES[own["dtype"]], data_start + own["data_offsets"][0])
         for name, own in header.items()
     }

@@ -11,7 +11,7 @@ from prefect.exceptions import TerminationSignal
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import Job, JobFailedError, backend_for
+from heatcast.runtime.backends import ClusterJob, JobFailedError, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
 from heatcast_pipelines.operations.doctor import checks
@@ -19,7 +19,7 @@ from heatcast_pipelines.operations.doctor import checks
 CONFIG = ExecutionConfig(
     backend="kuberay", image="heatcast:1", poll_seconds=0.01, wait_for_nodes_minutes=0.01, retry_minutes=0.01
 )
-JOB = Job("heatcast-train-1", "training", "python -m x", print, {})
+JOB = ClusterJob("heatcast-train-1", "training", "python -m x", print, {})
 SUCCESS = ["", "Initializing", "Running", "Running", "Complete SUCCEEDED"]
 
 

@@ -13,7 +13,7 @@ import yaml
 
 import heatcast_pipelines.dispatch  # noqa: F401  # with every step
 from heatcast import __version__
-from heatcast.runtime.backends import Job
+from heatcast.runtime.backends import ClusterJob
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
 from heatcast.runtime.backends.rayjob_manifest import rayjob
@@ -63,7 +63,7 @@ def execution(overlay, file="execution.yaml"):
 
 
 def job(step):
-    return Job(
+    return ClusterJob(
         f"heatcast-{step.replace('_', '-')}-{'0' * 16}", STEPS[step].pool, "python -m x", print, {"A": "$(B)"}
     )
 

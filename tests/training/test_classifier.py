@@ -9,7 +9,7 @@ from heatcast.verify import table
 from heatcast_pipelines.experiments.loading import load_values, merged
 from heatcast_pipelines.planning.classifier import classifier_spec
 from heatcast_serving.report.classifier import classifier_report
-from heatcast_serving.scoring.classifier import VARIABLE, Entry, score_classifiers
+from heatcast_serving.scoring.classifier import VARIABLE, ClassifierSystem, score_classifiers
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
 from heatcast_training.classifier.folds import season_years, year_folds
 from heatcast_training.classifier.saved import SavedClassifier
@@ -41,7 +41,7 @@ def planted(tmp_path_factory):
     spec = classifier_spec(experiment, open_analysis(experiment.data))
     job = ClassifierJob(store_uri=store_uri, spec=spec, training=experiment.training, seed=0)
     checkpoint, _ = fit_classifier(job)
-    return job, checkpoint, score_classifiers([Entry(system="classifier", job=job)]), data
+    return job, checkpoint, score_classifiers([ClassifierSystem(system="classifier", job=job)]), data
 
 
 def test_it_finds_a_planted_precursor_and_only_at_its_delay(planted):

@@ -8,7 +8,7 @@ from heatcast.runtime import storage
 from heatcast.verify import table
 from heatcast_pipelines.experiments.loading import load_values, merged
 from heatcast_pipelines.planning.classifier import classifier_spec
-from heatcast_serving.scoring.classifier import VARIABLE, Entry, score_classifiers
+from heatcast_serving.scoring.classifier import VARIABLE, ClassifierSystem, score_classifiers
 from heatcast_training.classifier.emulator import trained_emulator
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
 from heatcast_training.classifier.saved import SavedClassifier
@@ -58,7 +58,7 @@ def job(record, tmp_path_factory):
 
 def test_simulated_years_teach_the_drift_that_the_logistic_regression_cannot_see(job, record):
     checkpoint, _ = fit_classifier(job)
-    folder = score_classifiers([Entry(system="classifier", job=job)])
+    folder = score_classifiers([ClassifierSystem(system="classifier", job=job)])
     scores = table.from_csv(storage.read_bytes(f"{folder}/scores.csv"))
     skill = {
         system: table.select(scores, system, VARIABLE, "brier_skill", "here", "p85")["value"].item()

@@ -6,14 +6,14 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training import networks
 from heatcast_training.config import ModelConfig
 from heatcast_training.network_size import network_size
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 GRID = LatLonGrid.regular(16, 32)
 
 
 def layout(name, **options):
     channels = {"inputs": ("t2m",), "outputs": ("t2m",), "input_times": 1, "output_times": 1, "forcings": ()}
-    return Layout(
+    return NetworkLayout(
         model=ModelConfig(name=name, options=options, **channels), grid=GRID, step_hours=6, static=()
     )
 

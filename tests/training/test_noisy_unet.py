@@ -21,7 +21,7 @@ from heatcast_training.models import patches
 from heatcast_training.models.noisy_unet import NoisyUNet
 from heatcast_training.networks import build_network
 from heatcast_training.optimisers import orthogonalised
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_reordered_channels_leave_a_hidden_layer_of_the_same_width_alone(name):
     def layout(*channels):
         options = {"input_times": 2, "output_times": 2, "forcings": (), "options": {"widths": [4, 4]}}
         model = ModelConfig(name=name, inputs=channels, outputs=channels, **options)
-        return Layout(model=model, grid=CubedSphere(4), step_hours=6, static=())
+        return NetworkLayout(model=model, grid=CubedSphere(4), step_hours=6, static=())
 
     torch.manual_seed(0)
     before, after = layout("t2m", "z500"), layout("z500", "t2m")

@@ -5,43 +5,43 @@ import math
 from heatcast.data.prepared.samples import CHUNKS_AT_ONCE
 from heatcast.data.prepared.shards import chunk_shape
 from heatcast_training.config import LossConfig, TrainingConfig
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 BATCHES_AHEAD = 2  # that are loaded in the background
 
 
-def network_calls(layout: Layout, loss: LossConfig) -> int:
+def network_calls(layout: NetworkLayout, loss: LossConfig) -> int:
     return loss.calls if layout.model.task == "stepper" else 1
 
 
-def mean_runs(layout: Layout, loss: LossConfig) -> float:
+def mean_runs(layout: NetworkLayout, loss: LossConfig) -> float:
     """How often the network runs for one training sample, on average over the phases."""
     calls, members = network_calls(layout, loss), loss.members if loss.name == "crps" else 1
     early = sum(own.share * min(own.calls, calls) * (1 if own.single else members) for own in loss.phases)
     return early + (1 - sum(own.share for own in loss.phases)) * calls * members
 
 
-def window_hours(layout: Layout, loss: LossConfig) -> list[int]:
+def window_hours(layout: NetworkLayout, loss: LossConfig) -> list[int]:
     """The times of one sample, from its anchor: the inputs, then the targets."""
     steps = network_calls(layout, loss) * layout.model.output_times
     return [*layout.input_hours, *(layout.step_hours * step for step in range(1, steps + 1))]
 
 
-def _field_bytes(layout: Layout) -> int:
+def _field_bytes(layout: NetworkLayout) -> int:
     return 4 * math.prod(layout.grid.shape)
 
 
-def _chunk_bytes(layout: Layout, chunk_steps: int) -> int:
+def _chunk_bytes(layout: NetworkLayout, chunk_steps: int) -> int:
     """Of the encoded channels. Outputs that differ from the inputs are cached apart from them."""
     channels = len(layout.inputs) + (0 if layout.inputs == layout.outputs else len(layout.outputs))
     return chunk_steps * channels * _field_bytes(layout)
 
 
-def cached_chunks(layout: Layout, chunk_steps: int, cache_gb: float) -> int:
+def cached_chunks(layout: NetworkLayout, chunk_steps: int, cache_gb: float) -> int:
     return max(1, int(cache_gb * 1e9 // _chunk_bytes(layout, chunk_steps)))
 
 
-def sample_bytes(layout: Layout, loss: LossConfig) -> int:
+def sample_bytes(layout: NetworkLayout, loss: LossConfig) -> int:
     model, calls = layout.model, network_calls(layout, loss)
     state = model.input_times * len(layout.inputs)
     target = calls * model.output_times * len(layout.outputs)
@@ -51,7 +51,7 @@ def sample_bytes(layout: Layout, loss: LossConfig) -> int:
     return (state + target + forcings + noise) * _field_bytes(layout)
 
 
-def feeding_bytes(layout: Layout, settings: TrainingConfig, times: int) -> int:
+def feeding_bytes(layout: NetworkLayout, settings: TrainingConfig, times: int) -> int:
     """One worker's cache, reads under way and batches, on a store of so many times."""
     steps = chunk_shape(layout.grid.shape)[0]
     cached = min(cached_chunks(layout, steps, settings.cache_gb), math.ceil(times / steps))

@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import flop_registry
 
 from heatcast_training.networks import EARTH2STUDIO, build_network, check_network
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 _ASSUMED_COPIES = 8  # of its input and output, for a network that cannot run on shapes alone
 
@@ -96,7 +96,7 @@ def measured(
 
 @lru_cache(maxsize=8)
 def _size(layout_json: str, checkpointing: bool) -> NetworkSize:
-    layout = Layout.model_validate_json(layout_json)
+    layout = NetworkLayout.model_validate_json(layout_json)
     if layout.model.name == EARTH2STUDIO:  # its size is not known
         return _assumed(layout, parameters=0)
     try:
@@ -106,11 +106,11 @@ def _size(layout_json: str, checkpointing: bool) -> NetworkSize:
         return _assumed(layout, check_network(layout))
 
 
-def _assumed(layout: Layout, parameters: int) -> NetworkSize:
+def _assumed(layout: NetworkLayout, parameters: int) -> NetworkSize:
     cells = math.prod(layout.grid.shape)
     held = 4 * _ASSUMED_COPIES * cells * (len(layout.input_names) + len(layout.output_names))
     return NetworkSize(4 * parameters, 0, held, held, held, 2.0 * parameters * cells)
 
 
-def network_size(layout: Layout, *, checkpointing: bool = False) -> NetworkSize:
-    return _size(layout.model_dump_json(include=set(Layout.model_fields)), checkpointing)
+def network_size(layout: NetworkLayout, *, checkpointing: bool = False) -> NetworkSize:
+    return _size(layout.model_dump_json(include=set(NetworkLayout.model_fields)), checkpointing)

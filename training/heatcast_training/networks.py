@@ -15,7 +15,7 @@ from heatcast_training.models import DLWP, SFNO, HeatNet
 from heatcast_training.models.noisy_unet import NoisyUNet
 from heatcast_training.models.nvidia_dlwp import NvidiaDLWP
 from heatcast_training.spatial import RowSplit
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 ENTRY_POINT_GROUP = "heatcast.models"
 EARTH2STUDIO = "earth2studio"  # the name of every model that runs in that package
@@ -45,7 +45,7 @@ def _factory(name: str) -> Callable[..., nn.Module]:
     return factory
 
 
-def build_network(layout: Layout, *, more_inputs: int = 0, more_outputs: int = 0) -> nn.Module:
+def build_network(layout: NetworkLayout, *, more_inputs: int = 0, more_outputs: int = 0) -> nn.Module:
     """Calls the factory with `in_channels`, `out_channels` and the options.
 
     It also gets those of `grid`, `face_size` and `noise_channels` that it takes.
@@ -86,7 +86,7 @@ def frozen_names(network: nn.Module, patterns: tuple[str, ...]) -> set[str]:
     return frozen
 
 
-def check_network(layout: Layout, freeze: tuple[str, ...] = ()) -> int:
+def check_network(layout: NetworkLayout, freeze: tuple[str, ...] = ()) -> int:
     """Try the network on shapes alone, and return its number of parameters."""
     expected = (1, len(layout.output_names), *layout.grid.shape)
     try:
@@ -110,7 +110,7 @@ def check_network(layout: Layout, freeze: tuple[str, ...] = ()) -> int:
     return sum(parameter.numel() for parameter in network.parameters())
 
 
-def check_splittable(layout: Layout, ranks: int) -> None:
+def check_splittable(layout: NetworkLayout, ranks: int) -> None:
     if ranks == 1:
         return
     with torch.device("meta"):

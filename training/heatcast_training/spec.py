@@ -59,7 +59,7 @@ class Published(Config):
     errors_48h: dict[str, float] = Field(default_factory=dict)  # in standard deviations, if they were given
 
 
-class Layout(Config):
+class NetworkLayout(Config):
     """All that building the network needs."""
 
     model: ModelConfig
@@ -133,7 +133,7 @@ class Layout(Config):
         return [f"{channel}@{hour}" for hour in self.output_hours for channel in self.outputs]
 
 
-class ModelSpec(Layout):
+class ModelSpec(NetworkLayout):
     format: int = MODEL_FORMAT
     is_daily: bool
     moments: dict[str, Moments]

@@ -13,10 +13,10 @@ from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.networks import build_network
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Layout, ModelSpec
+from heatcast_training.spec import ModelSpec, NetworkLayout
 
 
-def check_parent(parent: Layout, child: Layout) -> None:
+def check_parent(parent: NetworkLayout, child: NetworkLayout) -> None:
     """The child may order its channels differently and may add some, but needs all of the parent's."""
     same_grid = parent.grid == child.grid or (
         isinstance(parent.grid, LatLonGrid)
@@ -65,7 +65,7 @@ class Inherited:
         return (self.parent if name in self.parent.spec.model.own_fields else self.store).static(name)
 
 
-def _channel_axes(layout: Layout) -> dict[tuple[str, int], str]:
+def _channel_axes(layout: NetworkLayout) -> dict[tuple[str, int], str]:
     """For each parameter and axis that lies along the network's channels: "in_channels" or "out_channels".
 
     They are those that grow when the network is built with one more channel. Their length alone cannot tell,
@@ -83,7 +83,9 @@ def _channel_axes(layout: Layout) -> dict[tuple[str, int], str]:
     return found
 
 
-def load_parent(network: nn.Module, child: Layout, weights: Mapping[str, Tensor], parent: Layout) -> None:
+def load_parent(
+    network: nn.Module, child: NetworkLayout, weights: Mapping[str, Tensor], parent: NetworkLayout
+) -> None:
     """New inputs start with zero weight, so the child first predicts exactly what the parent did."""
     state = network.state_dict()
     if set(state) != set(weights):

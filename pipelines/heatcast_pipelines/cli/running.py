@@ -11,7 +11,7 @@ from heatcast.errors import UserError
 
 if TYPE_CHECKING:
     from heatcast_pipelines.flows.forecasting import Outcome
-    from heatcast_pipelines.planning.sizing.estimate import Estimate
+    from heatcast_pipelines.planning.sizing.estimate import RunEstimate
 
 PlanForm: TypeAlias = Literal["table", "json"] | None  # how a dry run prints its plan; None for a real run
 
@@ -42,7 +42,7 @@ def plan_form(dry_run: bool, as_json: bool) -> PlanForm:
     return "json" if as_json else "table"
 
 
-def show(estimate: "Estimate", form: PlanForm) -> None:
+def show(estimate: "RunEstimate", form: PlanForm) -> None:
     print(json.dumps(estimate.as_json(), indent=1) if form == "json" else "\n".join(estimate.as_lines()))
 
 

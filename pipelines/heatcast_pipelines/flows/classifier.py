@@ -14,7 +14,7 @@ from heatcast_pipelines.flows.training import checkpoint_name, lineage_tags, pre
 from heatcast_pipelines.planning.plan import Plan
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.artifacts import attach_report
-from heatcast_serving.scoring.classifier import Entry
+from heatcast_serving.scoring.classifier import ClassifierSystem
 from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.spec import Checkpoint
 
@@ -32,12 +32,14 @@ def _train_and_register(
         return registered(checkpoint, name, child, tags)
 
 
-def train_classifiers(plan: Plan, run: tracking.Run, *, with_comparison: bool) -> tuple[list[Entry], str]:
+def train_classifiers(
+    plan: Plan, run: tracking.Run, *, with_comparison: bool
+) -> tuple[list[ClassifierSystem], str]:
     """Trains each round, and returns what is to be scored and the last round's version.
 
     For the comparison, each fine-tune's level is also trained from scratch, on the first round's schedule.
     """
-    entries: list[Entry] = []
+    entries: list[ClassifierSystem] = []
     parent = plan.parents[0] if plan.parents else None
     for number, own in enumerate(plan.rounds):
         experiment, store_uri = own.experiment, prepared(own)
@@ -45,11 +47,11 @@ def train_classifiers(plan: Plan, run: tracking.Run, *, with_comparison: bool) -
             scratch = plan.classifier_without_transfer(own, store_uri)
             title = f"train {scratch.spec.event.label} without transfer"
             step_task(experiment, steps.train_classifier, scratch, title)
-            entries.append(Entry(system="classifier_no_transfer", job=scratch))
+            entries.append(ClassifierSystem(system="classifier_no_transfer", job=scratch))
         job = own.classifier_job(store_uri, parent)
         name = checkpoint_name(plan, number).removesuffix("-checkpoint")
         parent = _train_and_register(experiment, job, name, run)
-        entries.append(Entry(system="classifier", job=job))
+        entries.append(ClassifierSystem(system="classifier", job=job))
     assert parent is not None
     return entries, str(parent.version)
 
@@ -62,7 +64,7 @@ def _headline(scores: pd.DataFrame, data_kind: str) -> Iterator[str]:
         yield f"  {row.region:<12}{row.threshold:<8}{row.system:<24}{row.value:>7.3g}"
 
 
-def score_classifiers(plan: Plan, entries: list[Entry], run: tracking.Run) -> Outcome:
+def score_classifiers(plan: Plan, entries: list[ClassifierSystem], run: tracking.Run) -> Outcome:
     folder = step_task(plan.experiment, steps.score_classifier, plan.experiment.name, entries)
     outputs = {name: f"{folder}/{name}" for name in ("forecast.zarr", "scores.csv", "report.html")}
     scores = table.from_csv(storage.read_bytes(outputs["scores.csv"]))

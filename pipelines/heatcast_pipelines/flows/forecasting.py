@@ -99,7 +99,11 @@ def window_store(plan: InferencePlan) -> str:
 
 
 def _score(
-    experiment: Experiment, inference: steps.Inference, made: steps.Made, run: tracking.Run, outcome: Outcome
+    experiment: Experiment,
+    inference: steps.Inference,
+    made: steps.ForecastFiles,
+    run: tracking.Run,
+    outcome: Outcome,
 ) -> str:
     """Adds the scores to the outcome and to MLflow, and returns their folder."""
     scores_uri = step_task(experiment, steps.score, inference, made)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 from heatcast.config import Config, check_format
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines.running.steps import Inference, Made
+from heatcast_pipelines.running.steps import ForecastFiles, Inference
 
 LEDGER_FORMAT = 1
 # variable -> lead in hours -> the global sums of weight, squared error, CRPS and the climatology's CRPS
@@ -17,7 +17,7 @@ class Day(Config):
     format: int = LEDGER_FORMAT
     model: str
     inference: Inference
-    made: Made
+    made: ForecastFiles
     classifier_uri: str | None = None
     is_published: bool = False
     truth_digest: str | None = None  # of the values that the scores came from

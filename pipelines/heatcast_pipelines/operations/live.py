@@ -16,7 +16,7 @@ def publish_live(
     experiment: Experiment,
     model: str,
     inference: steps.Inference,
-    made: steps.Made,
+    made: steps.ForecastFiles,
     classifier_uri: str | None,
 ) -> dict[str, str]:
     """Returns the URI of each result. Of several forecasts from one start, the ledger keeps the first."""

@@ -24,7 +24,7 @@ from heatcast_pipelines.planning.climate import plan_climate
 from heatcast_pipelines.planning.products import check_alerts, check_warnings
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.outlook.members import Offer, store_members
+from heatcast_serving.outlook.members import ExternalEnsemble, store_members
 from heatcast_serving.outlook.offers import feed_offer, files_offer
 from heatcast_serving.outlook.stage import outlook_products, scope_for
 from heatcast_serving.products.delivery.export import exported
@@ -68,7 +68,7 @@ def remove_outlooks(before: dt.date) -> list[str]:
 @contextmanager
 def _offered(
     settings: Experiment, feed: str | None, files: Sequence[str], start: str, days: int | None
-) -> Iterator[Offer]:
+) -> Iterator[ExternalEnsemble]:
     if bool(feed) == bool(files):
         raise UserError("An outlook needs either --feed or forecast files, and not both.")
     if feed:
@@ -102,23 +102,24 @@ def make_outlook(
 ) -> dict[str, str]:
     """Returns the URI of each result, by its name. The climate is that of `data.sources`, if there are any."""
     check_warnings(settings.products)
-    with _offered(settings, feed, files, start, days) as offer:
-        check_alerts(settings.products, offer.data_kind)
+    with _offered(settings, feed, files, start, days) as ensemble:
+        check_alerts(settings.products, ensemble.data_kind)
         progress.say(
-            f"Outlook: {offer.data_kind} from {label(offer.start)} UTC, {len(offer.members)} members, {offer.days} days"
+            f"Outlook: {ensemble.data_kind} from {label(ensemble.start)} UTC, "
+            f"{len(ensemble.members)} members, {ensemble.days} days"
         )
         climate_uri = _prepared_climate(settings) if settings.data.sources else None
         store = shared_store(climate_uri) if climate_uri else None
         check_alerts(settings.products, store.spec.data_kind if store else "")
-        scope, unavailable = scope_for(offer, settings.products, climate_uri)
-        for line in (*unavailable.values(), *filter(None, [offer.credit])):
+        scope, unavailable = scope_for(ensemble, settings.products, climate_uri)
+        for line in (*unavailable.values(), *filter(None, [ensemble.credit])):
             progress.say(line)
-        forecast_uri = store_members(offer, store.source_grid if store else None)
-    products_uri = outlook_products(offer, forecast_uri, scope, unavailable, climate_uri)
-    catalogue.add(offer.name, offer.name, products_uri, None)
+        forecast_uri = store_members(ensemble, store.source_grid if store else None)
+    products_uri = outlook_products(ensemble, forecast_uri, scope, unavailable, climate_uri)
+    catalogue.add(ensemble.name, ensemble.name, products_uri, None)
     if feed:
         record = StoredOutlook(
-            feed=feed, start=offer.start, lead_hours=offer.lead_hours, forecast_uri=forecast_uri
+            feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=forecast_uri
         )
         storage.write_json(f"{_folder()}/{record.name}.json", record)
     return {"forecast.zarr": forecast_uri, **exported(products_uri, 1, thread_map)}

@@ -28,7 +28,7 @@ def verdict(low: float, high: float) -> str | None:
     return "worse" if low > 0 else None
 
 
-class Finding(NamedTuple):
+class GateCheck(NamedTuple):
     criterion: Criterion
     reference: float  # the second system's score
     difference: float  # the first's minus that
@@ -71,11 +71,11 @@ def _mean_over_leads(tally: Tally, system: str, criterion: Criterion) -> Array:
     return np.asarray(values.mean(axis=1))
 
 
-def finding(tally: Tally, criterion: Criterion) -> Finding:
+def finding(tally: Tally, criterion: Criterion) -> GateCheck:
     """The paired difference of `first` from `second`, averaged over the leads."""
     first, second = (_mean_over_leads(tally, system, criterion) for system in ("first", "second"))
     difference, low, high = map(float, interval(first - second, len(tally.starts)))
-    return Finding(criterion, float(second[0]), difference, low, high)
+    return GateCheck(criterion, float(second[0]), difference, low, high)
 
 
 def _fair(criterion: Criterion) -> Criterion:

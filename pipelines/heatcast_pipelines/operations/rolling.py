@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.verify.intervals import Estimate, estimates
+from heatcast.verify.intervals import IntervalEstimate, estimates
 from heatcast.verify.scorer import REFERENCE_SYSTEM
 from heatcast.verify.tally import Tally
 
@@ -38,8 +38,8 @@ class Rolling(NamedTuple):
     lead_hours: int
     days: int
     rmse: float
-    skill: Estimate  # 1 - CRPS / that of the probabilistic climatology
-    earlier: Estimate | None
+    skill: IntervalEstimate  # 1 - CRPS / that of the probabilistic climatology
+    earlier: IntervalEstimate | None
 
     @property
     def has_dropped(self) -> bool:
@@ -49,7 +49,7 @@ class Rolling(NamedTuple):
         )
 
 
-def _skill(rows: Array) -> Estimate:
+def _skill(rows: Array) -> IntervalEstimate:
     """`rows` has one day's sums each."""
 
     def resampled(counts: Array) -> dict[str, Array]:

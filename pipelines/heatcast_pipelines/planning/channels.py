@@ -9,7 +9,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import ordered_union
 from heatcast_serving.products.counting.counts import daily_climates
 from heatcast_training.config import ModelConfig
-from heatcast_training.spec import Channel, Layout
+from heatcast_training.spec import Channel, NetworkLayout
 
 _USUAL_TARGETS = ("t2m", "tasmax", "d2m", "z500", "t850")
 _FEW_OUTPUTS = 4
@@ -27,7 +27,7 @@ def _parsed(names: Sequence[str], listed: Sequence[str]) -> list[Channel]:
 
 
 def fitted_channels(
-    model: ModelConfig, variables: tuple[str, ...], listed: tuple[str, ...], parent: Layout | None
+    model: ModelConfig, variables: tuple[str, ...], listed: tuple[str, ...], parent: NetworkLayout | None
 ) -> ModelConfig:
     """The model with its inputs and outputs named. Of the `listed` variables, the source has only `variables`."""
 

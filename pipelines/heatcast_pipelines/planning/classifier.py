@@ -12,7 +12,7 @@ from heatcast_training.classifier.fit import check_parent
 from heatcast_training.classifier.folds import Labelling, year_folds
 from heatcast_training.classifier.saved import ClassifierSpec
 from heatcast_training.networks import check_network, frozen_names
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 
 def classifier_spec(experiment: Experiment, analysis: Analysis) -> ClassifierSpec:
@@ -63,7 +63,7 @@ def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[st
     )
 
 
-def emulator_layout(experiment: Experiment, analysis: Analysis) -> Layout:
+def emulator_layout(experiment: Experiment, analysis: Analysis) -> NetworkLayout:
     emulator, data = experiment.classifier.emulator, experiment.data
     assert emulator is not None
     if not emulator.model.noise_km or emulator.model.task != "stepper":
@@ -71,7 +71,7 @@ def emulator_layout(experiment: Experiment, analysis: Analysis) -> Layout:
             "classifier.emulator.model must be a stepper with noise_km, or all its years would be alike."
         )
     model = emulator.model.model_copy(update={"inputs": data.variables, "outputs": data.variables})
-    return Layout(model=model, grid=analysis.grid, step_hours=24, static=data.static)
+    return NetworkLayout(model=model, grid=analysis.grid, step_hours=24, static=data.static)
 
 
 def _check_folds(spec: ClassifierSpec, analysis: Analysis) -> None:

@@ -20,7 +20,7 @@ from heatcast_serving.engine.starts import Calendar
 from heatcast_training import transfer
 from heatcast_training.config import LossConfig, ModelConfig
 from heatcast_training.networks import NEEDED_GRID, check_network, check_splittable
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 from heatcast_training.tasks.fields import window_hours
 
 _MOST_INPUT_TIMES = 4
@@ -29,9 +29,9 @@ _USUAL_LEVELS = 3  # of a U-Net
 _TRAINING_SHARE = 0.4  # of a record short enough for this to matter
 
 
-def layout_of(experiment: Experiment, analysis: Analysis) -> Layout:
+def layout_of(experiment: Experiment, analysis: Analysis) -> NetworkLayout:
     data = experiment.data
-    return Layout(
+    return NetworkLayout(
         model=experiment.model,
         grid=data.model_grid(analysis.grid),
         step_hours=chosen(data.step_hours),
@@ -64,7 +64,9 @@ def _with_noise_if_learnt(experiment: Experiment) -> Experiment:
     return experiment if experiment.training.loss.name == "crps" else experiment.with_("model", noise_km=())
 
 
-def _grid(experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: Layout | None) -> str:
+def _grid(
+    experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: NetworkLayout | None
+) -> str:
     data = experiment.data
     if data.grid != "auto":
         return data.grid
@@ -81,7 +83,9 @@ def _is_own_grid(grid: LatLonGrid) -> bool:
     return rows % 2 == 0 and grid.matches(LatLonGrid.regular(rows, 2 * rows))
 
 
-def _face_size(experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: Layout | None) -> int:
+def _face_size(
+    experiment: Experiment, model: ModelConfig, analysis: Analysis, parent: NetworkLayout | None
+) -> int:
     if experiment.data.face_size != "auto":
         return experiment.data.face_size
     if parent and isinstance(parent.grid, CubedSphere):
@@ -99,7 +103,7 @@ def _face_size(experiment: Experiment, model: ModelConfig, analysis: Analysis, p
     return planned_data.face_size_for(analysis, levels, training.budget_cells / most_samples)
 
 
-def _with_splits(experiment: Experiment, analysis: Analysis, layout: Layout) -> Experiment:
+def _with_splits(experiment: Experiment, analysis: Analysis, layout: NetworkLayout) -> Experiment:
     """Automatic periods are each long enough for a training sample and for a forecast."""
     data = experiment.data
     if data.splits != "auto":
@@ -115,7 +119,7 @@ def _with_splits(experiment: Experiment, analysis: Analysis, layout: Layout) -> 
     return experiment.with_("data", splits=splits)
 
 
-def samples_in(split: str, calendar: Calendar, layout: Layout, loss: LossConfig) -> int:
+def samples_in(split: str, calendar: Calendar, layout: NetworkLayout, loss: LossConfig) -> int:
     """How many samples a period holds. One that holds none is refused."""
     window = window_hours(layout, loss)
     count = len(window_index(calendar.times, calendar.inside(split), layout.step_hours, window))
@@ -127,7 +131,7 @@ def samples_in(split: str, calendar: Calendar, layout: Layout, loss: LossConfig)
     return count
 
 
-def _with_epoch_size(experiment: Experiment, layout: Layout, held_samples: int) -> Experiment:
+def _with_epoch_size(experiment: Experiment, layout: NetworkLayout, held_samples: int) -> Experiment:
     training = experiment.training
     if training.samples_per_epoch != "auto":
         return experiment
@@ -139,7 +143,7 @@ def _with_epoch_size(experiment: Experiment, layout: Layout, held_samples: int) 
 
 
 def _with_training(
-    experiment: Experiment, calendar: Calendar, layout: Layout, parameters: int
+    experiment: Experiment, calendar: Calendar, layout: NetworkLayout, parameters: int
 ) -> tuple[Experiment, str]:
     """With the size of an epoch, and the words that describe the training."""
     samples_in("validation", calendar, layout, experiment.training.loss)
@@ -164,7 +168,7 @@ def _knows_test_seasons(calendar: Calendar) -> bool:
 
 
 def plan_round(
-    experiment: Experiment, analysis: Analysis, parent: Layout | None, notes: list[str]
+    experiment: Experiment, analysis: Analysis, parent: NetworkLayout | None, notes: list[str]
 ) -> Experiment:
     """Returns the experiment with every automatic setting chosen, or refuses it."""
     experiment = _with_noise_if_learnt(_fitted_to_step(experiment, analysis.step_hours))

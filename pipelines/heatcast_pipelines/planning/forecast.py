@@ -14,7 +14,7 @@ from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 MAX_MEMBERS = 1_000_000
 _SUMMARY_FIELDS = 8
@@ -31,7 +31,7 @@ def output_bytes(config: ForecastConfig, members: int, starts: int, grid: LatLon
     return 4 * fields * starts * len(lead_hours_of(config, step_hours)) * len(config.variables) * cells
 
 
-def _fitted_to_direct_model(experiment: Experiment, layout: Layout) -> ForecastConfig:
+def _fitted_to_direct_model(experiment: Experiment, layout: NetworkLayout) -> ForecastConfig:
     config, diagnostics = experiment.forecast, experiment.scores.diagnostics
     if config.perturbation.method == "bred":  # breeding needs a model that predicts its own inputs
         noise = config.perturbation.model_copy(update={"method": "noise"})
@@ -51,7 +51,7 @@ def _fitted_to_direct_model(experiment: Experiment, layout: Layout) -> ForecastC
 
 def plan_forecast(
     experiment: Experiment,
-    layout: Layout,
+    layout: NetworkLayout,
     checkpoints: int,
     calendar: Calendar,
     grid: LatLonGrid,

@@ -23,7 +23,7 @@ from heatcast_serving.engine.starts import Calendar, forecast_starts, history_ho
 from heatcast_serving.products.counting.counts import LEAD_UP_DAYS, daily_climates
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.scoring.stage import history_for
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 Opened: TypeAlias = tuple[DataConfig, Analysis]
 
@@ -105,7 +105,7 @@ def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig)
     return True
 
 
-def _needed_period(experiment: Experiment, layout: Layout, calendar: Calendar) -> Period:
+def _needed_period(experiment: Experiment, layout: NetworkLayout, calendar: Calendar) -> Period:
     """From the earliest time that a start looks back to, up to the last lead."""
     history = max(history_for(experiment.scores, layout), history_hours(layout, experiment.forecast))
     starts = forecast_starts(calendar, layout, experiment.forecast, history)

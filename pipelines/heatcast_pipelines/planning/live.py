@@ -5,7 +5,7 @@ from heatcast.data.canonical.derived import derivation
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.feeds.cycles import named_cycle
 from heatcast.data.feeds.host import Host
-from heatcast.data.feeds.initial_state import Needs, initial_state
+from heatcast.data.feeds.initial_state import RequiredInputs, initial_state
 from heatcast.data.feeds.providers import ANALYSES, feed_named
 from heatcast.data.feeds.reader import Reader
 from heatcast_pipelines.experiments.schema import Experiment
@@ -23,7 +23,7 @@ def _holds_highs(experiment: Experiment, model: Registered) -> bool:
     return model.ensemble.trained_on.is_daily and not is_means
 
 
-def needs_of(experiment: Experiment, model: Registered) -> Needs:
+def needs_of(experiment: Experiment, model: Registered) -> RequiredInputs:
     trained, layout = model.ensemble.trained_on, model.layout
     forecast = experiment.with_("forecast", perturbation=model.ensemble.perturbation).forecast
     recipe = trained.recipe
@@ -36,7 +36,7 @@ def needs_of(experiment: Experiment, model: Registered) -> Needs:
         side = "model" if recipe.grid == "source" else "source"
         climate = Climate.open(f"{model.uri}/climate/{side}/{chosen(recipe.targets)[0]}.safetensors")
         first_hour = int(climate.hours[0])
-    return Needs(
+    return RequiredInputs(
         tuple(name for name in recipe.variables if not is_derived[name]),
         trained.source_grid,
         layout.step_hours,

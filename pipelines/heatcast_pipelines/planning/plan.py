@@ -22,7 +22,7 @@ from heatcast_training.classifier.fit import ClassifierJob
 from heatcast_training.classifier.saved import ClassifierSpec, SavedClassifier
 from heatcast_training.job import TrainingJob
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Checkpoint, Layout, ModelSpec
+from heatcast_training.spec import Checkpoint, ModelSpec, NetworkLayout
 
 Until = Literal["prepare", "train", "forecast", "report"]  # the last stage of a run
 
@@ -116,7 +116,7 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         if isinstance(parent, ModelSpec) and parent.published:
             rounds = [_for_published(own, parent) for own in rounds]
         if not rounds[0].trains:
-            assert isinstance(parent, Layout)
+            assert isinstance(parent, NetworkLayout)
             rounds = [_as_trained(rounds[0], parent, len(result.parents))]
     for number, experiment in enumerate(rounds, 1):
         notes: list[str] = []
@@ -135,7 +135,7 @@ def _for_published(experiment: Experiment, parent: ModelSpec) -> Experiment:
     return experiment.with_("data", **recipe_for(parent), skip_absent=False, daily_mean=False)
 
 
-def _as_trained(experiment: Experiment, parent: Layout, checkpoints: int) -> Experiment:
+def _as_trained(experiment: Experiment, parent: NetworkLayout, checkpoints: int) -> Experiment:
     """The data gives just what the pretrained network reads."""
     variables = tuple(dict.fromkeys(channel.variable for channel in (*parent.inputs, *parent.outputs)))
     experiment = experiment.with_("data", variables=variables, static=parent.static)
@@ -143,16 +143,16 @@ def _as_trained(experiment: Experiment, parent: Layout, checkpoints: int) -> Exp
 
 
 def _plan_round(
-    experiment: Experiment, parent: Layout | ClassifierSpec | None, notes: list[str], *, is_last: bool
-) -> tuple[Round, Layout | ClassifierSpec]:
+    experiment: Experiment, parent: NetworkLayout | ClassifierSpec | None, notes: list[str], *, is_last: bool
+) -> tuple[Round, NetworkLayout | ClassifierSpec]:
     """The round, and what it leaves as the next one's parent."""
-    if isinstance(parent, Layout) and experiment.data.step_hours == "auto":
+    if isinstance(parent, NetworkLayout) and experiment.data.step_hours == "auto":
         experiment = experiment.with_("data", step_hours=parent.step_hours)
     recipe, analysis = open_data(experiment.data)
     experiment = experiment.model_copy(update={"data": recipe})
     notes.append(f"Data: {recipe.label or analysis.source.data_kind}, on a {analysis.grid}")
     if experiment.is_classifier:
-        assert not isinstance(parent, Layout)
+        assert not isinstance(parent, NetworkLayout)
         experiment = classifier.plan_round(experiment, analysis, parent, notes)
         return Round(experiment, analysis), classifier.classifier_spec(experiment, analysis)
 
@@ -167,7 +167,7 @@ def _plan_round(
     return Round(experiment, analysis), layout
 
 
-def _spec_of(parent: Checkpoint, experiment: Experiment) -> Layout | ClassifierSpec:
+def _spec_of(parent: Checkpoint, experiment: Experiment) -> NetworkLayout | ClassifierSpec:
     if storage.exists(f"{parent.uri}/classifier.json") != experiment.is_classifier:
         raise UserError(
             f"Only one of {parent.version} and the experiment is a classifier. "

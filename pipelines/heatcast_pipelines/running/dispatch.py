@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from heatcast import __version__, progress
 from heatcast.errors import UserError
 from heatcast.runtime import cluster, result_versions, stages, storage
-from heatcast.runtime.backends import Job, backend_for
+from heatcast.runtime.backends import ClusterJob, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 from heatcast.runtime.leases import LeaseLostError
 from heatcast.runtime.offline import REPORTING_SWITCHES, switch_off_reporting
@@ -96,7 +96,7 @@ def run_step(
     if outcome and "result" in outcome:
         progress.say(f"{name}: already done, skipped")
     else:
-        job = Job(
+        job = ClusterJob(
             name=f"heatcast-{name.replace('_', '-')}-{folder.key}",
             pool=own.pool,
             entrypoint=shlex.join(["python", "-m", "heatcast_pipelines.dispatch", folder.uri]),

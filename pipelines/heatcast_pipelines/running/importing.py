@@ -18,10 +18,10 @@ from heatcast_serving.ensemble.saved import ENSEMBLE_FORMAT, Ensemble
 from heatcast_training.published.package import DATA_KIND, SPLITS
 from heatcast_training.published.stage import import_packages
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Checkpoint, Layout, ModelSpec
+from heatcast_training.spec import Checkpoint, ModelSpec, NetworkLayout
 
 
-def recipe_for(layout: Layout) -> dict[str, object]:
+def recipe_for(layout: NetworkLayout) -> dict[str, object]:
     """The `data` settings that give a network its inputs."""
     grid: dict[str, object] = {"grid": "source", "face_size": 4}
     if isinstance(layout.grid, CubedSphere):

@@ -30,7 +30,7 @@ _DESKTOP_LITTER = (".DS_Store", "Thumbs.db")
 _CHUNK = re.compile(r"(?P<array>/.+?)(/c)?/\d+([./]\d+)*")  # /t2m/0.3.1 or /t2m/c/0/3/1
 _COPIES_AT_ONCE = 16
 
-Entry = Mapping[str, Any]
+ManifestRecord = Mapping[str, Any]
 
 
 def _sizes(uri: str) -> dict[str, int]:
@@ -65,7 +65,7 @@ def has_results(out: str) -> bool:
     return bool(_manifest(out))
 
 
-def _entry(source: str, files: Collection[str]) -> Entry:
+def _entry(source: str, files: Collection[str]) -> ManifestRecord:
     return {
         "source": source,
         "files": sorted(file for file in files if not _array_of(file)),
@@ -74,7 +74,7 @@ def _entry(source: str, files: Collection[str]) -> Entry:
     }
 
 
-def _foreign(target: str, entry: Entry) -> str | None:
+def _foreign(target: str, entry: ManifestRecord) -> str | None:
     """The first file at the target that heatcast did not write, if there is one."""
     files, arrays = set(entry.get("files", ())), set(entry.get("arrays", ()))
     for file in _sizes(target):

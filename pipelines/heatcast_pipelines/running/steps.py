@@ -32,7 +32,7 @@ from heatcast_serving.products.delivery.export import exported
 from heatcast_serving.products.making import stage as product_stage
 from heatcast_serving.products.making.validation import HeatEvents
 from heatcast_serving.scoring import stage as scoring
-from heatcast_serving.scoring.classifier import Entry, score_classifiers
+from heatcast_serving.scoring.classifier import ClassifierSystem, score_classifiers
 from heatcast_training import ray_train
 from heatcast_training import search as searching
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
@@ -89,7 +89,7 @@ class Inference(Config):
         return bool(store.verifiable and np.isin(valid, store.times[store.usable]).any())
 
 
-class Made(Config):
+class ForecastFiles(Config):
     uri: str
     non_finite: dict[str, int]
     extremes_uri: str | None = None
@@ -121,7 +121,7 @@ def train_classifier(job: ClassifierJob, title: str) -> tuple[Checkpoint, dict[s
 
 
 @_on("cpu")
-def score_classifier(name: str, entries: Sequence[Entry]) -> str:
+def score_classifier(name: str, entries: Sequence[ClassifierSystem]) -> str:
     from heatcast_serving.report.classifier import classifier_report
 
     folder = score_classifiers(entries, ray_map)
@@ -147,7 +147,7 @@ def calibrate(
 
 
 @_on("inference")
-def forecast(inference: Inference) -> Made:
+def forecast(inference: Inference) -> ForecastFiles:
     with ActorPool(inference.forecast.actors, block_memory_of(inference.request).device_bytes) as pool:
         made = engine.forecast(inference.request, pool, byproduct=inference.byproduct)
         if inference.has_truth:
@@ -155,16 +155,16 @@ def forecast(inference: Inference) -> Made:
         extremes_uri = (
             extremes(made, inference.model_climate, pool) if inference.model_climate.enabled else None
         )
-    return Made(uri=made.uri, non_finite=made.non_finite, extremes_uri=extremes_uri)
+    return ForecastFiles(uri=made.uri, non_finite=made.non_finite, extremes_uri=extremes_uri)
 
 
 @_on("cpu")
-def score(inference: Inference, made: Made) -> str:
+def score(inference: Inference, made: ForecastFiles) -> str:
     return scoring.score(made.of(inference), inference.scores, ray_map, made.extremes_uri).uri
 
 
 @_on("cpu")
-def products(inference: Inference, made: Made, classifier_uri: str | None) -> str:
+def products(inference: Inference, made: ForecastFiles, classifier_uri: str | None) -> str:
     return product_stage.products(
         made.of(inference), inference.products, ray_map, made.extremes_uri, classifier_uri
     )
@@ -177,7 +177,7 @@ def export(products_uri: str, latest_starts: int) -> dict[str, str]:
 
 @_on("cpu")
 def report(
-    name: str, inference: Inference, made: Made, scores_uri: str, products_uri: str | None = None
+    name: str, inference: Inference, made: ForecastFiles, scores_uri: str, products_uri: str | None = None
 ) -> str:
     from heatcast_serving.report import page
 
@@ -185,7 +185,7 @@ def report(
 
 
 @_on("cpu")
-def compare(first: tuple[Inference, Made], second: tuple[Inference, Made]) -> str:
+def compare(first: tuple[Inference, ForecastFiles], second: tuple[Inference, ForecastFiles]) -> str:
     return scoring.score_pair(first[1].of(first[0]), second[1].of(second[0]), first[0].scores, ray_map).uri
 
 

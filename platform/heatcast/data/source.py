@@ -111,7 +111,11 @@ class Source:
             yield from cf.pieces_of(opened, uri, self._overrides)
 
     def _assemble(
-        self, pieces: list[Piece], like: Mapping[str, windows.Window] | None = None, *, by_date: bool = False
+        self,
+        pieces: list[Piece],
+        like: Mapping[str, windows.TimeWindow] | None = None,
+        *,
+        by_date: bool = False,
     ) -> None:
         """Set the grid, the coordinates and the fields."""
         self._pieces = pieces
@@ -156,7 +160,7 @@ class Source:
                 raise UserError(str(fault))
 
     def as_analysis(
-        self, like: Mapping[str, windows.Window] | None = None, *, by_date: bool = False
+        self, like: Mapping[str, windows.TimeWindow] | None = None, *, by_date: bool = False
     ) -> "Source":
         """The same data at its valid times, with no lead. Variables with several values for one are left out.
 
@@ -173,9 +177,9 @@ class Source:
         view._assemble(pieces, like, by_date=by_date)
         return view
 
-    def windows(self) -> dict[str, windows.Window]:
+    def windows(self) -> dict[str, windows.TimeWindow]:
         """The window of each variable that is a statistic over one."""
-        found = {name: windows.Window.of(field.pieces) for name, field in self.fields.items()}
+        found = {name: windows.TimeWindow.of(field.pieces) for name, field in self.fields.items()}
         return {name: window for name, window in found.items() if window is not None}
 
     @property

@@ -40,7 +40,7 @@ class Fields(NamedTuple):
     above: Array  # how many members pass each limit: (threshold, cell), or (0, cell) if not known
 
 
-class Work(NamedTuple):
+class LaneSums(NamedTuple):
     """What is worked out for each lane of a block."""
 
     distances: Array  # sums of |member - truth|: of the values, and then of max(value, limit) for each limit
@@ -51,14 +51,14 @@ class Work(NamedTuple):
     slots: Array  # where each lane adds to a histogram
 
 
-def empty_block(tile: Fields) -> tuple[Fields, Work]:
+def empty_block(tile: Fields) -> tuple[Fields, LaneSums]:
     """Room for one block of this tile. The more members there are, the fewer lanes fit in the cache."""
     size, thresholds = len(tile.members), len(tile.limits)
     lanes = 256 if size <= 128 else 64
     precision = tile.members.dtype
     block = Fields(*(np.ones((len(field), lanes), field.dtype) for field in tile))
     block = block._replace(moments=np.zeros((2, lanes)), above=np.zeros((thresholds, lanes), np.int32))
-    work = Work(
+    work = LaneSums(
         distances=np.zeros((1 + thresholds, lanes), precision),
         pairs=np.zeros((1 + thresholds, lanes), precision),
         about_median=np.zeros((2, lanes), precision),
@@ -106,7 +106,7 @@ def load(block: Fields, tile: Fields, first: int, network: Array) -> None:
 
 
 @_loop
-def compare_members(block: Fields, work: Work) -> None:
+def compare_members(block: Fields, work: LaneSums) -> None:
     """The terms of the CRPS, of the mean and the variance, and of the truth's rank."""
     members, truth = block.members, block.truth[0]
     size = len(members)
@@ -133,7 +133,7 @@ def compare_members(block: Fields, work: Work) -> None:
 
 
 @_loop
-def find_moments(block: Fields, work: Work) -> None:
+def find_moments(block: Fields, work: LaneSums) -> None:
     """The mean and the variance, from the sums about the median. One member has a variance of zero."""
     size = len(block.members)
     median, mean, variance = block.members[size // 2], block.moments[0], block.moments[1]
@@ -146,7 +146,7 @@ def find_moments(block: Fields, work: Work) -> None:
 
 
 @_loop
-def compare_tails(block: Fields, work: Work, threshold: int, count_above: bool) -> None:
+def compare_tails(block: Fields, work: LaneSums, threshold: int, count_above: bool) -> None:
     """The terms of the CRPS of max(value, limit), and if asked, how many members pass the limit."""
     members, truth, limits = block.members, block.truth[0], block.limits[threshold]
     size = len(members)
@@ -168,7 +168,7 @@ def compare_tails(block: Fields, work: Work, threshold: int, count_above: bool) 
 
 
 @_loop
-def standardise(block: Fields, work: Work) -> None:
+def standardise(block: Fields, work: LaneSums) -> None:
     mean, truth, normal, std = block.moments[0], block.truth[0], block.normal[0], block.normal[1]
     forecast, observed = work.standardised[0], work.standardised[1]
     for lane in range(len(truth)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.verify import blocks
-from heatcast.verify.blocks import Fields, Work, loop_compiler
+from heatcast.verify.blocks import Fields, LaneSums, loop_compiler
 from heatcast.verify.kernels import sorting_network
 
 ANOMALY_LIMIT = 8  # standard deviations, either side of the climate's mean
@@ -35,7 +35,7 @@ class Totals(NamedTuple):
 
 
 @_sum_in_any_order
-def _add_errors(block: Fields, work: Work, weights: Array, totals: Array) -> None:
+def _add_errors(block: Fields, work: LaneSums, weights: Array, totals: Array) -> None:
     mean, variance, truth = block.moments[0], block.moments[1], block.truth[0]
     distances, pairs = work.distances[0], work.pairs[0]
     area = signed = absolute = squared = variances = distance = pair = 0.0
@@ -54,7 +54,7 @@ def _add_errors(block: Fields, work: Work, weights: Array, totals: Array) -> Non
 
 @_sum_in_any_order
 def _add_events(
-    block: Fields, work: Work, threshold: int, voters: int, weights: Array, totals: Array
+    block: Fields, work: LaneSums, threshold: int, voters: int, weights: Array, totals: Array
 ) -> None:
     mean, truth, limits, above = (
         block.moments[0],
@@ -80,7 +80,7 @@ def _add_events(
 
 
 @_sum_in_any_order
-def _add_anomalies(block: Fields, work: Work, weights: Array, totals: Array) -> None:
+def _add_anomalies(block: Fields, work: LaneSums, weights: Array, totals: Array) -> None:
     forecast, observed, std = work.standardised[0], work.standardised[1], block.normal[1]
     ff = oo = fo = standardised_error = 0.0
     for lane in range(len(weights)):
@@ -95,7 +95,7 @@ def _add_anomalies(block: Fields, work: Work, weights: Array, totals: Array) -> 
 
 
 @_sum_in_any_order
-def _add_when_hot(work: Work, extremes: Array, or_forecast: bool, weights: Array, totals: Array) -> None:
+def _add_when_hot(work: LaneSums, extremes: Array, or_forecast: bool, weights: Array, totals: Array) -> None:
     """Moments of the standardised anomalies where the truth is extreme, or where either of the two is."""
     forecast, observed = work.standardised[0], work.standardised[1]
     area = sum_f = sum_o = ff = oo = fo = 0.0
@@ -120,7 +120,7 @@ def _count(slots: Array, weights: Array, histogram: Array) -> None:
 
 
 @_loop
-def _add_ranks(block: Fields, work: Work, regions: Array, histograms: Array) -> None:
+def _add_ranks(block: Fields, work: LaneSums, regions: Array, histograms: Array) -> None:
     """Tied ranks share their cell's weight equally."""
     below, tied, slots = work.ranks[0], work.ranks[1], work.slots
     for region in regions:
@@ -135,7 +135,9 @@ def _add_ranks(block: Fields, work: Work, regions: Array, histograms: Array) -> 
 
 
 @_loop
-def _add_votes(block: Fields, work: Work, threshold: int, voters: int, regions: Array, totals: Array) -> None:
+def _add_votes(
+    block: Fields, work: LaneSums, threshold: int, voters: int, regions: Array, totals: Array
+) -> None:
     truth, limits, above, slots = block.truth[0], block.limits[threshold], block.above[threshold], work.slots
     for lane in range(len(slots)):
         outcome = np.int32(voters + 1 if truth[lane] > limits[lane] else 0)
@@ -145,7 +147,7 @@ def _add_votes(block: Fields, work: Work, threshold: int, voters: int, regions: 
 
 
 @_loop
-def _add_anomaly_bins(block: Fields, work: Work, rows: Array, regions: Array, histograms: Array) -> None:
+def _add_anomaly_bins(block: Fields, work: LaneSums, rows: Array, regions: Array, histograms: Array) -> None:
     normal, std, slots = block.normal[0], block.normal[1], work.slots
     number = rows.dtype.type
     per_std, middle = number(ANOMALY_BINS / (2 * ANOMALY_LIMIT)), number(ANOMALY_BINS / 2)
@@ -177,7 +179,7 @@ def _list_regions(weights: Array, room: Array) -> int:
 
 @_loop
 def _add_tile(
-    tile: Fields, block: Fields, work: Work, network: Array, voters: int, room: Array, totals: Totals
+    tile: Fields, block: Fields, work: LaneSums, network: Array, voters: int, room: Array, totals: Totals
 ) -> None:
     for first in range(0, tile.truth.shape[1], len(work.slots)):
         blocks.load(block, tile, first, network)

@@ -17,7 +17,7 @@ _FEWEST_STARTS = 4
 _AT_ONCE = 50
 
 
-class Estimate(NamedTuple):
+class IntervalEstimate(NamedTuple):
     value: Array
     low: Array
     high: Array
@@ -80,19 +80,19 @@ def resamples(
     return _in_parts(estimator, np.concatenate(counts))
 
 
-def interval(resampled: Array, starts: int, block: int | None = None) -> Estimate:
+def interval(resampled: Array, starts: int, block: int | None = None) -> IntervalEstimate:
     """With too few starts the ends are NaN."""
     value = resampled[0]
     if starts < _FEWEST_STARTS:
-        return Estimate(value, np.nan * value, np.nan * value)
+        return IntervalEstimate(value, np.nan * value, np.nan * value)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         low, middle, high = _quantiles(resampled[1 + starts :], (0.025, 0.5, 0.975))
         widening = _widening(resampled[1 : 1 + starts], block or _block_length(starts))
-        return Estimate(value, value + widening * (low - middle), value + widening * (high - middle))
+        return IntervalEstimate(value, value + widening * (low - middle), value + widening * (high - middle))
 
 
 def estimates(
     estimator: Estimator, starts: int, *, seed: int = 0, block: int | None = None
-) -> dict[str, Estimate]:
+) -> dict[str, IntervalEstimate]:
     found = resamples(estimator, starts, seed=seed, block=block)
     return {name: interval(resampled, starts, block) for name, resampled in found.items()}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from heatcast.arrays import Array
 from heatcast.csv_text import csv_bytes, read_csv
-from heatcast.verify.intervals import Estimate, interval, resamples
+from heatcast.verify.intervals import IntervalEstimate, interval, resamples
 from heatcast.verify.metrics import bounds, field_metrics
 from heatcast.verify.statistics import Sums
 from heatcast.verify.tally import Tally
@@ -52,12 +52,14 @@ def score_tables(tally: Tally, system: str) -> tuple[pd.DataFrame, pd.DataFrame]
     return pd.concat(scores, ignore_index=True), paired
 
 
-def _bounded(metric: str, estimate: Estimate) -> Estimate:
+def _bounded(metric: str, estimate: IntervalEstimate) -> IntervalEstimate:
     least, most = bounds(metric)
-    return Estimate(estimate.value, np.maximum(estimate.low, least), np.minimum(estimate.high, most))
+    return IntervalEstimate(estimate.value, np.maximum(estimate.low, least), np.minimum(estimate.high, most))
 
 
-def _rows(tally: Tally, system: str, variable: str, found: Mapping[str, Estimate]) -> Iterator[pd.DataFrame]:
+def _rows(
+    tally: Tally, system: str, variable: str, found: Mapping[str, IntervalEstimate]
+) -> Iterator[pd.DataFrame]:
     for metric, estimate in found.items():
         labels = (
             [threshold.label for threshold in tally.thresholds[variable]]

@@ -15,7 +15,7 @@ from heatcast_serving.store.forecast_store import open_forecast
 ID_PATTERN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,119}")
 
 
-class Entry(Config):
+class CatalogueEntry(Config):
     format: int = FORECAST_FORMAT
     id: str
     name: str
@@ -33,14 +33,14 @@ def _folder() -> str:
 
 def add(
     name: str, model: str, products_uri: str, scores_uri: str | None, forecast_id: str | None = None
-) -> Entry:
+) -> CatalogueEntry:
     """Adding the same forecast again changes nothing, except to give it scores."""
     products, forecast_id = (
         open_forecast(products_uri),
         forecast_id or f"{name}-{fingerprint(products_uri)[:8]}",
     )
     before = find(forecast_id)
-    entry = Entry(
+    entry = CatalogueEntry(
         id=forecast_id,
         name=name,
         model=model,
@@ -54,13 +54,13 @@ def add(
     return entry
 
 
-def find(forecast_id: str) -> Entry | None:
+def find(forecast_id: str) -> CatalogueEntry | None:
     if not ID_PATTERN.fullmatch(forecast_id):
         return None
     try:
         stored = storage.read_json(f"{_folder()}/{forecast_id}.json")
         check_format(forecast_id, stored["format"], FORECAST_FORMAT)
-        return Entry.model_validate(stored)
+        return CatalogueEntry.model_validate(stored)
     except (FileNotFoundError, ValidationError):
         return None
 

@@ -16,7 +16,7 @@ from heatcast.sphere.places import City, cities
 from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast_serving.api import catalogue, fields
-from heatcast_serving.api.catalogue import Entry
+from heatcast_serving.api.catalogue import CatalogueEntry
 from heatcast_serving.api.feed import atom_feed
 from heatcast_serving.api.fields import plain
 from heatcast_serving.products.delivery.alerts import Alert, alerts_of
@@ -34,13 +34,13 @@ class NotFoundError(UserError):
 
 
 @lru_cache(maxsize=4096)
-def _entry(forecast_id: str, _period: int) -> Entry:
+def _entry(forecast_id: str, _period: int) -> CatalogueEntry:
     if (found := catalogue.find(forecast_id)) is None:
         raise NotFoundError("There is no forecast with this id. /api/forecasts lists them.")
     return found
 
 
-def entry(forecast_id: str) -> Entry:
+def entry(forecast_id: str) -> CatalogueEntry:
     return _entry(forecast_id, int(time.monotonic() // _ENTRY_SECONDS))
 
 

@@ -11,7 +11,7 @@ from heatcast_serving.forecasters.loaded_model import states_at_once
 from heatcast_serving.store.forecast_store import Chunk, chunk_for
 from heatcast_training.network_size import network_size
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 _CLIMATE_FIELDS = 40  # the terms of a variable's mean, for each time of day, and what is made of them
 _REMAP_BYTES_PER_CELL = 100
@@ -25,7 +25,7 @@ class BlockMemory(NamedTuple):
 
 
 def block_memory(
-    layout: Layout, perturbation: PerturbationConfig, block: int, variables: int, source_cells: int
+    layout: NetworkLayout, perturbation: PerturbationConfig, block: int, variables: int, source_cells: int
 ) -> BlockMemory:
     """For blocks of so many members, whose variables are decoded to a grid of so many cells. No lead adds to it."""
     network = network_size(layout)

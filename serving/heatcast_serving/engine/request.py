@@ -31,7 +31,7 @@ def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:
     return list(range(every, 24 * config.days + 1, every))
 
 
-class Window(NamedTuple):
+class GridCrop(NamedTuple):
     """A part of a grid, and where it lies in the whole. None stands for all rows, or for all columns."""
 
     grid: LatLonGrid
@@ -39,10 +39,10 @@ class Window(NamedTuple):
     columns: Array | None = None
 
 
-def cropped(grid: LatLonGrid, box: Box | None) -> Window:
+def cropped(grid: LatLonGrid, box: Box | None) -> GridCrop:
     """The cells whose centres lie in the box."""
     if box is None:
-        return Window(grid)
+        return GridCrop(grid)
     latitude, longitude = np.array(grid.latitude), np.array(grid.longitude)
     degrees_east = (longitude - box.west) % 360  # of the box's western edge
     rows = np.flatnonzero((latitude >= box.south) & (latitude <= box.north))
@@ -51,11 +51,11 @@ def cropped(grid: LatLonGrid, box: Box | None) -> Window:
         raise UserError(f"forecast.region holds no cell centre of the {grid}. Widen it.")
     band = range(int(rows[0]), int(rows[-1]) + 1)
     if len(columns) == len(longitude):
-        return Window(LatLonGrid.at(latitude[rows], longitude), band)
+        return GridCrop(LatLonGrid.at(latitude[rows], longitude), band)
     columns = columns[np.argsort(degrees_east[columns])]
     longitude = longitude[columns]
     longitude = longitude - 360 * (longitude > longitude[-1])  # across Greenwich, the west is negative
-    return Window(LatLonGrid.at(latitude[rows], longitude), band, columns)
+    return GridCrop(LatLonGrid.at(latitude[rows], longitude), band, columns)
 
 
 @dataclass(frozen=True)

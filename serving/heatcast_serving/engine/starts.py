@@ -11,7 +11,7 @@ from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
 from heatcast.times import label, spread_evenly
 from heatcast_serving.config import ForecastConfig
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Calendar:
         return np.asarray(self.times[windows[:, 0]])
 
 
-def history_hours(layout: Layout, config: ForecastConfig) -> int:
+def history_hours(layout: NetworkLayout, config: ForecastConfig) -> int:
     """How far before its start a forecast reads."""
     extra = {
         "bred": config.perturbation.cycles * layout.output_hours[-1],
@@ -46,7 +46,12 @@ def history_hours(layout: Layout, config: ForecastConfig) -> int:
 
 
 def starts_in(
-    split: str, count: int, calendar: Calendar, layout: Layout, config: ForecastConfig, history: int = 0
+    split: str,
+    count: int,
+    calendar: Calendar,
+    layout: NetworkLayout,
+    config: ForecastConfig,
+    history: int = 0,
 ) -> Array:
     """Spread so many starts evenly over a split. Their inputs and leads lie inside it.
 
@@ -66,7 +71,9 @@ def starts_in(
     return spread_evenly(possible, count)
 
 
-def forecast_starts(calendar: Calendar, layout: Layout, config: ForecastConfig, history: int = 0) -> Array:
+def forecast_starts(
+    calendar: Calendar, layout: NetworkLayout, config: ForecastConfig, history: int = 0
+) -> Array:
     """The starts that `forecast.starts` asks for, which must all be possible."""
     if isinstance(config.starts, int):
         return starts_in("test", config.starts, calendar, layout, config, history)

@@ -20,7 +20,7 @@ from heatcast_training.networks import EARTH2STUDIO
 from heatcast_training.predictor import Predictor, advanced
 from heatcast_training.published import earth2studio
 from heatcast_training.saved import SavedModel
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 _KEPT_WEIGHT_BYTES = 1e9  # of other checkpoints, beside the one in use
 _CELLS_AT_ONCE = 1 << 20
@@ -31,7 +31,7 @@ _latest_analyses: dict[tuple[object, ...], Tensor] = {}
 _reading = threading.Lock()
 
 
-def states_at_once(layout: Layout) -> int:
+def states_at_once(layout: NetworkLayout) -> int:
     """That go through the network together. At 0.25 degrees one fills a GPU, so more would only take memory."""
     return max(1, _CELLS_AT_ONCE // math.prod(layout.grid.shape))
 

@@ -11,7 +11,7 @@ from heatcast.sphere.noise import SphericalNoise
 from heatcast.sphere.remap import Grid
 from heatcast_serving.forecasters.remapping import device_remap
 from heatcast_training.device import to_device
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 
 class DeviceNoise:
@@ -29,7 +29,9 @@ class DeviceNoise:
 device_noise = lru_cache(maxsize=8)(DeviceNoise)
 
 
-def read_noise(layout: Layout, rngs: Sequence[np.random.Generator], device: torch.device) -> Iterator[Tensor]:
+def read_noise(
+    layout: NetworkLayout, rngs: Sequence[np.random.Generator], device: torch.device
+) -> Iterator[Tensor]:
     """(member, channel, *grid) for one call of the network after another. Each member has a generator of its own."""
     noises = [device_noise(layout.grid, km, device) for km in layout.model.noise_km]
     while noises:

@@ -27,7 +27,7 @@ _LONG_NAMES = {OWN_HIGHS: "highest", OWN_LOWS: "lowest"}
 
 
 @dataclass(frozen=True)
-class Offer:
+class ExternalEnsemble:
     """An ensemble from one start, before any of it is read."""
 
     name: str
@@ -60,25 +60,31 @@ class Offer:
         }
 
 
-def store_members(offer: Offer, grid: LatLonGrid | None) -> str:
+def store_members(ensemble: ExternalEnsemble, grid: LatLonGrid | None) -> str:
     """The URI of a forecast store, on this grid or else on the ensemble's own. A killed run resumes."""
     stage = Stage.keyed(
-        "outlook", offer.identity, offer.start, offer.lead_hours, offer.members, offer.variables, grid
+        "outlook",
+        ensemble.identity,
+        ensemble.start,
+        ensemble.lead_hours,
+        ensemble.members,
+        ensemble.variables,
+        grid,
     )
     writer, journal = StoreWriter(f"{stage.uri}/forecast.zarr"), Journal(f"{stage.uri}/written")
 
     def build() -> None:
-        offer.fetch()
-        own_grid, _ = offer.read("t2m", offer.lead_hours[0], offer.members[0])
+        ensemble.fetch()
+        own_grid, _ = ensemble.read("t2m", ensemble.lead_hours[0], ensemble.members[0])
         target, finished = grid or own_grid, journal.finished()
         remapper(own_grid, target)  # once, before the threads need it
         if "layout" not in finished:
-            _begin(writer, offer, target)
+            _begin(writer, ensemble, target)
             journal.record("layout")
-        tasks = [(name, at) for at in range(len(offer.members)) for name in offer.variables]
+        tasks = [(name, at) for at in range(len(ensemble.members)) for name in ensemble.variables]
         remaining = [(name, at) for name, at in tasks if f"{name}-{at}" not in finished]
-        memory_bytes = 10 * len(offer.lead_hours) * math.prod(target.shape)
-        write = partial(_write_member, offer, target, writer, journal)
+        memory_bytes = 10 * len(ensemble.lead_hours) * math.prod(target.shape)
+        write = partial(_write_member, ensemble, target, writer, journal)
         list(thread_map(write, remaining, "decode", memory_bytes=memory_bytes))
         writer.finish()
 
@@ -86,24 +92,26 @@ def store_members(offer: Offer, grid: LatLonGrid | None) -> str:
     return writer.uri
 
 
-def _begin(writer: StoreWriter, offer: Offer, grid: LatLonGrid) -> None:
-    frame = Frame(np.array([offer.start], dtype="datetime64[ns]"), offer.lead_hours, grid, offer.attrs())
-    chunk = Chunk(len(offer.lead_hours), 1, rows_within(grid.shape, 1, _CHUNK_CELLS))
-    writer.begin(frame, {MEMBER: np.array(offer.members)})
-    for name in offer.variables:
+def _begin(writer: StoreWriter, ensemble: ExternalEnsemble, grid: LatLonGrid) -> None:
+    frame = Frame(
+        np.array([ensemble.start], dtype="datetime64[ns]"), ensemble.lead_hours, grid, ensemble.attrs()
+    )
+    chunk = Chunk(len(ensemble.lead_hours), 1, rows_within(grid.shape, 1, _CHUNK_CELLS))
+    writer.begin(frame, {MEMBER: np.array(ensemble.members)})
+    for name in ensemble.variables:
         attrs = cf_attributes(name)
         if name in _LONG_NAMES:
             attrs = {"long_name": f"{_LONG_NAMES[name]} 2 m temperature since the step before", "units": "K"}
-        writer.add(name, frame, attrs, chunk, (MEMBER, len(offer.members)))
+        writer.add(name, frame, attrs, chunk, (MEMBER, len(ensemble.members)))
 
 
 def _write_member(
-    offer: Offer, grid: LatLonGrid, writer: StoreWriter, journal: Journal, task: tuple[str, int]
+    ensemble: ExternalEnsemble, grid: LatLonGrid, writer: StoreWriter, journal: Journal, task: tuple[str, int]
 ) -> None:
     name, position = task
-    fields = np.empty((len(offer.lead_hours), *grid.shape), dtype=np.float32)
-    for target, lead in zip(fields, offer.lead_hours, strict=True):
-        own_grid, values = offer.read(name, lead, offer.members[position])
+    fields = np.empty((len(ensemble.lead_hours), *grid.shape), dtype=np.float32)
+    for target, lead in zip(fields, ensemble.lead_hours, strict=True):
+        own_grid, values = ensemble.read(name, lead, ensemble.members[position])
         target[:] = remapper(own_grid, grid)(values)
     writer.array(name)[0, :, position] = fields
     journal.record(f"{name}-{position}")

@@ -15,14 +15,14 @@ from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import HOUR, label, positions
-from heatcast_serving.outlook.members import Offer
+from heatcast_serving.outlook.members import ExternalEnsemble
 
 DEFAULT_DAYS = 10
 _STEPS_HOURS = (6, 3, 4, 2, 1, 8, 12, 24)  # by preference. The climate is six-hourly
 _NO_DEWPOINT = "There is no heat index: the forecast has no dewpoint (d2m)."
 
 
-def feed_offer(reader: Reader, cycle: datetime | None, days: int | None) -> Offer:
+def feed_offer(reader: Reader, cycle: datetime | None, days: int | None) -> ExternalEnsemble:
     feed = reader.feed
     survey = survey_of(
         reader, cycle, days or min(DEFAULT_DAYS, feed.reach(cycle) // 24 if cycle else DEFAULT_DAYS)
@@ -37,7 +37,7 @@ def feed_offer(reader: Reader, cycle: datetime | None, days: int | None) -> Offe
         unavailable["heat_index"] = _NO_DEWPOINT
     if feed.has_extremes and HIGHEST not in survey.variables:
         unavailable["extremes"] = "The feed's own maxima and minima are missing, so the highs are estimated."
-    return Offer(
+    return ExternalEnsemble(
         feed.name,
         feed.title,
         (feed.name, feed.root),
@@ -74,7 +74,7 @@ def files_offer(
     days: int | None,
     names: Mapping[str, str],
     units: Mapping[str, str],
-) -> Offer:
+) -> ExternalEnsemble:
     """From the files' latest start, unless one is given. Daily maxima serve where there is no t2m."""
     source = Source(uris, names, units)
     source.refuse_if_faulty(["t2m"])
@@ -105,7 +105,7 @@ def files_offer(
         values = source.read([name], {dim: index[dim] for dim in source.coords})[name]
         return source.grid, values.reshape(source.grid.shape)
 
-    return Offer(
+    return ExternalEnsemble(
         "outlook",
         source.data_kind,
         source.fingerprint,

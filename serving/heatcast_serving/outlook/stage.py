@@ -13,12 +13,12 @@ from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet
 from heatcast_serving.forecasters.baselines import PreparedRecord
-from heatcast_serving.outlook.members import Offer, WithHeatIndex
-from heatcast_serving.products.counting.background import Background
+from heatcast_serving.outlook.members import ExternalEnsemble, WithHeatIndex
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.definitions.config import ProductsConfig
-from heatcast_serving.products.definitions.layers import OWN_HIGHS, Scope
-from heatcast_serving.products.making.tiles import Work
+from heatcast_serving.products.definitions.layers import OWN_HIGHS, ProductSet
+from heatcast_serving.products.making.tiles import TileWriter
 from heatcast_serving.products.stored.sizes import division
 from heatcast_serving.store.forecast_store import Frame, open_forecast
 from heatcast_serving.store.stored import StoredMembers, StoredStart
@@ -30,10 +30,12 @@ _NO_CLIMATE = (
 _FARTHEST_SEASON_DAYS = 30
 
 
-def scope_for(offer: Offer, config: ProductsConfig, climate_uri: str | None) -> tuple[Scope, dict[str, str]]:
+def scope_for(
+    ensemble: ExternalEnsemble, config: ProductsConfig, climate_uri: str | None
+) -> tuple[ProductSet, dict[str, str]]:
     """What can be made of this ensemble and this climate, and the reasons for what cannot."""
-    unavailable = dict(offer.unavailable)
-    variables: tuple[str, ...] = ("t2m", "heat_index") if "d2m" in offer.variables else ("t2m",)
+    unavailable = dict(ensemble.unavailable)
+    variables: tuple[str, ...] = ("t2m", "heat_index") if "d2m" in ensemble.variables else ("t2m",)
     climates: tuple[str, ...] = ()
     if climate_uri is None:
         unavailable["climate"] = _NO_CLIMATE
@@ -43,50 +45,59 @@ def scope_for(offer: Offer, config: ProductsConfig, climate_uri: str | None) -> 
         if "heat_index" in variables and "heat_index" not in store.targets:
             variables = ("t2m",)
             unavailable["heat_index"] = "There is no heat index: the climate has no dewpoint (d2m)."
-        start = np.array([offer.start], dtype="datetime64[ns]")
+        start = np.array([ensemble.start], dtype="datetime64[ns]")
         if store.climate(climates[0], "source").days_outside(start)[0] > _FARTHEST_SEASON_DAYS:
             raise UserError("The climate does not hold the season of this forecast. Give one that does.")
-    if offer.steps_per_day == 1:
+    if ensemble.steps_per_day == 1:
         unavailable["hot_night"] = "There are no hot nights: the forecast has one value a day."
-    scope = Scope(
+    product_set = ProductSet(
         config.model_copy(update={"event": None}),
         variables,
-        offer.days,
-        offer.steps_per_day,
+        ensemble.days,
+        ensemble.steps_per_day,
         climates=climates,
-        holds_start=offer.lead_hours[0] == 0,
-        has_own_extremes=OWN_HIGHS in offer.variables,
+        holds_start=ensemble.lead_hours[0] == 0,
+        has_own_extremes=OWN_HIGHS in ensemble.variables,
     )
     if unmade := [
-        rule.product for rule in config.rules(has_climate=scope.has_climate) if rule not in scope.rules
+        rule.product
+        for rule in config.rules(has_climate=product_set.has_climate)
+        if rule not in product_set.rules
     ]:
         unavailable["rules"] = (
             f"No level is issued for {', '.join(unmade)}, which this outlook does not have."
         )
-    return scope, unavailable
+    return product_set, unavailable
 
 
 def outlook_products(
-    offer: Offer, forecast_uri: str, scope: Scope, unavailable: dict[str, str], climate_uri: str | None
+    ensemble: ExternalEnsemble,
+    forecast_uri: str,
+    product_set: ProductSet,
+    unavailable: dict[str, str],
+    climate_uri: str | None,
 ) -> str:
     """Make the products of stored members, or find them done. Returns their URI."""
-    stage = Stage.keyed("products", FORECAST_FORMAT, scope.config.identity(), forecast_uri, climate_uri)
+    stage = Stage.keyed("products", FORECAST_FORMAT, product_set.config.identity(), forecast_uri, climate_uri)
 
     def build() -> None:
         grid = LatLonGrid.of(open_forecast(forecast_uri))
-        RegionSet.of(scope.config.regions, grid)  # refuses a region that is unreadable or empty
-        attrs = offer.attrs() | {"title": f"heatcast heat products from {offer.data_kind}"}
-        starts, days = np.array([offer.start], dtype="datetime64[ns]"), range(24, 24 * offer.days + 1, 24)
+        RegionSet.of(product_set.config.regions, grid)  # refuses a region that is unreadable or empty
+        attrs = ensemble.attrs() | {"title": f"heatcast heat products from {ensemble.data_kind}"}
+        starts, days = (
+            np.array([ensemble.start], dtype="datetime64[ns]"),
+            range(24, 24 * ensemble.days + 1, 24),
+        )
         members = WithHeatIndex(StoredStart(forecast_uri, 0, StoredMembers(forecast_uri, ["t2m"]).chunk))
-        divided = division(scope, grid.shape, len(offer.members))
+        divided = division(product_set, grid.shape, len(ensemble.members))
 
-        def reduce(background: Background, event_weights: Array) -> Reduced:
-            reduced = reduce_members(background, members, divided, event_weights)
-            return _with_own_numbers(reduced, offer, scope)
+        def reduce(local_climate: LocalClimate, event_weights: Array) -> Reduced:
+            reduced = reduce_members(local_climate, members, divided, event_weights)
+            return _with_own_numbers(reduced, ensemble, product_set)
 
         record = PreparedRecord(climate_uri) if climate_uri else None
-        work = Work(
-            stage.uri, Frame(starts, list(days), grid, attrs), scope, divided, record, lambda _: reduce
+        work = TileWriter(
+            stage.uri, Frame(starts, list(days), grid, attrs), product_set, divided, record, lambda _: reduce
         )
         described, _ = work.write_all(thread_map)
         work.finish(json.dumps(described | {"skill": {}, "unavailable": unavailable, "long_lasting": []}))
@@ -95,9 +106,9 @@ def outlook_products(
     return f"{stage.uri}/products.zarr"
 
 
-def _with_own_numbers(reduced: Reduced, offer: Offer, scope: Scope) -> Reduced:
+def _with_own_numbers(reduced: Reduced, ensemble: ExternalEnsemble, product_set: ProductSet) -> Reduced:
     """The worst member goes by its provider's number, which is not its position where some are missing."""
-    numbers = np.array([*offer.members, -1], dtype=np.float32)
-    names = [f"{name}_worst_member" for name in scope.variables]
+    numbers = np.array([*ensemble.members, -1], dtype=np.float32)
+    names = [f"{name}_worst_member" for name in product_set.variables]
     renumbered = {name: numbers[reduced.layers[name].astype(int)] for name in names}
     return reduced._replace(layers=reduced.layers | renumbered)

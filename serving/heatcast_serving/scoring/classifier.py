@@ -34,7 +34,7 @@ from heatcast_training.classifier.saved import SavedClassifier, Slot
 VARIABLE = "long_lasting_heatwave"
 
 
-class Entry(Config):
+class ClassifierSystem(Config):
     """A trained classifier, and its system's name in the table."""
 
     system: str
@@ -69,7 +69,7 @@ def _ensemble_log_odds(job: ClassifierJob, fold: int, region: int, delay: int, s
     )
 
 
-def _predict(item: tuple[Entry, int, int]) -> Predictions:
+def _predict(item: tuple[ClassifierSystem, int, int]) -> Predictions:
     """All systems warn where the undersampled odds are even, as the paper's network does."""
     entry, region, delay = item
     saved, parts = SavedClassifier(f"{entry.job.stage().uri}/model"), []
@@ -121,7 +121,9 @@ def _metrics(predicted: Predictions, system: str, year_index: Array, counts: Arr
     return metrics | spread | {"brier": brier / total, "brier_skill": 1 - brier / reference}
 
 
-def _rows(entry: Entry, region: int, delay: int, predicted: Predictions) -> Iterator[tuple[object, ...]]:
+def _rows(
+    entry: ClassifierSystem, region: int, delay: int, predicted: Predictions
+) -> Iterator[tuple[object, ...]]:
     event = entry.job.spec.event
     years, year_index = np.unique(
         season_years(predicted.starts + hours(24 * delay), event.months), return_inverse=True
@@ -151,7 +153,9 @@ def _rows(entry: Entry, region: int, delay: int, predicted: Predictions) -> Iter
         yield "truth", VARIABLE, metric, *where, count, np.nan, np.nan
 
 
-def _forecast(entry: Entry, predictions: Mapping[tuple[int, int], Predictions], data_kind: str) -> xr.Dataset:
+def _forecast(
+    entry: ClassifierSystem, predictions: Mapping[tuple[int, int], Predictions], data_kind: str
+) -> xr.Dataset:
     spec = entry.job.spec
     starts, delays = (
         np.unique(np.concatenate([own.starts for own in predictions.values()])),
@@ -181,7 +185,7 @@ def _forecast(entry: Entry, predictions: Mapping[tuple[int, int], Predictions], 
     )
 
 
-def score_classifiers(entries: Sequence[Entry], mapper: Mapper = serial_map) -> str:
+def score_classifiers(entries: Sequence[ClassifierSystem], mapper: Mapper = serial_map) -> str:
     """A folder with scores.csv for all the entries, and forecast.zarr for the last."""
     stage = Stage.keyed(
         "classifier-scores", SCORES_FORMAT, [(entry.system, entry.job.stage().key) for entry in entries]

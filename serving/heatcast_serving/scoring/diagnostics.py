@@ -16,7 +16,7 @@ from heatcast_serving.engine.location import forecast_uri
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.baselines import Observed
 from heatcast_serving.scoring.design import design
-from heatcast_serving.scoring.memory import Stored, free_run_tiling, spectra_tiling, spectrum_members
+from heatcast_serving.scoring.memory import StoreFootprint, free_run_tiling, spectra_tiling, spectrum_members
 from heatcast_serving.scoring.starts_mean import StartsMean
 from heatcast_serving.scoring.systems import RunStores
 from heatcast_serving.store.stored import StoredMembers
@@ -95,7 +95,7 @@ def _spectra_of_leads(
 
 def _zonal_means(free: ForecastRequest, variable: str, mapper: Mapper) -> xr.Dataset:
     run = StoredMembers(forecast_uri(free), [variable])
-    tiling = free_run_tiling(free.grid.shape, Stored.of(1, run.chunk))
+    tiling = free_run_tiling(free.grid.shape, StoreFootprint.of(1, run.chunk))
     work = partial(_zonal_means_of_tile, free, run)
     by_tile = mapper(work, tiling.tiles, f"free run of {variable}", memory_bytes=tiling.memory_bytes)
     forecast, truth = np.concatenate(list(by_tile), axis=-1)

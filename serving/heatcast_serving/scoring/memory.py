@@ -20,20 +20,20 @@ _CLIMATE_FIELDS = 64  # that scoring a case reads
 _TRUTH_FIELDS = 24  # two readings of eight leads, and persistence
 
 
-class Stored(NamedTuple):
+class StoreFootprint(NamedTuple):
     """One variable of a store, at one lead."""
 
     fields: int  # its members, or all that a summary has
     chunk: Chunk
 
     @classmethod
-    def of(cls, members: int, chunk: Chunk, is_summary: bool = False) -> "Stored":
+    def of(cls, members: int, chunk: Chunk, is_summary: bool = False) -> "StoreFootprint":
         return cls(_SUMMARY_FIELDS if is_summary else members, chunk)
 
     @classmethod
     def planned(
         cls, shape: tuple[int, ...], leads: int, members: int, block: int, is_summary: bool
-    ) -> "Stored":
+    ) -> "StoreFootprint":
         """For a store that does not exist yet."""
         if is_summary:
             members = block = len(DISTRIBUTION_LEVELS)
@@ -71,7 +71,9 @@ def climate_cache_bytes(shape: tuple[int, ...]) -> int:
     return min(tile_cache_bytes(), 4 * _CLIMATE_FIELDS * shape[0] * shape[1])
 
 
-def _stored_tiling(shape: tuple[int, ...], stored: Sequence[Stored], more_bytes_per_cell: int) -> Tiling:
+def _stored_tiling(
+    shape: tuple[int, ...], stored: Sequence[StoreFootprint], more_bytes_per_cell: int
+) -> Tiling:
     """Tiles are no taller than chunks, since that would only push them out of the processor's cache."""
     bytes_per_cell = sum(own.bytes_per_cell for own in stored) + more_bytes_per_cell
     other_bytes = max(own.decoding_bytes(shape[1]) for own in stored) + climate_cache_bytes(shape)
@@ -79,13 +81,13 @@ def _stored_tiling(shape: tuple[int, ...], stored: Sequence[Stored], more_bytes_
     return fitted_tiling(shape, bytes_per_cell, other_bytes, most_rows)
 
 
-def _companions(shape: tuple[int, ...], leads: int, *sizes: int) -> list[Stored]:
-    return [Stored.planned(shape, leads, size, size, is_summary=False) for size in sizes]
+def _companions(shape: tuple[int, ...], leads: int, *sizes: int) -> list[StoreFootprint]:
+    return [StoreFootprint.planned(shape, leads, size, size, is_summary=False) for size in sizes]
 
 
 def scoring_tiling(
     shape: tuple[int, ...],
-    forecasts: Sequence[Stored],
+    forecasts: Sequence[StoreFootprint],
     leads: int,
     checkpoints: int = 1,
     diagnostics: Collection[str] = (),
@@ -101,13 +103,13 @@ def scoring_tiling(
     return _stored_tiling(shape, [*forecasts, *companions], case_bytes_per_cell(regions, thresholds))
 
 
-def design_tiling(shape: tuple[int, ...], forecast: Stored, leads: int, checkpoints: int) -> Tiling:
+def design_tiling(shape: tuple[int, ...], forecast: StoreFootprint, leads: int, checkpoints: int) -> Tiling:
     """There is a task for each variable, start and tile."""
     in_double_precision = 8 * (forecast.fields + 2 * checkpoints)
     return _stored_tiling(shape, [forecast, *_companions(shape, leads, 2, checkpoints)], in_double_precision)
 
 
-def free_run_tiling(shape: tuple[int, ...], run: Stored) -> Tiling:
+def free_run_tiling(shape: tuple[int, ...], run: StoreFootprint) -> Tiling:
     """There is a task for each variable and tile."""
     return _stored_tiling(shape, [run], 4 * _TRUTH_FIELDS)
 
@@ -117,7 +119,9 @@ def spectrum_members(members: int) -> range:
     return range(0, members, max(1, members // SPECTRUM_MEMBERS))
 
 
-def spectra_tiling(grid: LatLonGrid, forecast: Stored, leads: int, checkpoints: int) -> tuple[Tiling, int]:
+def spectra_tiling(
+    grid: LatLonGrid, forecast: StoreFootprint, leads: int, checkpoints: int
+) -> tuple[Tiling, int]:
     """The tiles from which a task puts a few whole fields together, and how many leads a task takes."""
     rows, columns = grid.shape
     fields = 3 + len(spectrum_members(forecast.fields))  # with the control, the mean and the truth

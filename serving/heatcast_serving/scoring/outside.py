@@ -15,7 +15,7 @@ from heatcast.arrays import Array
 from heatcast.data.canonical.units import is_stated, same_units
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.reading.screening import looks_like_fill
-from heatcast.data.reading.windows import Window
+from heatcast.data.reading.windows import TimeWindow
 from heatcast.errors import UserError
 from heatcast.forecaster import Forecaster
 from heatcast.parallel import Item, Mapper, Result, serial_map, thread_map
@@ -226,7 +226,7 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     _check_windows(forecasts, truth)
     grid = _common_grid([own.grid for own in (*forecasts.values(), truth)])
 
-    def opened(side: str, like: Mapping[str, Window] | None = None) -> Files | None:
+    def opened(side: str, like: Mapping[str, TimeWindow] | None = None) -> Files | None:
         return replace(Files.open(request, side, options[side], like), grid=grid) if side in options else None
 
     forecasts = {name: replace(own, grid=grid) for name, own in forecasts.items()}

@@ -20,12 +20,12 @@ from heatcast_serving.engine.stage import forecast
 from heatcast_serving.scoring.diagnostics import diagnose, free_run_request
 from heatcast_serving.scoring.memory import LAGGED_MEMBERS, scoring_tiling
 from heatcast_serving.scoring.systems import PairInputs, RunInputs, RunStores, lagged_request, stored_size
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 __all__ = ["LAGGED_MEMBERS", "history_for", "make_companions", "score", "score_pair", "scorer_of"]
 
 
-def history_for(config: ScoresConfig, layout: Layout) -> int:
+def history_for(config: ScoresConfig, layout: NetworkLayout) -> int:
     """The hours before each start that the diagnostics read."""
     if "lagged" not in config.diagnostics:
         return 0

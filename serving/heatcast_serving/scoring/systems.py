@@ -16,7 +16,7 @@ from heatcast_serving.engine.location import Forecast, forecast_uri, stored_corr
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.baselines import Observed, baselines
 from heatcast_serving.forecasters.combined import Joined, Selected, Uncorrected
-from heatcast_serving.scoring.memory import LAGGED_MEMBERS, Stored
+from heatcast_serving.scoring.memory import LAGGED_MEMBERS, StoreFootprint
 from heatcast_serving.store.stored import StoredMembers
 
 System: TypeAlias = Forecaster[Array | Summary]
@@ -26,9 +26,9 @@ def lagged_request(request: ForecastRequest) -> ForecastRequest:
     return replace(request.varied("lagged", vectors=LAGGED_MEMBERS, output="members"), used_checkpoints=1)
 
 
-def stored_size(made: Forecast, variable: str) -> Stored:
+def stored_size(made: Forecast, variable: str) -> StoreFootprint:
     is_summary = made.request.config.output == "summary"
-    return Stored.of(len(made.request.roster), made.stored([variable]).chunk, is_summary)
+    return StoreFootprint.of(len(made.request.roster), made.stored([variable]).chunk, is_summary)
 
 
 class _ReadOnce:
@@ -79,7 +79,7 @@ class RunStores:
         stored = self.made.stored([variable], rows)
         return self.uncalibrated(stored, variable, rows) or stored
 
-    def size(self, variable: str) -> Stored:
+    def size(self, variable: str) -> StoreFootprint:
         return stored_size(self.made, variable)
 
     def controls(self, variable: str, rows: range) -> StoredMembers:

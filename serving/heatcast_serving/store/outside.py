@@ -14,7 +14,7 @@ from heatcast.config import Config
 from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.preparing.analysis import standard_times
-from heatcast.data.reading.windows import Window, is_part_of
+from heatcast.data.reading.windows import TimeWindow, is_part_of
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.forecaster import Fields
@@ -54,7 +54,7 @@ class _Opening:
     variables: tuple[str, ...]
     names: tuple[tuple[str, str], ...]
     units: tuple[tuple[str, str], ...]
-    like: tuple[tuple[str, Window], ...] | None  # for an analysis, the windows that it must cover
+    like: tuple[tuple[str, TimeWindow], ...] | None  # for an analysis, the windows that it must cover
 
     def source(self) -> Source:
         source = Source(self.uris, dict(self.names), dict(self.units), only=self.variables)
@@ -112,7 +112,7 @@ class Files:
 
     @classmethod
     def open(
-        cls, request: Comparison, side: str, options: Options, like: Mapping[str, Window] | None = None
+        cls, request: Comparison, side: str, options: Options, like: Mapping[str, TimeWindow] | None = None
     ) -> "Files":
         """One side of a comparison. With `like`, a forecast's windows, it is read as the analysis of those."""
         role = {"against": "other forecast", "reforecasts": "reforecast"}.get(side, side)

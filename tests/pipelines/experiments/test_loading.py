@@ -8,7 +8,7 @@ from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning.channels import fitted_channels
 from heatcast_training.classifier.saved import ClassifierSpec
 from heatcast_training.networks import check_network
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 TEXT = """\
 extends: quick
@@ -117,7 +117,7 @@ def test_the_full_experiments_fit_together_on_shapes_alone(name, inputs, outputs
         fitted_channels(experiment.model, data.variables, data.variables, None),
         data.model_grid(LatLonGrid.regular(721, 1440, poles=True)),
     )
-    layout = Layout(
+    layout = NetworkLayout(
         model=model, grid=grid, step_hours=24 if data.daily_mean else data.step_hours, static=data.static
     )
     assert (len(layout.input_names), len(layout.output_names)) == (inputs, outputs)

@@ -52,7 +52,7 @@ def run(source, home, budget_gb):
         checkpoints = [trained(job_for(experiment, store_uri))]
         ensemble_uri = calibrate(store_uri, checkpoints, experiment.forecast, experiment.calibration, mapper)
         inference = steps.Inference.of(experiment, store_uri, Ensemble.load(ensemble_uri))
-        made = steps.Made(uri=forecast(inference.request, mapper).uri, non_finite={})
+        made = steps.ForecastFiles(uri=forecast(inference.request, mapper).uri, non_finite={})
         scores_uri, products_uri = steps.score(inference, made), steps.products(inference, made, None)
         entry = catalogue.add("quick", "quick/1", products_uri, scores_uri)
         client = TestClient(create_app(None, list), base_url="http://127.0.0.1")

@@ -12,7 +12,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.chunks import read_bytes
 from heatcast_pipelines.planning.sizing import limits
 from heatcast_pipelines.planning.sizing.machine import Machine
-from heatcast_pipelines.planning.sizing.needs import Needs, size_text
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds, size_text
 
 LOCAL = ExecutionConfig()
 FIELD = 4 * 12 * 24
@@ -36,7 +36,7 @@ def test_a_long_record_is_counted_from_its_first_chunks(source, monkeypatch):
 
 
 def test_a_machine_is_refused_only_if_one_worker_does_not_fit():
-    needs = Needs("score", host_bytes=4e9)
+    needs = ResourceNeeds("score", host_bytes=4e9)
     roomy, tight, small = (Machine(cpus=4, memory_bytes=size) for size in (64e9, 8e9, 5e9))
     assert roomy.peak_bytes(needs) > 16e9
     assert tight.peak_bytes(needs) < 8e9
@@ -46,7 +46,10 @@ def test_a_machine_is_refused_only_if_one_worker_does_not_fit():
 
 
 def test_device_memory_is_host_memory_only_without_a_gpu():
-    needs, laptop = Needs("forecast", "inference", device_bytes=20e9), Machine(cpus=4, memory_bytes=16e9)
+    needs, laptop = (
+        ResourceNeeds("forecast", "inference", device_bytes=20e9),
+        Machine(cpus=4, memory_bytes=16e9),
+    )
     assert "of memory" in limits.obstacles([needs], LOCAL, laptop, None)[0]
     assert "on a GPU" in limits.obstacles([needs], LOCAL, replace(laptop, gpus=1, gpu_bytes=8e9), None)[0]
     assert limits.obstacles([needs], LOCAL, replace(laptop, gpus=1, gpu_bytes=24e9), None) == []
@@ -54,13 +57,13 @@ def test_device_memory_is_host_memory_only_without_a_gpu():
 
 def test_a_cluster_of_unknown_size_is_not_refused(monkeypatch):
     monkeypatch.setenv("RAY_ADDRESS", "auto")
-    assert limits.obstacles([Needs("train", host_bytes=1e12)], LOCAL, Machine(4, 16e9), None) == []
+    assert limits.obstacles([ResourceNeeds("train", host_bytes=1e12)], LOCAL, Machine(4, 16e9), None) == []
 
 
 def test_the_disk_holds_what_stays_and_one_stages_scratch(monkeypatch):
     stages = [
-        Needs("calibrate", written_bytes=1e9, scratch_bytes=8e9),
-        Needs("forecast", written_bytes=3e9, scratch_bytes=4e9),
+        ResourceNeeds("calibrate", written_bytes=1e9, scratch_bytes=8e9),
+        ResourceNeeds("forecast", written_bytes=3e9, scratch_bytes=4e9),
     ]
     assert limits.peak_disk_bytes(stages) == 9e9
     monkeypatch.setattr(limits, "free_bytes", lambda _: 9e9)

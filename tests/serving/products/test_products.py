@@ -22,12 +22,12 @@ from heatcast.verify.pointwise import extreme_forecast_index
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.stage import forecast
-from heatcast_serving.products.counting.background import Background
 from heatcast_serving.products.counting.chances import warning_levels
 from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import reduce_members
 from heatcast_serving.products.definitions.config import ProductsConfig
-from heatcast_serving.products.definitions.layers import PLUME_LEVELS, Scope
+from heatcast_serving.products.definitions.layers import PLUME_LEVELS, ProductSet
 from heatcast_serving.products.delivery.export import exported
 from heatcast_serving.products.making.stage import HeatCounts, products
 from heatcast_serving.products.stored.reading import Products
@@ -42,7 +42,7 @@ CONFIG = ProductsConfig(regions=REGIONS, event=EventConfig(regions=REGIONS[:1], 
 BY_LEAD = CONFIG.model_copy(update={"days": "lead"})
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(product_set="module")
 def job(tiny):
     return Inference.of(*tiny).request
 
@@ -62,10 +62,10 @@ class InMemory:
 
 
 def reduced_from(values, job, days="lead", **divided):
-    scope, shape = Scope.of(job, ProductsConfig(days=days)), job.grid.shape
-    background = Background(scope, job.grid, job.record, job.starts[0], range(shape[0]))
-    chosen = division(scope, shape, values["t2m"].shape[1])._replace(**divided)
-    return reduce_members(background, InMemory(values), chosen, np.zeros((0, *shape))).layers
+    product_set, shape = ProductSet.of(job, ProductsConfig(days=days)), job.grid.shape
+    local_climate = LocalClimate(product_set, job.grid, job.record, job.starts[0], range(shape[0]))
+    chosen = division(product_set, shape, values["t2m"].shape[1])._replace(**divided)
+    return reduce_members(local_climate, InMemory(values), chosen, np.zeros((0, *shape))).layers
 
 
 def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
@@ -118,12 +118,12 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
     assert [found[f"heatwave_{part}"] for part in ("any", "onset", "length", "peak")] == [0.5, 2, 3.5, 343.5]
     # Every hot day here is dangerous too, so all are severe, and those in a heatwave extreme.
     assert (found["severe_heat"], found["extreme_heat"]) == (found["hot_day"], found["heatwave"])
-    assert warning_levels(Scope.of(job, ProductsConfig()), reduced)[:, *cell].tolist() == [0, 2, 2, 2, 2]
+    assert warning_levels(ProductSet.of(job, ProductsConfig()), reduced)[:, *cell].tolist() == [0, 2, 2, 2, 2]
     rules = [
         {"level": 1, "product": "hot_day", "probability": 0.3},
         {"level": 2, "product": "heatwave", "probability": 0.4},
     ]
-    assert warning_levels(Scope.of(job, ProductsConfig(warnings=rules)), reduced)[:, *cell].tolist() == [
+    assert warning_levels(ProductSet.of(job, ProductsConfig(warnings=rules)), reduced)[:, *cell].tolist() == [
         0,
         2,
         2,
@@ -173,7 +173,7 @@ def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
     whole, members = Products(made(job)), forecast(job)
 
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.00025")
-    divided = division(Scope.of(job, CONFIG), job.grid.shape, 8)
+    divided = division(ProductSet.of(job, CONFIG), job.grid.shape, 8)
     assert divided.band_rows < divided.chunk_rows < 12
     new_storage("tiled")
     assert_same_products(Products(products(members, CONFIG)), whole)
@@ -258,10 +258,10 @@ class Generated:
 @pytest.mark.parametrize("members", [500, 5000])
 def test_a_band_stays_within_the_budget_whatever_the_members(job, members, monkeypatch):
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.003")
-    scope = Scope.of(job, ProductsConfig())
-    divided = division(scope, job.grid.shape, members)
-    background = Background(scope, job.grid, job.record, job.starts[0], range(divided.band_rows))
-    arguments = background, Generated(), divided, np.zeros((0, divided.band_rows, 24))
+    product_set = ProductSet.of(job, ProductsConfig())
+    divided = division(product_set, job.grid.shape, members)
+    local_climate = LocalClimate(product_set, job.grid, job.record, job.starts[0], range(divided.band_rows))
+    arguments = local_climate, Generated(), divided, np.zeros((0, divided.band_rows, 24))
     reduce_members(*arguments)  # loads the kernels
     tracemalloc.start()
     reduce_members(*arguments)
@@ -271,20 +271,20 @@ def test_a_band_stays_within_the_budget_whatever_the_members(job, members, monke
 
 
 def test_the_largest_ensemble_fits_the_default_budget():
-    divided = division(Scope(ProductsConfig(), ("t2m", "heat_index"), 15, 4), (721, 1440), 7424)
+    divided = division(ProductSet(ProductsConfig(), ("t2m", "heat_index"), 15, 4), (721, 1440), 7424)
     assert divided.memory_bytes <= 0.5e9
 
 
 def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_path, monkeypatch):
     job = replace(job, starts=job.starts[:1])
-    exact, scope = Products(made(job, BY_LEAD)), Scope.of(job, BY_LEAD)
+    exact, product_set = Products(made(job, BY_LEAD)), ProductSet.of(job, BY_LEAD)
     stored = open_forecast(forecast(job).uri).isel(time=0)
-    background = Background(scope, job.grid, job.record, job.starts[0], range(12))
+    local_climate = LocalClimate(product_set, job.grid, job.record, job.starts[0], range(12))
     days, later = (
-        Days.of({name: stored[name].values for name in scope.variables}, background),
+        Days.of({name: stored[name].values for name in product_set.variables}, local_climate),
         ("severe", "extreme"),
     )
-    counts = counted(background, days).items()
+    counts = counted(local_climate, days).items()
     saved = {f"counts/{name}": own.astype(float) for name, own in counts if not name.startswith(later)}
     saved["counts/members"] = np.array(8)
     # The ninth member was left out, and two of the others are far above any threshold.

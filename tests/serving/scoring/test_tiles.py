@@ -16,7 +16,7 @@ from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.scoring.diagnostics import diagnose
-from heatcast_serving.scoring.memory import Stored, design_tiling, scoring_tiling, spectra_tiling
+from heatcast_serving.scoring.memory import StoreFootprint, design_tiling, scoring_tiling, spectra_tiling
 from heatcast_serving.scoring.outside import compare
 from heatcast_serving.scoring.stage import make_companions, scorer_of
 from heatcast_serving.scoring.systems import RunStores
@@ -99,7 +99,7 @@ def test_scoring_outside_files_holds_a_tile_and_not_the_members(tmp_path, monkey
 
 @pytest.mark.parametrize(("members", "is_summary"), [(8, False), (80, False), (7424, False), (7424, True)])
 def test_tasks_fit_the_budget_at_a_quarter_of_a_degree(members, is_summary):
-    stored = Stored.planned(QUARTER.shape, 60, members, min(members, 16), is_summary)
+    stored = StoreFootprint.planned(QUARTER.shape, 60, members, min(members, 16), is_summary)
     tilings = (
         scoring_tiling(QUARTER.shape, [stored], 60, 29, ("design", "lagged")),
         design_tiling(QUARTER.shape, stored, 60, 29),

@@ -22,7 +22,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.config import ModelConfig
 from heatcast_training.published.package import Package, read_moments, read_variables, reading
 from heatcast_training.published.torch_files import LazyTensor, TorchFile
-from heatcast_training.spec import Layout, Published
+from heatcast_training.spec import NetworkLayout, Published
 
 MARK = "dlwp.mdlus"
 _LICENCE = (
@@ -137,7 +137,7 @@ def opened(folder: str) -> Iterator[Package]:
         own_fields=tuple(fields),
     )
     moments = read_moments(folder, _VARIABLES)
-    layout = Layout(model=model, grid=_cube(folder), step_hours=6, static=())
+    layout = NetworkLayout(model=model, grid=_cube(folder), step_hours=6, static=())
     published = Published(
         origin=without_password(folder), sha256=checksum, licence=_LICENCE, source_grid=_SOURCE_GRID
     )

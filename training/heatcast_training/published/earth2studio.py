@@ -19,7 +19,7 @@ from heatcast.times import HOUR
 from heatcast_training.config import ModelConfig
 from heatcast_training.networks import EARTH2STUDIO
 from heatcast_training.published.package import Package, our_name
-from heatcast_training.spec import Layout, Published
+from heatcast_training.spec import NetworkLayout, Published
 
 PREFIX = f"{EARTH2STUDIO}:"
 ENTRY_POINT_GROUP = "heatcast.earth2studio"
@@ -87,7 +87,7 @@ class Adapter:
         self._model = self._model.to(device)
         return self
 
-    def layout(self) -> Layout:
+    def layout(self) -> NetworkLayout:
         made = self._model.output_coords(self._given)
         if isinstance(made, tuple) or set(self._variables) - set(_values(made, "variable")):
             raise UserError(f"The model '{self.name}' does not predict all that it reads, in one output.")
@@ -107,7 +107,7 @@ class Adapter:
             output_times=len(outputs),
             forcings=(),
         )
-        return Layout(model=model, grid=self.grid, step_hours=int(steps[0]), static=())
+        return NetworkLayout(model=model, grid=self.grid, step_hours=int(steps[0]), static=())
 
     def rollout(self, state: Tensor, start: np.datetime64) -> Iterator[tuple[int, Tensor]]:
         """From one member's (time, variable, latitude, longitude), yields each lead in hours and its fields."""

@@ -27,7 +27,7 @@ from heatcast_training.published.package import (
     reading,
 )
 from heatcast_training.published.torch_files import LazyTensor, TorchFile
-from heatcast_training.spec import Layout, Published
+from heatcast_training.spec import NetworkLayout, Published
 
 MARK = "config.json"
 WEIGHTS = "training_checkpoints/best_ckpt_mp0.tar"
@@ -131,7 +131,9 @@ def _our_weights(theirs: Mapping[str, LazyTensor]) -> dict[str, LazyTensor]:
     return ours
 
 
-def _layout(folder: str, config: Mapping[str, Any], names: list[str]) -> tuple[Layout, dict[str, Array]]:
+def _layout(
+    folder: str, config: Mapping[str, Any], names: list[str]
+) -> tuple[NetworkLayout, dict[str, Array]]:
     for key, value in _SETTINGS.items():
         if config.get(key, value) != value:
             raise UserError(
@@ -158,7 +160,7 @@ def _layout(folder: str, config: Mapping[str, Any], names: list[str]) -> tuple[L
         own_fields=tuple(fields),
     )
     step_hours = config.get("dhours", 6) * config.get("dt", 1)
-    return Layout(model=model, grid=grid, step_hours=step_hours, static=()), fields
+    return NetworkLayout(model=model, grid=grid, step_hours=step_hours, static=()), fields
 
 
 @contextmanager

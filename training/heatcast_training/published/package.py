@@ -20,7 +20,7 @@ from heatcast_training.encoding import Encoding
 from heatcast_training.networks import build_network
 from heatcast_training.published.torch_files import LazyTensor
 from heatcast_training.saved import save_description
-from heatcast_training.spec import Layout, ModelSpec, Origin, Published
+from heatcast_training.spec import ModelSpec, NetworkLayout, Origin, Published
 from heatcast_training.weights import streamed
 
 # No package says which years it has seen. These cover what the HENS paper names, and are assumed for the others.
@@ -87,7 +87,7 @@ def read_moments(
 
 @dataclass(frozen=True)
 class Package:
-    layout: Layout
+    layout: NetworkLayout
     moments: dict[str, Moments]
     published: Published
     own_fields: Mapping[str, Array]

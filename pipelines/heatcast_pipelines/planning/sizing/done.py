@@ -16,7 +16,7 @@ from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.planning.plan import Plan
 from heatcast_pipelines.running import registry, steps
 from heatcast_serving.ensemble.saved import Ensemble
-from heatcast_serving.scoring.classifier import Entry, score_classifiers
+from heatcast_serving.scoring.classifier import ClassifierSystem, score_classifiers
 from heatcast_training.spec import Checkpoint
 
 Result = TypeVar("Result")
@@ -30,7 +30,7 @@ def stage_name(kind: str, round_number: int) -> str:
 
 
 @dataclass
-class Found:
+class FinishedStages:
     """By the names of the plan's stages."""
 
     done: Counter[str] = field(default_factory=Counter)  # a round of training counts each checkpoint
@@ -61,7 +61,9 @@ def _registered_as(checkpoints: Sequence[Checkpoint]) -> list[Sequence[Checkpoin
     return list(found)
 
 
-def _look_at_forecast(found: Found, experiment: Experiment, store_uri: str, ensemble: Ensemble) -> None:
+def _look_at_forecast(
+    found: FinishedStages, experiment: Experiment, store_uri: str, ensemble: Ensemble
+) -> None:
     experiment, classifier_uri = registry.with_classifier(experiment)
     inference = steps.Inference.of(experiment, store_uri, ensemble)
     if not (made := found.look("model climate", steps.forecast, inference)):
@@ -79,7 +81,7 @@ def _look_at_forecast(found: Found, experiment: Experiment, store_uri: str, ense
         found.look("report", steps.report, experiment.name, inference, made, scores_uri, uri)
 
 
-def _look_at_classifiers(found: Found, plan: Plan, stores: Sequence[str | None]) -> None:
+def _look_at_classifiers(found: FinishedStages, plan: Plan, stores: Sequence[str | None]) -> None:
     entries, parent = [], plan.parents[0] if plan.parents else None
     for number, (own, store_uri) in enumerate(zip(plan.rounds, stores, strict=True)):
         if not store_uri:
@@ -88,17 +90,17 @@ def _look_at_classifiers(found: Found, plan: Plan, stores: Sequence[str | None])
         if parent and own.experiment.classifier.compare_without_transfer:
             job = plan.classifier_without_transfer(own, store_uri)
             found.look(f"{name} without transfer", steps.train_classifier, job, name)
-            entries.append(Entry(system="classifier_no_transfer", job=job))
+            entries.append(ClassifierSystem(system="classifier_no_transfer", job=job))
         job = own.classifier_job(store_uri, parent)
         if not (trained := found.look(name, steps.train_classifier, job, name)):
             return
-        entries.append(Entry(system="classifier", job=job))
+        entries.append(ClassifierSystem(system="classifier", job=job))
         parent = trained[0]
     found.look("score", score_classifiers, entries)
 
 
-def done_in_run(plan: Plan) -> Found:
-    found = Found()
+def done_in_run(plan: Plan) -> FinishedStages:
+    found = FinishedStages()
     stores = [
         found.look(stage_name("prepare", number), prepare, own.experiment.data, own.analysis)
         for number, own in enumerate(plan.rounds)
@@ -128,8 +130,8 @@ def done_in_run(plan: Plan) -> Found:
     return found
 
 
-def done_in_inference(plan: InferencePlan) -> Found:
-    found, recipe = Found(), plan.experiment.data
+def done_in_inference(plan: InferencePlan) -> FinishedStages:
+    found, recipe = FinishedStages(), plan.experiment.data
     climate_uri = f"{plan.model.uri}/climate"
     if store_uri := found.look("prepare", steps.prepare, recipe, plan.analysis.fingerprint, climate_uri):
         _look_at_forecast(found, plan.experiment, store_uri, plan.model.ensemble)

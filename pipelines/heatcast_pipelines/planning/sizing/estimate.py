@@ -10,7 +10,7 @@ from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.planning.sizing.limits import obstacles, peak_disk_bytes
 from heatcast_pipelines.planning.sizing.machine import Machine, free_bytes
-from heatcast_pipelines.planning.sizing.needs import Needs, size_text
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds, size_text
 
 _RECORDS_BYTES = 7e6  # MLflow's and Prefect's databases, and the log
 _SPARING_SHARE = 0.8
@@ -19,9 +19,9 @@ _SIZES = ("host_memory_bytes", "device_memory_bytes", "read_bytes", "written_byt
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RunEstimate:
     notes: Sequence[str]
-    stages: Sequence[Needs]  # in order. With `out`, the last one publishes
+    stages: Sequence[ResourceNeeds]  # in order. With `out`, the last one publishes
     execution: ExecutionConfig
     machine: Machine
     out: str | None = None
@@ -47,7 +47,7 @@ class Estimate:
         if self.obstacles:
             raise UserError("\n".join(["The run cannot fit. --dry-run gives its sizes.", *self.obstacles]))
 
-    def _row(self, needs: Needs) -> dict[str, Any]:
+    def _row(self, needs: ResourceNeeds) -> dict[str, Any]:
         return {
             "stage": needs.stage,
             "pool": needs.pool,

@@ -13,7 +13,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import hours
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 from heatcast_serving.calibration.extremes import extremes_tiling
 from heatcast_serving.calibration.model_climate import (
     PERCENTILES,
@@ -30,11 +30,11 @@ from heatcast_serving.engine.scratch import waves
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours, starts_in
 from heatcast_serving.ensemble.members import Roster
 from heatcast_serving.products.counting.counts import HEAT_VARIABLES
-from heatcast_serving.products.definitions.layers import Scope
+from heatcast_serving.products.definitions.layers import ProductSet
 from heatcast_serving.products.stored.sizes import division, saved_layers_bytes
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.network_size import network_size
-from heatcast_training.spec import Layout
+from heatcast_training.spec import NetworkLayout
 
 MEMBER_VALUE_BYTES = 1.7  # members are rounded to 16 bits
 _SUMMARY_VALUE_BYTES = 1.7
@@ -50,7 +50,7 @@ class Forecasting:
     """The dimensions of a planned forecast."""
 
     experiment: Experiment
-    layout: Layout
+    layout: NetworkLayout
     checkpoints: int
     calendar: Calendar
     source_grid: LatLonGrid
@@ -104,10 +104,10 @@ class Forecasting:
         return bool(self.experiment.data.targets and np.isin(valid, self.calendar.times).any())
 
     @property
-    def product_scope(self) -> Scope:
+    def product_scope(self) -> ProductSet:
         variables = tuple(name for name in HEAT_VARIABLES if name in self.variables)
         days, has_chances = self.config.days, self.is_calibrated and self.experiment.calibration.chances
-        return Scope(self.experiment.products, variables, days, self.leads // days, has_chances)
+        return ProductSet(self.experiment.products, variables, days, self.leads // days, has_chances)
 
     def values(self, fields: float) -> float:
         """Of so many fields at each start and lead."""
@@ -124,7 +124,7 @@ class Forecasting:
         return _SUMMARY_VALUE_BYTES * self.values(self.summary_fields(len(self.config.quantiles)))
 
 
-def _rollouts(stage: str, own: Forecasting, roster: Roster, starts: int, days: int) -> Needs:
+def _rollouts(stage: str, own: Forecasting, roster: Roster, starts: int, days: int) -> ResourceNeeds:
     """The actors' part of making these members from so many starts."""
     config, layout = own.config, own.layout
     block, network = roster.block_size(config.batch_size), network_size(layout)
@@ -138,7 +138,7 @@ def _rollouts(stage: str, own: Forecasting, roster: Roster, starts: int, days: i
     blocks = starts * len(roster) // block
     history = len(layout.input_hours) + (config.perturbation.cycles if roster.method == "bred" else 0)
     state_bytes = 4 * history * len(layout.inputs) * math.prod(layout.grid.shape)
-    return Needs(
+    return ResourceNeeds(
         stage,
         "inference",
         host_bytes=_BLOCKS_AT_ONCE * memory.host_bytes,
@@ -150,7 +150,7 @@ def _rollouts(stage: str, own: Forecasting, roster: Roster, starts: int, days: i
     )
 
 
-def _together(main: Needs, *more: Needs) -> Needs:
+def _together(main: ResourceNeeds, *more: ResourceNeeds) -> ResourceNeeds:
     """One stage's runs of the network, which the same actors make one after another."""
     runs = (main, *more)
     return replace(main, read_bytes=sum(run.read_bytes for run in runs), flops=sum(run.flops for run in runs))
@@ -160,7 +160,7 @@ def _wave_bytes(starts: int, start_bytes: float) -> float:
     return len(next(waves(range(starts), start_bytes))) * start_bytes
 
 
-def calibration_needs(own: Forecasting, climate_bytes: int) -> Needs:
+def calibration_needs(own: Forecasting, climate_bytes: int) -> ResourceNeeds:
     config, calibration = own.config, own.experiment.calibration
     starts = len(starts_in("validation", calibration.starts, own.calendar, own.layout, config))
     errors = _rollouts("calibrate", own, own.controls, starts, min(2, config.days))
@@ -190,7 +190,7 @@ def calibration_needs(own: Forecasting, climate_bytes: int) -> Needs:
     )
 
 
-def forecast_needs(own: Forecasting) -> Needs:
+def forecast_needs(own: Forecasting) -> ResourceNeeds:
     """With the control runs, the corrections, and the further forecasts that the diagnostics need."""
     config, diagnostics, starts = own.config, own.experiment.scores.diagnostics, len(own.starts)
     runs = [_rollouts("forecast", own, own.roster, starts, config.days)]
@@ -229,7 +229,7 @@ def forecast_needs(own: Forecasting) -> Needs:
     )
 
 
-def model_climate_needs(own: Forecasting) -> Needs:
+def model_climate_needs(own: Forecasting) -> ResourceNeeds:
     """A summary of reforecasts for each week that holds a start, and the forecast's extremes against those."""
     config, calendar = own.experiment.model_climate, own.calendar
     possible = calendar.anchors(~calendar.inside("test"), -history_hours(own.layout, own.config), 0)
@@ -258,7 +258,7 @@ def model_climate_needs(own: Forecasting) -> Needs:
     )
 
 
-def replay_needs(own: Forecasting) -> Needs:
+def replay_needs(own: Forecasting) -> ResourceNeeds:
     """One member with all its variables. It is made within its block, after the control runs that correct it."""
     block = own.roster.block_size(own.config.batch_size)
     variables = tuple(dict.fromkeys([*own.variables, *own.outputs]))

@@ -8,7 +8,7 @@ from heatcast.runtime.backends.config import ExecutionConfig, Pool
 from heatcast.runtime.offline import outside_ray_address
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.planning.sizing.machine import DRIVER_BYTES, Machine, free_bytes, share_a_disk
-from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, Needs, size_text
+from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, ResourceNeeds, size_text
 
 _GIB = 1 << 30
 _OFFERED_SHARE = 0.9  # of a pod's memory. The rest is Ray's object store
@@ -27,7 +27,7 @@ _ACCELERATOR_GIB = {
 _BEST_CASE = 0.75
 
 
-def _on_machine(needs: Needs, machine: Machine) -> Iterator[str]:
+def _on_machine(needs: ResourceNeeds, machine: Machine) -> Iterator[str]:
     if machine.uses_gpu(needs):
         if needs.together > machine.gpus:
             yield f"it needs {needs.together} GPUs, and this machine has {machine.gpus}. Lower training.workers."
@@ -44,14 +44,14 @@ def _on_machine(needs: Needs, machine: Machine) -> Iterator[str]:
         )
 
 
-def _reserved_bytes(needs: Needs, *, on_gpu: bool) -> float:
+def _reserved_bytes(needs: ResourceNeeds, *, on_gpu: bool) -> float:
     """What a worker asks Ray for. An actor asks for at least the budget, for each of its two items."""
     if needs.pool == "inference":
         needs = replace(needs, host_bytes=max(needs.host_bytes, 2 * Settings().task_memory_bytes))
     return needs.worker_bytes(on_gpu=on_gpu) - WORKER_BYTES + PROCESS_BYTES
 
 
-def _on_pool(needs: Needs, pool: Pool) -> Iterator[str]:
+def _on_pool(needs: ResourceNeeds, pool: Pool) -> Iterator[str]:
     key = f"execution.pools.{needs.pool}"
     uses_gpu = bool(pool.gpus and needs.device_bytes)
     worker_bytes = _reserved_bytes(needs, on_gpu=uses_gpu)
@@ -75,7 +75,7 @@ def _on_pool(needs: Needs, pool: Pool) -> Iterator[str]:
         )
 
 
-def _on_head(needs: Needs, head: Pool) -> Iterator[str]:
+def _on_head(needs: ResourceNeeds, head: Pool) -> Iterator[str]:
     if (driver_bytes := DRIVER_BYTES + needs.driver_bytes) > head.memory_gib * _GIB:
         yield (
             f"its driver needs {size_text(driver_bytes)} of memory, and execution.head.memory_gib is "
@@ -87,7 +87,7 @@ def _or(advice: str) -> str:
     return f"Or {advice[0].lower()}{advice[1:]}"
 
 
-def peak_disk_bytes(stages: Sequence[Needs]) -> float:
+def peak_disk_bytes(stages: Sequence[ResourceNeeds]) -> float:
     """What stays adds up from stage to stage, and scratch does not."""
     written = peak = 0.0
     for needs in stages:
@@ -96,7 +96,7 @@ def peak_disk_bytes(stages: Sequence[Needs]) -> float:
     return peak
 
 
-def _on_disk(stages: Sequence[Needs], folder: str, elsewhere: str) -> Iterator[str]:
+def _on_disk(stages: Sequence[ResourceNeeds], folder: str, elsewhere: str) -> Iterator[str]:
     needed, free = peak_disk_bytes(stages), free_bytes(folder)
     if _BEST_CASE * needed > free:
         largest = max(stages, key=lambda needs: needs.written_bytes + needs.scratch_bytes)
@@ -107,7 +107,7 @@ def _on_disk(stages: Sequence[Needs], folder: str, elsewhere: str) -> Iterator[s
 
 
 def obstacles(
-    stages: Sequence[Needs], execution: ExecutionConfig, machine: Machine, out: str | None
+    stages: Sequence[ResourceNeeds], execution: ExecutionConfig, machine: Machine, out: str | None
 ) -> list[str]:
     """The size of a Ray cluster that was started elsewhere is unknown, so only the disk is checked for it."""
     is_embedded = execution.backend == "local" and not outside_ray_address()

@@ -10,7 +10,7 @@ import psutil
 import torch
 
 from heatcast.runtime import storage
-from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, Needs
+from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, ResourceNeeds
 
 # Proportional set sizes, measured with benchmarks/full_grid.py.
 SERVICES_BYTES = 0.8e9  # Ray's own processes, and Prefect's server
@@ -51,17 +51,17 @@ class Machine:
         gpu_bytes = torch.cuda.get_device_properties(0).total_memory if gpus else 0
         return cls(_cpus(), _memory_bytes(), gpus, gpu_bytes, has_services)
 
-    def uses_gpu(self, needs: Needs) -> bool:
+    def uses_gpu(self, needs: ResourceNeeds) -> bool:
         return bool(self.gpus and needs.device_bytes)
 
-    def worker_bytes(self, needs: Needs) -> float:
+    def worker_bytes(self, needs: ResourceNeeds) -> float:
         return needs.worker_bytes(on_gpu=self.uses_gpu(needs))
 
-    def least_bytes(self, needs: Needs) -> float:
+    def least_bytes(self, needs: ResourceNeeds) -> float:
         """Of all processes together, with as few workers as the stage can run with."""
         return self._total_bytes(needs, min(needs.together, needs.workers))
 
-    def peak_bytes(self, needs: Needs) -> float:
+    def peak_bytes(self, needs: ResourceNeeds) -> float:
         """Of all processes together. Ray starts as many workers as there are cores and memory for."""
         if not self.has_services:
             return self.least_bytes(needs)
@@ -73,7 +73,7 @@ class Machine:
         idle = self.cpus if needs.pool != "cpu" else max(0, self.cpus - workers)
         return self._total_bytes(needs, workers) + (0 if needs.is_done else idle * WORKER_BYTES)
 
-    def _total_bytes(self, needs: Needs, workers: float) -> float:
+    def _total_bytes(self, needs: ResourceNeeds, workers: float) -> float:
         if not self.has_services:
             return self.worker_bytes(needs)
         controllers = math.ceil(workers / needs.together) if needs.pool == "training" else 0

@@ -12,7 +12,7 @@ _A100_FLOPS = 18e12
 
 
 @dataclass(frozen=True)
-class Needs:
+class ResourceNeeds:
     """Memory is that of arrays, without the process around them. Bytes written are counted as they are stored."""
 
     stage: str
@@ -43,10 +43,10 @@ class Needs:
         arrays = self.host_bytes + (0 if on_gpu else self.device_bytes)
         return WORKER_BYTES + max(arrays, self.task_bytes)
 
-    def done(self) -> "Needs":
-        return Needs(self.stage, self.pool, workers=0, is_done=True)
+    def done(self) -> "ResourceNeeds":
+        return ResourceNeeds(self.stage, self.pool, workers=0, is_done=True)
 
-    def resumed(self, written_bytes: float) -> "Needs":
+    def resumed(self, written_bytes: float) -> "ResourceNeeds":
         """With so many bytes left by an earlier run."""
         return replace(self, written_bytes=max(0, self.written_bytes - written_bytes))
 

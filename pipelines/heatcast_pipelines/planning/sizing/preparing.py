@@ -8,7 +8,7 @@ from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.data.preparing.stage import sizes_of
 from heatcast_pipelines.planning.chunks import read_bytes
-from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 
 _REMAPPED_SHARE = 0.7  # that compression leaves of a field whose every bit is in use
 _SAMPLED_BYTES, _MOST_READ_BYTES = 1 << 20, 1 << 26
@@ -34,7 +34,9 @@ def ensemble_climate_bytes(recipe: DataConfig, analysis: Analysis) -> int:
     )
 
 
-def prepare_needs(stage: str, recipe: DataConfig, analysis: Analysis, *, fits_climate: bool = True) -> Needs:
+def prepare_needs(
+    stage: str, recipe: DataConfig, analysis: Analysis, *, fits_climate: bool = True
+) -> ResourceNeeds:
     sizes = sizes_of(recipe, analysis)
     held = {side: sizes.times * len(names) * sizes.field_bytes(side) for side, names in sizes.sides.items()}
     remapped = held.pop("model") if recipe.grid != "source" else 0
@@ -45,7 +47,7 @@ def prepare_needs(stage: str, recipe: DataConfig, analysis: Analysis, *, fits_cl
         written += sum(map(sizes.climate_bytes, sizes.climates))
         task_bytes = max(task_bytes, sizes.climate_task_bytes)
         scratch = max(map(sizes.climate_bytes, sizes.climates))  # its tiles, until they are joined
-    return Needs(
+    return ResourceNeeds(
         stage,
         host_bytes=task_bytes,
         read_bytes=read_bytes(analysis, recipe.variables, analysis.times),

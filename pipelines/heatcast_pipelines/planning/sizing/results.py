@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines.planning.sizing.done import Found
+from heatcast_pipelines.planning.sizing.done import FinishedStages
 from heatcast_pipelines.planning.sizing.forecasting import Forecasting
 from heatcast_pipelines.planning.sizing.machine import share_a_disk
-from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 from heatcast_pipelines.running.publish import has_results
 from heatcast_serving.products.stored import sizes
 from heatcast_serving.report.sizes import report_memory_bytes
-from heatcast_serving.scoring.memory import Stored, design_tiling, scoring_tiling, spectra_tiling
+from heatcast_serving.scoring.memory import StoreFootprint, design_tiling, scoring_tiling, spectra_tiling
 
 _SYSTEMS = 5  # the ensemble before and after calibration, and three baselines
 # For each variable, lead and region.
@@ -28,10 +28,12 @@ def _truth_bytes(own: Forecasting) -> float:
     return 2 * 4 * own.values(len(own.variables))
 
 
-def score_needs(own: Forecasting) -> Needs:
+def score_needs(own: Forecasting) -> ResourceNeeds:
     config, scores, members = own.config, own.experiment.scores, len(own.roster)
     block = own.roster.block_size(config.batch_size)
-    stored = Stored.planned(own.shape, own.leads, members, block, is_summary=config.output == "summary")
+    stored = StoreFootprint.planned(
+        own.shape, own.leads, members, block, is_summary=config.output == "summary"
+    )
     regions = 1 + len(scores.regions)
     tilings = [scoring_tiling(own.shape, [stored], own.leads, own.checkpoints, scores.diagnostics, regions)]
     passes = 1
@@ -44,7 +46,7 @@ def score_needs(own: Forecasting) -> Needs:
     curves = len(own.variables) * own.leads * regions
     each = float(np.interp(members, (8, 100), (_SUMS_BYTES, _LARGE_ENSEMBLE_SUMS_BYTES)))
     sums_bytes = each * _SYSTEMS * len(own.starts) * curves
-    return Needs(
+    return ResourceNeeds(
         "score",
         host_bytes=max(tiling.memory_bytes for tiling in tilings),
         driver_bytes=3 * sums_bytes,
@@ -54,10 +56,10 @@ def score_needs(own: Forecasting) -> Needs:
     )
 
 
-def report_needs(own: Forecasting) -> Needs:
+def report_needs(own: Forecasting) -> ResourceNeeds:
     members = len(own.roster) if own.config.output == "members" else 1
     page_bytes = _PAGE_BYTES + _PAGE_BYTES_A_VARIABLE * len(own.variables)
-    return Needs(
+    return ResourceNeeds(
         "report",
         host_bytes=report_memory_bytes(own.shape, members),
         workers=1,
@@ -67,40 +69,40 @@ def report_needs(own: Forecasting) -> Needs:
     )
 
 
-def products_needs(own: Forecasting) -> Needs:
-    scope, starts = own.product_scope, len(own.starts)
-    work = sizes.division(scope, own.shape, len(own.roster))
+def products_needs(own: Forecasting) -> ResourceNeeds:
+    product_set, starts = own.product_scope, len(own.starts)
+    work = sizes.division(product_set, own.shape, len(own.roster))
     if own.config.output == "summary":  # its forecast has counted them already
-        read = 4.0 * starts * scope.days * len(scope.layers) * own.cells
+        read = 4.0 * starts * product_set.days * len(product_set.layers) * own.cells
     else:
-        read = 4 * own.values(len(own.roster) * len(scope.variables)) * (1 if work.holds_highs else 2)
-    return Needs(
+        read = 4 * own.values(len(own.roster) * len(product_set.variables)) * (1 if work.holds_highs else 2)
+    return ResourceNeeds(
         "products",
         host_bytes=work.memory_bytes,
         workers=starts * len(work.tiles),
         read_bytes=read + _truth_bytes(own),
-        written_bytes=sizes.products_bytes(scope, own.shape, starts),
+        written_bytes=sizes.products_bytes(product_set, own.shape, starts),
         disk_advice="Lower forecast.starts, or set products.enabled to false.",
     )
 
 
-def export_needs(own: Forecasting) -> Needs:
-    scope, starts = own.product_scope, len(own.starts)
-    written = sizes.exports_bytes(scope, own.shape, starts)
-    return Needs(
+def export_needs(own: Forecasting) -> ResourceNeeds:
+    product_set, starts = own.product_scope, len(own.starts)
+    written = sizes.exports_bytes(product_set, own.shape, starts)
+    return ResourceNeeds(
         "export",
-        host_bytes=sizes.export_memory_bytes(own.shape, scope.days),
+        host_bytes=sizes.export_memory_bytes(own.shape, product_set.days),
         workers=4,  # one for each file
-        read_bytes=4 * starts * scope.days * len(scope.layers) * own.cells,
+        read_bytes=4 * starts * product_set.days * len(product_set.layers) * own.cells,
         written_bytes=written,
         result_file_bytes=written,
         disk_advice="Lower forecast.starts, or set products.enabled to false.",
     )
 
 
-def classifier_score_needs(trained: Sequence[Needs]) -> Needs:
+def classifier_score_needs(trained: Sequence[ResourceNeeds]) -> ResourceNeeds:
     """A task holds one fold's spectra, as training did, and the networks are read once."""
-    return Needs(
+    return ResourceNeeds(
         "score",
         host_bytes=max(needs.host_bytes for needs in trained),
         read_bytes=sum(needs.written_bytes for needs in trained) / 2,
@@ -109,7 +111,7 @@ def classifier_score_needs(trained: Sequence[Needs]) -> Needs:
     )
 
 
-def publish_needs(stages: Sequence[Needs], found: Found, out: str) -> Needs:
+def publish_needs(stages: Sequence[ResourceNeeds], found: FinishedStages, out: str) -> ResourceNeeds:
     """Files are copied. A store's chunks are linked, if the folder is on the stages' disk."""
     is_linked = share_a_disk(Settings().storage_root, out)
     copied = sum(
@@ -117,4 +119,4 @@ def publish_needs(stages: Sequence[Needs], found: Found, out: str) -> Needs:
         for needs in stages
         if not (found.done[needs.stage] and has_results(out))
     )
-    return Needs("publish", workers=0, read_bytes=copied, written_bytes=copied)
+    return ResourceNeeds("publish", workers=0, read_bytes=copied, written_bytes=copied)

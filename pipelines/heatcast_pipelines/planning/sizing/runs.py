@@ -11,8 +11,8 @@ from heatcast_pipelines.planning.fields import calendar_of, layout_of
 from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.planning.plan import Plan, Until
 from heatcast_pipelines.planning.sizing import results
-from heatcast_pipelines.planning.sizing.done import Found, done_in_inference, done_in_run, stage_name
-from heatcast_pipelines.planning.sizing.estimate import Estimate
+from heatcast_pipelines.planning.sizing.done import FinishedStages, done_in_inference, done_in_run, stage_name
+from heatcast_pipelines.planning.sizing.estimate import RunEstimate
 from heatcast_pipelines.planning.sizing.forecasting import (
     Forecasting,
     calibration_needs,
@@ -21,16 +21,16 @@ from heatcast_pipelines.planning.sizing.forecasting import (
     replay_needs,
 )
 from heatcast_pipelines.planning.sizing.machine import Machine
-from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 from heatcast_pipelines.planning.sizing.preparing import ensemble_climate_bytes, prepare_needs
 from heatcast_pipelines.planning.sizing.training import classifier_needs, training_needs
 
 
-def _remaining(needs: Needs, found: Found) -> Needs:
+def _remaining(needs: ResourceNeeds, found: FinishedStages) -> ResourceNeeds:
     return needs.done() if found.done[needs.stage] else needs.resumed(found.begun_bytes[needs.stage])
 
 
-def _rounds(plan: Plan, until: Until, found: Found) -> Iterator[Needs]:
+def _rounds(plan: Plan, until: Until, found: FinishedStages) -> Iterator[ResourceNeeds]:
     recipes = []
     for number, own in enumerate(plan.rounds):
         experiment, name = own.experiment, stage_name("train", number)
@@ -55,7 +55,7 @@ def _rounds(plan: Plan, until: Until, found: Found) -> Iterator[Needs]:
             yield needs.resumed(found.begun_bytes[name]) if left else needs.done()
 
 
-def _from_forecast_on(own: Forecasting, *, scored: bool) -> Iterator[Needs]:
+def _from_forecast_on(own: Forecasting, *, scored: bool) -> Iterator[ResourceNeeds]:
     yield forecast_needs(own)
     if own.experiment.model_climate.enabled:
         yield model_climate_needs(own)
@@ -68,15 +68,17 @@ def _from_forecast_on(own: Forecasting, *, scored: bool) -> Iterator[Needs]:
         yield results.report_needs(own)
 
 
-def _published(stages: Sequence[Needs], found: Found, out: str | None) -> list[Needs]:
+def _published(
+    stages: Sequence[ResourceNeeds], found: FinishedStages, out: str | None
+) -> list[ResourceNeeds]:
     publishing = [results.publish_needs(stages, found, out)] if out else []
     return [*(_remaining(needs, found) for needs in stages), *publishing]
 
 
-def estimate_run(plan: Plan, until: Until = "report", out: str | None = None) -> Estimate:
+def estimate_run(plan: Plan, until: Until = "report", out: str | None = None) -> RunEstimate:
     found, final, analysis = done_in_run(plan), plan.experiment, plan.rounds[-1].analysis
     stages = list(_rounds(plan, until, found))
-    later: list[Needs] = []
+    later: list[ResourceNeeds] = []
     if final.is_classifier:
         if until in ("forecast", "report"):
             trained = [classifier_needs("", own, own.experiment.training) for own in plan.rounds]
@@ -89,12 +91,12 @@ def estimate_run(plan: Plan, until: Until = "report", out: str | None = None) ->
         later.append(calibration_needs(own, ensemble_climate_bytes(final.data, analysis)))
         if until != "train":
             later += _from_forecast_on(own, scored=until == "report")
-    return Estimate(
+    return RunEstimate(
         plan.notes, [*stages, *_published(later, found, out)], final.execution, Machine.here(), out
     )
 
 
-def fitted_to_disk(plan: Plan, until: Until = "report", out: str | None = None) -> tuple[Plan, Estimate]:
+def fitted_to_disk(plan: Plan, until: Until = "report", out: str | None = None) -> tuple[Plan, RunEstimate]:
     """The plan and its estimate. With `forecast.fit_disk`, the starts are cut by thirds until the disk holds them."""
     estimate, forecast = estimate_run(plan, until, out), plan.experiment.forecast
     if not (forecast.fit_disk and isinstance(forecast.starts, int)) or plan.experiment.is_classifier:
@@ -109,16 +111,16 @@ def fitted_to_disk(plan: Plan, until: Until = "report", out: str | None = None) 
     return fitted, estimate
 
 
-def estimate_trial(plan: Plan) -> Estimate:
+def estimate_trial(plan: Plan) -> RunEstimate:
     """A trial of a search trains one checkpoint."""
     (own,) = plan.rounds
     one = replace(own, experiment=own.experiment.with_("training", checkpoints=1))
     plan = replace(plan, rounds=[one])
     stages = list(_rounds(plan, "train", done_in_run(plan)))
-    return Estimate(plan.notes, stages, own.experiment.execution, Machine.here())
+    return RunEstimate(plan.notes, stages, own.experiment.execution, Machine.here())
 
 
-def _window(plan: InferencePlan) -> tuple[Needs, Forecasting]:
+def _window(plan: InferencePlan) -> tuple[ResourceNeeds, Forecasting]:
     """Preparing the days that the starts need, and the forecast from them."""
     experiment, ensemble, recipe = plan.experiment, plan.model.ensemble, plan.experiment.data
     analysis = Analysis(plan.analysis.source, recipe)
@@ -134,14 +136,14 @@ def _window(plan: InferencePlan) -> tuple[Needs, Forecasting]:
     return prepare_needs("prepare", recipe, analysis, fits_climate=False), own
 
 
-def estimate_inference(plan: InferencePlan, out: str | None = None, *, scored: bool = True) -> Estimate:
+def estimate_inference(plan: InferencePlan, out: str | None = None, *, scored: bool = True) -> RunEstimate:
     preparing, own = _window(plan)
     stages = _published([preparing, *_from_forecast_on(own, scored=scored)], done_in_inference(plan), out)
-    return Estimate(plan.notes, stages, plan.experiment.execution, Machine.here(), out)
+    return RunEstimate(plan.notes, stages, plan.experiment.execution, Machine.here(), out)
 
 
-def estimate_replay(plan: InferencePlan, out: str) -> Estimate:
+def estimate_replay(plan: InferencePlan, out: str) -> RunEstimate:
     """A member is replayed in the command's own process, wherever the experiment runs."""
     preparing, own = _window(plan)
     stages = _published([preparing, replay_needs(own)], done_in_inference(plan), out)
-    return Estimate(plan.notes, stages, ExecutionConfig(), Machine.here(has_services=False), out)
+    return RunEstimate(plan.notes, stages, ExecutionConfig(), Machine.here(has_services=False), out)

@@ -7,7 +7,7 @@ from heatcast.data.climate.climatology import stored_fields
 from heatcast_pipelines.planning.classifier import classifier_spec, emulator_layout
 from heatcast_pipelines.planning.fields import calendar_of, layout_of, samples_in
 from heatcast_pipelines.planning.plan import Round
-from heatcast_pipelines.planning.sizing.needs import Needs
+from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 from heatcast_training.config import TrainingConfig
 from heatcast_training.feeding import feeding_bytes, mean_runs, network_calls, sample_bytes, window_hours
 from heatcast_training.network_size import NetworkSize, measured, network_size
@@ -34,7 +34,7 @@ def _device_bytes(network: NetworkSize, training: TrainingConfig, runs: int, cal
     return weights + runs * activations / training.spatial_ranks
 
 
-def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
+def training_needs(stage: str, own: Round, checkpoints: int) -> ResourceNeeds:
     """For so many checkpoints, if none stops early."""
     experiment, analysis = own.experiment, own.analysis
     training, loss = experiment.training, experiment.training.loss
@@ -70,7 +70,7 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> Needs:
     # A worker keeps its share of the best weights. The first also gathers them at the end.
     kept_bytes = network.weight_bytes * (1 / shards + training.sharded)
     model_bytes = network.weight_bytes + _encoding_bytes(own)
-    return Needs(
+    return ResourceNeeds(
         stage,
         "training",
         host_bytes=feeding_bytes(layout, training, times) + kept_bytes + _encoding_bytes(own),
@@ -97,7 +97,7 @@ def _encoding_bytes(own: Round) -> int:
     )
 
 
-def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> Needs:
+def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> ResourceNeeds:
     """Each fold turns the record into spectra once, and then each of its networks trains on those."""
     experiment, analysis = own.experiment, own.analysis
     settings = experiment.classifier
@@ -124,7 +124,7 @@ def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> Needs:
         run_days += emulator.members * experiment.event.duration_days * days / len(spec.folds)
         calls = 3 * trained * mean_runs(layout, loss) + run_days / layout.model.output_times
         flops += len(spec.folds) * calls * stepper.flops
-    return Needs(
+    return ResourceNeeds(
         stage,
         "training",
         host_bytes=3 * spectra_bytes + 4 * climate_bytes,

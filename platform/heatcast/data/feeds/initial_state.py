@@ -32,7 +32,7 @@ _CYCLES_A_DAY = 24 // CYCLE_HOURS
 
 
 @dataclass(frozen=True)
-class Needs:
+class RequiredInputs:
     """What a model must be given."""
 
     variables: tuple[str, ...]
@@ -85,7 +85,7 @@ class State(NamedTuple):
     start: datetime
 
 
-def _wanted(needs: Needs, fields: list[str], start: datetime) -> list[Wanted]:
+def _wanted(needs: RequiredInputs, fields: list[str], start: datetime) -> list[Wanted]:
     cycles = [cycle for own in needs.cycles_by_time(start).values() for cycle in own]
     return [Wanted(name, cycle) for cycle in reversed(cycles) for name in fields]
 
@@ -95,7 +95,7 @@ def _first_gap(reader: Reader, wanted: list[Wanted]) -> Wanted | None:
     return next((own for own in wanted if own not in located), None)
 
 
-def _latest_start(reader: Reader, needs: Needs, fields: list[str]) -> datetime:
+def _latest_start(reader: Reader, needs: RequiredInputs, fields: list[str]) -> datetime:
     """The newest start, or the one before it if the newest is incomplete."""
 
     def analysis(cycle: datetime) -> list[Wanted]:
@@ -110,7 +110,7 @@ def _latest_start(reader: Reader, needs: Needs, fields: list[str]) -> datetime:
     return starts[0]
 
 
-def initial_state(reader: Reader, needs: Needs, cycle: datetime | None) -> State:
+def initial_state(reader: Reader, needs: RequiredInputs, cycle: datetime | None) -> State:
     """From this cycle, or from the latest. For a daily model, the cycle only names the date."""
     feed, fields = reader.feed, needs.fields_of(reader.feed)
     start = _latest_start(reader, needs, fields) if cycle is None else needs.start_named_by(cycle)
@@ -133,7 +133,7 @@ def initial_state(reader: Reader, needs: Needs, cycle: datetime | None) -> State
 
 
 def _write(
-    state: State, reader: Reader, needs: Needs, fields: list[str], places: dict[Wanted, Place]
+    state: State, reader: Reader, needs: RequiredInputs, fields: list[str], places: dict[Wanted, Place]
 ) -> None:
     by_time, feed = needs.cycles_by_time(state.start), reader.feed
     coords = {"time": np.array(list(by_time), dtype="datetime64[ns]"), **needs.grid.coords}

@@ -13,7 +13,7 @@ from heatcast.data.reading import cf_attributes, cf_space, levels, time_roles
 from heatcast.data.reading.levels import Level
 from heatcast.data.reading.naming import Overrides, expected_name, identify
 from heatcast.data.reading.pieces import LeftOut, Piece
-from heatcast.data.reading.stored_array import Layout, StoredArray
+from heatcast.data.reading.stored_array import DimensionRoles, StoredArray
 from heatcast.data.reading.timing import Timing
 from heatcast.errors import UserError
 from heatcast.times import DAY
@@ -26,7 +26,7 @@ _CHANNEL_NAMES = ("variable", "channel")
 class _Axes:
     """What the variables on the same dimensions share."""
 
-    layout: Layout
+    layout: DimensionRoles
     timings: dict[bool, Timing | None]  # by whether the records are preliminary
     members: Array | None
 
@@ -74,7 +74,7 @@ def _axes(data: xr.DataArray, dataset: xr.Dataset) -> _Axes:
         raise UserError("Its time changes from place to place, as along a track. Such data is not read.")
     member_dim, members = _members(data, time_dims)
     lead_dim = timing.lead_from if timing is not None and timing.lead_from in time_dims else None
-    layout = Layout(placement, space_dims, time_dims, member_dim, lead_dim)
+    layout = DimensionRoles(placement, space_dims, time_dims, member_dim, lead_dim)
     if timing is None:
         return _Axes(layout, {False: None}, members)
 

@@ -15,7 +15,7 @@ from heatcast.sphere.latlon import LatLonGrid
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DimensionRoles:
     """What each dimension of an array stands for."""
 
     placement: OnAxes | AtPoints
@@ -28,7 +28,7 @@ class Layout:
 @dataclass(frozen=True, eq=False)
 class StoredArray:
     raw: xr.Variable
-    layout: Layout
+    layout: DimensionRoles
     fixed: dict[str, int]  # positions on the other dimensions, such as the level
     unwritten: float | None = None  # what fills a field that was never written, if the file does not mask it
 

@@ -137,7 +137,7 @@ def _on_its_date_at(piece: Piece, hour: np.timedelta64) -> Piece:
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeWindow:
     """What a forecast's values cover, which its truth must cover too. Lengths are in seconds."""
 
     statistic: Statistic
@@ -147,7 +147,7 @@ class Window:
     time_of_day: int | None  # of the valid times, if they share one
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece]) -> "Window | None":
+    def of(cls, pieces: Sequence[Piece]) -> "TimeWindow | None":
         """None for values at an instant, or for windows that differ."""
         statistic, timings = pieces[0].statistic, timings_of(pieces)
         if statistic not in ("maximum", "minimum", "mean"):
@@ -169,7 +169,7 @@ class Window:
         return cls(statistic, _DAY_SECONDS, overhang, False, time_of_day)
 
 
-def matched(pieces: list[Piece], window: Window) -> list[Piece]:
+def matched(pieces: list[Piece], window: TimeWindow) -> list[Piece]:
     """An analysed variable over a forecast's windows, and stamped as the forecast stamps them."""
     gap = usual_gap(cases_of(pieces).starts)
     is_finer = gap is not None and _seconds(gap) < window.span
@@ -189,7 +189,7 @@ def _as_mean(piece: Piece, gap: np.timedelta64) -> Piece:
     return replace(piece, statistic="mean", timing=timing.restamped(gap).with_windows(np.asarray(gap)))
 
 
-def _stamped_like(piece: Piece, window: Window, *, is_daily: bool) -> Piece:
+def _stamped_like(piece: Piece, window: TimeWindow, *, is_daily: bool) -> Piece:
     timing = piece.when
     if piece.statistic != window.statistic:
         return piece

@@ -9,7 +9,7 @@ from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 
 
 @dataclass(frozen=True)
-class Job:
+class ClusterJob:
     name: str  # follows from the work, so that a second attempt finds the first
     pool: PoolName
     entrypoint: str  # the command that does the work on a cluster
@@ -25,7 +25,7 @@ class NoAnswerError(JobFailedError):
     """The cluster's API is down. That says nothing of the job, which may be running well."""
 
 
-def must_end(job: Job, error: BaseException, log: Callable[[str], None]) -> bool:
+def must_end(job: ClusterJob, error: BaseException, log: Callable[[str], None]) -> bool:
     """Whether to end a job after this error broke off the wait for it."""
     has_failed = isinstance(error, JobFailedError) and not isinstance(error, NoAnswerError)
     if has_failed or cancellation.ends_jobs(error):
@@ -35,7 +35,7 @@ def must_end(job: Job, error: BaseException, log: Callable[[str], None]) -> bool
 
 
 class Backend(Protocol):
-    def run(self, job: Job, log: Callable[[str], None]) -> None:
+    def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         """Start the job or attach to it, pass on its log lines, and return when it has succeeded.
 
         If this is interrupted, the job goes on, unless a person has cancelled the run.
@@ -43,7 +43,7 @@ class Backend(Protocol):
 
 
 class LocalBackend:
-    def run(self, job: Job, log: Callable[[str], None]) -> None:
+    def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         job.in_process()
 
 

@@ -14,7 +14,7 @@ from urllib3.exceptions import HTTPError
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import Job, JobFailedError, must_end
+from heatcast.runtime.backends import ClusterJob, JobFailedError, must_end
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.rayjob_manifest import rayjob
 from heatcast.runtime.backends.retrying import patiently
@@ -108,10 +108,10 @@ class KubeRayBackend:
             name,
             unless=404,
             cleanup=cleanup,
-            propagation_policy="Background",
+            propagation_policy="LocalClimate",
         )
 
-    def _start(self, job: Job, log: Callable[[str], None]) -> None:
+    def _start(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         manifest, deadline = rayjob(job, self.config), time.monotonic() + 60 * self.config.retry_minutes
         while (
             self._call(
@@ -143,7 +143,7 @@ class KubeRayBackend:
                 f"Could not delete the RayJob {name}; its cluster ends when it finishes or at its deadline. {error}"
             )
 
-    def run(self, job: Job, log: Callable[[str], None]) -> None:
+    def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         try:
             self._start(job, log)
             status = self._follow(job.name, log)

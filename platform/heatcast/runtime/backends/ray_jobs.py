@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import Job, JobFailedError, must_end
+from heatcast.runtime.backends import ClusterJob, JobFailedError, must_end
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.retrying import patiently
 from heatcast.runtime.offline import switch_off_reporting
@@ -44,7 +44,7 @@ class RayJobsBackend:
                 return None
             raise
 
-    def _start(self, job: Job, log: Callable[[str], None]) -> None:
+    def _start(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         """Safe to repeat: after a lost reply it finds the job that it made."""
         found = self._find(job.name)
         if found and not found.status.is_terminal():
@@ -56,7 +56,7 @@ class RayJobsBackend:
             entrypoint=job.entrypoint, submission_id=job.name, runtime_env={"env_vars": dict(job.environment)}
         )
 
-    def run(self, job: Job, log: Callable[[str], None]) -> None:
+    def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         try:
             self._call(lambda: self._start(job, log))
             found = self._follow(job.name, log)

@@ -5,7 +5,7 @@ import math
 from importlib.metadata import version
 from typing import Any
 
-from heatcast.runtime.backends import Job
+from heatcast.runtime.backends import ClusterJob
 from heatcast.runtime.backends.config import ExecutionConfig, Pool
 
 _KEEP_FINISHED_SECONDS = 60
@@ -48,7 +48,7 @@ def _memory(pool: Pool) -> dict[str, str]:
     return {"memory": str(pool.task_bytes), "object-store-memory": str(pool.object_store_bytes)}
 
 
-def rayjob(job: Job, config: ExecutionConfig) -> dict[str, Any]:
+def rayjob(job: ClusterJob, config: ExecutionConfig) -> dict[str, Any]:
     pool = config.pool(job.pool)
     # A cluster that starts with no workers cannot tell the stage how large it may grow.
     limits = {

@@ -6,30 +6,33 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast_serving.ensemble.chances import ChanceFit
-from heatcast_serving.products.counting.background import LOWS, MEANS, Background
 from heatcast_serving.products.counting.kernels import chance_above
-from heatcast_serving.products.definitions.layers import RAW_SUFFIX, Scope
+from heatcast_serving.products.counting.local_climate import LOWS, MEANS, LocalClimate
+from heatcast_serving.products.definitions.layers import RAW_SUFFIX, ProductSet
 
 # Each of these can only happen where the other does, so its chance is never the higher.
 _PART_OF = {"heatwave": "hot_day", "severe_heat": "hot_day", "extreme_heat": "severe_heat"}
 
 
-def climate_chances(background: Background) -> dict[str, Array]:
+def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
     """(day, row, column) for each product. For one of several days it gives only the pattern, not the size."""
-    scope = background.scope
-    highs = {name: background.distribution(scope.high_of(name), with_trend=True) for name in scope.variables}
+    product_set = local_climate.product_set
+    highs = {
+        name: local_climate.distribution(product_set.high_of(name), with_trend=True)
+        for name in product_set.variables
+    }
     found = {
-        product: chance_above(highs[name], limit) for product, (name, limit) in background.limits.items()
+        product: chance_above(highs[name], limit) for product, (name, limit) in local_climate.limits.items()
     }
     found["heatwave"] = found["hot_day"]
-    severe_limit = np.maximum(background.limits["hot_day"][1], background.hottest_of_year)
+    severe_limit = np.maximum(local_climate.limits["hot_day"][1], local_climate.hottest_of_year)
     found["severe_heat"] = found["extreme_heat"] = chance_above(highs["t2m"], severe_limit)
     found["excess_heat"] = chance_above(
-        background.distribution(MEANS, with_trend=True), background.annual_p95
+        local_climate.distribution(MEANS, with_trend=True), local_climate.annual_p95
     )
-    if scope.has_nights:
-        lows = background.distribution(LOWS, with_trend=True)
-        found["hot_night"] = chance_above(lows, scope.config.hot_night_kelvin)
+    if product_set.has_nights:
+        lows = local_climate.distribution(LOWS, with_trend=True)
+        found["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)
     return found
 
 
@@ -53,10 +56,10 @@ def calibrated(
     return found | {name + RAW_SUFFIX: own for name, own in shares.items()}
 
 
-def warning_levels(scope: Scope, chances: Mapping[str, Array]) -> Array:
+def warning_levels(product_set: ProductSet, chances: Mapping[str, Array]) -> Array:
     """(day, row, column): the highest level whose rule holds."""
-    level = np.where(np.isnan(chances[scope.main_chance]), np.nan, 0).astype(np.float32)
-    for rule in scope.rules:
+    level = np.where(np.isnan(chances[product_set.main_chance]), np.nan, 0).astype(np.float32)
+    for rule in product_set.rules:
         # In the chances' own precision, where 7 members of 10 make 0.7.
         holds = chances[rule.product] >= np.float32(rule.probability)
         np.maximum(level, rule.level, out=level, where=holds)

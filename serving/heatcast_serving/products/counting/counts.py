@@ -8,10 +8,10 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.heat.peaks import FEWEST_SAMPLES
 from heatcast.heat.spells import excess_heat_factor, heatwaves
-from heatcast_serving.products.counting.background import LEAD_UP_DAYS, LOWS, MEANS, Background
+from heatcast_serving.products.counting.local_climate import LEAD_UP_DAYS, LOWS, MEANS, LocalClimate
 from heatcast_serving.products.definitions.config import HEAT_VARIABLES, ProductsConfig
 from heatcast_serving.products.definitions.days import Series
-from heatcast_serving.products.definitions.layers import OWN_HIGHS, OWN_LOWS, Scope
+from heatcast_serving.products.definitions.layers import OWN_HIGHS, OWN_LOWS, ProductSet
 
 __all__ = ["HEAT_VARIABLES", "LEAD_UP_DAYS", "Days", "counted", "daily_climates", "layers_from_counts"]
 
@@ -24,11 +24,11 @@ def daily_climates(targets: tuple[str, ...], config: ProductsConfig, step_hours:
     return *(f"{name}_daily_{high}" for name in HEAT_VARIABLES if name in targets), MEANS, LOWS
 
 
-def highs_of(variable: str, series: Mapping[str, Series], scope: Scope, days: range) -> Array:
+def highs_of(variable: str, series: Mapping[str, Series], product_set: ProductSet, days: range) -> Array:
     if variable != "t2m" or OWN_HIGHS not in series:
-        return series[variable].highs(days, estimated=scope.estimates_highs)
+        return series[variable].highs(days, estimated=product_set.estimates_highs)
     # A step's maximum counts for the date on which that step began, so a warm evening never enters the next day.
-    return series[OWN_HIGHS].highs(days, later_steps=int(scope.day_kind == "local"))
+    return series[OWN_HIGHS].highs(days, later_steps=int(product_set.day_kind == "local"))
 
 
 class Days(NamedTuple):
@@ -39,23 +39,24 @@ class Days(NamedTuple):
     means: Array  # of t2m
 
     @classmethod
-    def of(cls, by_lead: Mapping[str, Array], background: Background) -> "Days":
+    def of(cls, by_lead: Mapping[str, Array], local_climate: LocalClimate) -> "Days":
         """From each variable's (lead, member, row, column)."""
-        scope, days = background.scope, range(background.scope.days)
-        if not scope.has_nights:
-            by_day = {name: by_lead[name][-len(days) :] for name in scope.variables}
+        product_set, days = local_climate.product_set, range(local_climate.product_set.days)
+        if not product_set.has_nights:
+            by_day = {name: by_lead[name][-len(days) :] for name in product_set.variables}
             return cls(by_day, by_day["t2m"], by_day["t2m"])
-        series = {name: background.series(name, values) for name, values in by_lead.items()}
-        highs = {name: highs_of(name, series, scope, days) for name in scope.variables}
+        series = {name: local_climate.series(name, values) for name, values in by_lead.items()}
+        highs = {name: highs_of(name, series, product_set, days) for name in product_set.variables}
         return cls(highs, series.get(OWN_LOWS, series["t2m"]).lows(days), series["t2m"].means(days))
 
     @classmethod
-    def observed(cls, background: Background) -> "Days":
+    def observed(cls, local_climate: LocalClimate) -> "Days":
         """What happened, as one member. A day is NaN until the record holds all of it."""
-        scope = background.scope
-        times = background.step_times(np.array(scope.leads) + 1 - scope.holds_start)
+        product_set = local_climate.product_set
+        times = local_climate.step_times(np.array(product_set.leads) + 1 - product_set.holds_start)
         return cls.of(
-            {name: background.observed(name, times)[:, None] for name in scope.variables}, background
+            {name: local_climate.observed(name, times)[:, None] for name in product_set.variables},
+            local_climate,
         )
 
     def finite_members(self) -> Array:
@@ -69,10 +70,10 @@ class Days(NamedTuple):
         highs = {name: values[:, is_kept] for name, values in self.highs.items()}
         return Days(highs, self.lows[:, is_kept], self.means[:, is_kept])
 
-    def event_anomalies(self, background: Background, weights: Array) -> Array:
+    def event_anomalies(self, local_climate: LocalClimate, weights: Array) -> Array:
         """(member, region): these rows' part of the mean anomaly over the long-lasting heatwave."""
-        means = self.means[: background.scope.event_days].mean(axis=0, dtype=np.float64)
-        return np.tensordot(means - background.event_normal, weights, axes=((1, 2), (1, 2)))
+        means = self.means[: local_climate.product_set.event_days].mean(axis=0, dtype=np.float64)
+        return np.tensordot(means - local_climate.event_normal, weights, axes=((1, 2), (1, 2)))
 
 
 def _beside_hot_night(is_hot_night: Array) -> Array:
@@ -82,19 +83,21 @@ def _beside_hot_night(is_hot_night: Array) -> Array:
     return beside
 
 
-def _is_dangerous(scope: Scope, days: Days) -> Array:
+def _is_dangerous(product_set: ProductSet, days: Days) -> Array:
     is_dangerous = np.zeros(days.lows.shape, dtype=bool)
-    for name, limit in scope.dangers.items():
+    for name, limit in product_set.dangers.items():
         is_dangerous |= days.highs[name] > np.float64(limit)
     return is_dangerous
 
 
-def _by_absolute_limits(background: Background, days: Days) -> dict[str, Array]:
-    scope, config = background.scope, background.scope.config
-    is_dangerous = _is_dangerous(scope, days)
-    spell = heatwaves(days.highs["t2m"], is_dangerous, background.hot_before[:, None], config.heatwave_days)
+def _by_absolute_limits(local_climate: LocalClimate, days: Days) -> dict[str, Array]:
+    product_set, config = local_climate.product_set, local_climate.product_set.config
+    is_dangerous = _is_dangerous(product_set, days)
+    spell = heatwaves(
+        days.highs["t2m"], is_dangerous, local_climate.hot_before[:, None], config.heatwave_days
+    )
     happens = {"dangerous_day": is_dangerous, "dangerous_spell": spell.inside}
-    if scope.has_nights:
+    if product_set.has_nights:
         happens["dangerous_nights"] = spell.inside & _beside_hot_night(
             days.lows > config.dangerous_night_kelvin
         )
@@ -102,47 +105,53 @@ def _by_absolute_limits(background: Background, days: Days) -> dict[str, Array]:
 
 
 def _worse_than_hot(
-    background: Background, days: Days, is_hot: Array, in_heatwave: Array
+    local_climate: LocalClimate, days: Days, is_hot: Array, in_heatwave: Array
 ) -> dict[str, Array]:
-    is_dangerous = _is_dangerous(background.scope, days)
-    is_severe = is_hot & (days.highs["t2m"] > background.hottest_of_year) & (in_heatwave | is_dangerous)
-    if background.scope.has_nights:
-        limit = background.unusual_night
+    is_dangerous = _is_dangerous(local_climate.product_set, days)
+    is_severe = is_hot & (days.highs["t2m"] > local_climate.hottest_of_year) & (in_heatwave | is_dangerous)
+    if local_climate.product_set.has_nights:
+        limit = local_climate.unusual_night
         is_worse = _beside_hot_night(days.lows > (limit[:, None] if isinstance(limit, np.ndarray) else limit))
     else:
         is_worse = is_dangerous
     return {"severe_heat": is_severe, "extreme_heat": is_severe & in_heatwave & is_worse}
 
 
-def counted(background: Background, days: Days) -> dict[str, Array]:
+def counted(local_climate: LocalClimate, days: Days) -> dict[str, Array]:
     """Sums over these members. Each is (day, row, column), but `length` and `peak` have no day."""
-    scope, config, sums = background.scope, background.scope.config, dict[str, Array]()
+    product_set, config, sums = (
+        local_climate.product_set,
+        local_climate.product_set.config,
+        dict[str, Array](),
+    )
     happens = {
-        product: days.highs[name] > limit[:, None] for product, (name, limit) in background.limits.items()
+        product: days.highs[name] > limit[:, None] for product, (name, limit) in local_climate.limits.items()
     }
-    if scope.has_climate:
+    if product_set.has_climate:
         is_hot = happens["hot_day"]
-        spells = heatwaves(days.highs["t2m"], is_hot, background.hot_before[:, None], config.heatwave_days)
+        spells = heatwaves(days.highs["t2m"], is_hot, local_climate.hot_before[:, None], config.heatwave_days)
         happens |= {"heatwave": spells.inside, "onset": spells.onset}
-        happens |= _worse_than_hot(background, days, is_hot, spells.inside)
+        happens |= _worse_than_hot(local_climate, days, is_hot, spells.inside)
         sums |= {"length": spells.length.sum(axis=0), "peak": spells.peak.sum(axis=0, dtype=np.float64)}
     else:
-        happens |= _by_absolute_limits(background, days)
-    if scope.knows_whole_days:
-        factor = excess_heat_factor(days.means, background.means_before[:, None], background.annual_p95)
+        happens |= _by_absolute_limits(local_climate, days)
+    if product_set.knows_whole_days:
+        factor = excess_heat_factor(days.means, local_climate.means_before[:, None], local_climate.annual_p95)
         happens["excess_heat"] = factor > 0
         sums["factor"] = np.maximum(factor, 0, out=factor).sum(axis=1)
-    if scope.has_nights:
+    if product_set.has_nights:
         hot_nights = (days.lows > config.hot_night_kelvin).sum(axis=1, dtype=np.float32)
         sums["hot_night"] = np.where(np.isnan(days.lows).any(axis=1), np.float32(np.nan), hot_nights)
     return sums | {name: values.sum(axis=1, dtype=np.int32) for name, values in happens.items()}
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def layers_from_counts(scope: Scope, counts: Mapping[str, Array], members: int) -> dict[str, Array]:
+def layers_from_counts(
+    product_set: ProductSet, counts: Mapping[str, Array], members: int
+) -> dict[str, Array]:
     """The shares of so many members, and the heatwave's layers."""
-    found = {product: (counts[product] / members).astype(np.float32) for product in scope.chances}
-    if scope.has_climate:
+    found = {product: (counts[product] / members).astype(np.float32) for product in product_set.chances}
+    if product_set.has_climate:
         spells = counts["onset"].sum(axis=0)
         found |= {
             "heatwave_any": spells / members,
@@ -150,6 +159,6 @@ def layers_from_counts(scope: Scope, counts: Mapping[str, Array], members: int) 
             "heatwave_length": counts["length"] / spells,
             "heatwave_peak": counts["peak"] / spells,
         }
-    if scope.knows_whole_days:
+    if product_set.knows_whole_days:
         found["excess_heat_factor"] = (counts["factor"] / members).astype(np.float32)
     return found

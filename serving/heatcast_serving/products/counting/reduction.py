@@ -11,9 +11,9 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.sphere.tiles import as_slice, bands
-from heatcast_serving.products.counting.background import Background
 from heatcast_serving.products.counting.counts import Days, counted, highs_of, layers_from_counts
 from heatcast_serving.products.counting.kernels import summed_forecast_index
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.definitions.layers import OWN_HIGHS, PLUME_LEVELS
 from heatcast_serving.products.stored.sizes import Division
 from heatcast_serving.store.stored import StartMembers
@@ -25,43 +25,48 @@ class Reduced(NamedTuple):
     event_anomalies: Array
 
 
-def days_of(background: Background, members: StartMembers, block: range) -> Days:
-    scope = background.scope
-    by_lead = {name: members.read(name, scope.leads, block, background.rows) for name in scope.read_variables}
-    return Days.of(by_lead, background)
+def days_of(local_climate: LocalClimate, members: StartMembers, block: range) -> Days:
+    product_set = local_climate.product_set
+    by_lead = {
+        name: members.read(name, product_set.leads, block, local_climate.rows)
+        for name in product_set.read_variables
+    }
+    return Days.of(by_lead, local_climate)
 
 
 def reduce_members(
-    background: Background, members: StartMembers, division: Division, event_weights: Array
+    local_climate: LocalClimate, members: StartMembers, division: Division, event_weights: Array
 ) -> Reduced:
     """A member that is not finite on every day is left out of all of them. The weights are (region, row, column)."""
-    scope, size = background.scope, division.members
-    held_shape = scope.days, size, len(background.rows), event_weights.shape[-1]
-    held = {name: np.empty(held_shape, np.float32) for name in scope.variables if division.holds_highs}
+    product_set, size = local_climate.product_set, division.members
+    held_shape = product_set.days, size, len(local_climate.rows), event_weights.shape[-1]
+    held = {name: np.empty(held_shape, np.float32) for name in product_set.variables if division.holds_highs}
     is_kept = np.zeros(size, dtype=bool)
     anomalies = np.full((size, len(event_weights)), np.nan)
     totals: dict[str, Array] = {}
     for block in bands(size, division.block):
-        days = days_of(background, members, block)
+        days = days_of(local_climate, members, block)
         for name, highs in held.items():
             highs[:, as_slice(block)] = days.highs[name]
         is_kept[as_slice(block)] = is_finite = days.finite_members()
         days = days.only(is_finite)
-        add_counts(totals, counted(background, days))
-        for name, usual in background.usual_highs.items():
+        add_counts(totals, counted(local_climate, days))
+        for name, usual in local_climate.usual_highs.items():
             add_counts(totals, {f"{name}_efi": summed_forecast_index(usual, days.highs[name])})
-        if scope.event_days:
-            anomalies[np.array(block)[is_finite]] = days.event_anomalies(background, event_weights)
+        if product_set.event_days:
+            anomalies[np.array(block)[is_finite]] = days.event_anomalies(local_climate, event_weights)
 
     numbers = np.flatnonzero(is_kept)
-    layers = layers_from_counts(scope, totals, len(numbers))
-    for name in background.usual_highs:
+    layers = layers_from_counts(product_set, totals, len(numbers))
+    for name in local_climate.usual_highs:
         layers[f"{name}_efi"] = (totals[f"{name}_efi"] / (len(numbers) or np.nan)).astype(np.float32)
-    for name in scope.variables:
-        plume = np.full((scope.days, len(PLUME_LEVELS), *held_shape[2:]), np.nan, dtype=np.float32)
-        hottest = np.full((scope.days, *held_shape[2:]), -1, dtype=np.float32)
+    for name in product_set.variables:
+        plume = np.full((product_set.days, len(PLUME_LEVELS), *held_shape[2:]), np.nan, dtype=np.float32)
+        hottest = np.full((product_set.days, *held_shape[2:]), -1, dtype=np.float32)
         if len(numbers):
-            by_day = held[name] if division.holds_highs else _read_highs(background, members, name, division)
+            by_day = (
+                held[name] if division.holds_highs else _read_highs(local_climate, members, name, division)
+            )
             for day, highs in enumerate(by_day):
                 plume[day], hottest[day] = _ranked(highs, numbers)
         layers |= plume_layers(name, plume, hottest)
@@ -77,21 +82,21 @@ def add_counts(totals: dict[str, Array], counts: Mapping[str, Array]) -> None:
 
 
 def _read_highs(
-    background: Background, members: StartMembers, name: str, division: Division
+    local_climate: LocalClimate, members: StartMembers, name: str, division: Division
 ) -> Iterator[Array]:
     """Each day's (member, row, column), read from only the leads that the day touches at some longitude."""
-    scope, steps = background.scope, background.scope.steps_per_day
-    source = OWN_HIGHS if name == "t2m" and scope.has_own_extremes else name
-    ends = [steps, *(zone.day_end for zone in background.zones)]
+    product_set, steps = local_climate.product_set, local_climate.product_set.steps_per_day
+    source = OWN_HIGHS if name == "t2m" and product_set.has_own_extremes else name
+    ends = [steps, *(zone.day_end for zone in local_climate.zones)]
     ends.append(max(ends) + (source == OWN_HIGHS))
-    highs = np.empty((division.members, *background.shape), dtype=np.float32)
-    for day in range(scope.days):
-        first, stop = (day * steps + end + scope.holds_start for end in (min(ends) - steps, max(ends)))
-        leads = scope.leads[max(0, first) : stop]
-        for block in bands(division.members, division.block * max(1, scope.days // 3)):
-            values = members.read(source, leads, block, background.rows)
-            series = {source: background.series(source, values, leads.start)}
-            highs[as_slice(block)] = highs_of(name, series, scope, range(day, day + 1))[0]
+    highs = np.empty((division.members, *local_climate.shape), dtype=np.float32)
+    for day in range(product_set.days):
+        first, stop = (day * steps + end + product_set.holds_start for end in (min(ends) - steps, max(ends)))
+        leads = product_set.leads[max(0, first) : stop]
+        for block in bands(division.members, division.block * max(1, product_set.days // 3)):
+            values = members.read(source, leads, block, local_climate.rows)
+            series = {source: local_climate.series(source, values, leads.start)}
+            highs[as_slice(block)] = highs_of(name, series, product_set, range(day, day + 1))[0]
         yield highs
 
 

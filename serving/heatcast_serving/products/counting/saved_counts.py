@@ -6,9 +6,9 @@ from heatcast.histogram import CellHistogram
 from heatcast.sphere.tiles import as_slice
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.tensors import load_arrays
-from heatcast_serving.products.counting.background import Background
 from heatcast_serving.products.counting.counts import layers_from_counts
 from heatcast_serving.products.counting.kernels import Distribution, summed_forecast_index
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, plume_layers
 from heatcast_serving.products.definitions.layers import PLUME_LEVELS
 
@@ -17,17 +17,17 @@ def counts_uri(folder: str, position: int) -> str:
     return f"{folder}/counts/{position}.safetensors"
 
 
-def from_saved_counts(uri: str, background: Background, anomalies_shape: tuple[int, int]) -> Reduced:
+def from_saved_counts(uri: str, local_climate: LocalClimate, anomalies_shape: tuple[int, int]) -> Reduced:
     """One band's layers. The file is read whole, as the release that wrote it had to hold it."""
-    saved, scope, rows = load_arrays(uri), background.scope, as_slice(background.rows)
-    names = *scope.chances, "onset", "factor", "length", "peak"
+    saved, product_set, rows = load_arrays(uri), local_climate.product_set, as_slice(local_climate.rows)
+    names = *product_set.chances, "onset", "factor", "length", "peak"
     not_counted = np.full(saved["counts/hot_day"].shape, np.nan)
     counts = {name: saved.get(f"counts/{name}", not_counted)[..., rows, :] for name in names}
-    layers = layers_from_counts(scope, counts, int(saved["counts/members"].item()))
-    for name in scope.variables:
+    layers = layers_from_counts(product_set, counts, int(saved["counts/members"].item()))
+    for name in product_set.variables:
         plumes, hottest, indices = [], [], []
-        mean, std, anomalies = background.usual_highs[name]
-        for day in range(scope.days):
+        mean, std, anomalies = local_climate.usual_highs[name]
+        for day in range(product_set.days):
             prefix = f"reduced/{name}_peak/{day}"
             parts = [saved[f"{prefix}/{part}"][rows].copy() for part in ("lowest", "highest", "counts")]
             histogram = CellHistogram(*parts)
@@ -41,8 +41,8 @@ def from_saved_counts(uri: str, background: Background, anomalies_shape: tuple[i
         layers[f"{name}_efi"] = np.stack(indices)
 
     event_anomalies = np.full(anomalies_shape, np.nan)
-    if scope.event_days:
+    if product_set.event_days:
         is_counted, values = saved["counts/event_anomalies"]
         # They are saved for the whole grid, so the first band brings them and the others add nothing.
-        event_anomalies = np.where(is_counted, values * (background.rows.start == 0), np.nan)
+        event_anomalies = np.where(is_counted, values * (local_climate.rows.start == 0), np.nan)
     return Reduced(layers, event_anomalies)

@@ -42,7 +42,7 @@ class Layer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scope:
+class ProductSet:
     """All that decides which products there are. It needs no store, so a plan can size them too."""
 
     config: ProductsConfig
@@ -57,7 +57,7 @@ class Scope:
     has_own_extremes: bool = False
 
     @classmethod
-    def of(cls, request: ForecastRequest, config: ProductsConfig) -> "Scope":
+    def of(cls, request: ForecastRequest, config: ProductsConfig) -> "ProductSet":
         variables = tuple(name for name in HEAT_VARIABLES if name in request.variables)
         days, is_calibrated = request.config.days, bool(request.ensemble.chances)
         return cls(
@@ -173,33 +173,34 @@ def _limit_text(threshold: Threshold) -> str:
     return f"{threshold.value - _KELVIN_AT_0C:.1f} °C"
 
 
-def _chance_titles(scope: Scope) -> dict[str, str]:
-    config = scope.config
+def _chance_titles(product_set: ProductSet) -> dict[str, str]:
+    config = product_set.config
     titles = {
-        product: f"Chance that {scope.daily_high(name)} passes {_limit_text(threshold)}"
-        for product, (name, threshold) in scope.exceedances.items()
+        product: f"Chance that {product_set.daily_high(name)} passes {_limit_text(threshold)}"
+        for product, (name, threshold) in product_set.exceedances.items()
     }
-    if scope.has_climate:
+    if product_set.has_climate:
         floor = _celsius(config.heatwave_floor_kelvin)
         titles["hot_day"] = (
             f"Chance of a hot day (above the local {config.heatwave_percentile:g}th percentile and {floor})"
         )
         titles["heatwave"] = f"Chance of a heatwave ({config.heatwave_days} hot days running)"
         titles["severe_heat"] = "Chance of severe heat (among the year's hottest days, and long or dangerous)"
-        worse = "with an unusually hot night" if scope.has_nights else "both long and dangerous"
+        worse = "with an unusually hot night" if product_set.has_nights else "both long and dangerous"
         titles["extreme_heat"] = f"Chance of extreme heat (severe, in a heatwave, {worse})"
     else:
         limits = (
-            f"{describe(name).long_name} above {_celsius(limit)}" for name, limit in scope.dangers.items()
+            f"{describe(name).long_name} above {_celsius(limit)}"
+            for name, limit in product_set.dangers.items()
         )
         titles["dangerous_day"] = f"Chance of a dangerous day ({' or '.join(limits)})"
         titles["dangerous_spell"] = f"Chance of a dangerous spell ({config.heatwave_days} such days running)"
-        if scope.has_nights:
+        if product_set.has_nights:
             night = _celsius(config.dangerous_night_kelvin)
             titles["dangerous_nights"] = f"Chance of a dangerous spell with a night no cooler than {night}"
-    if scope.has_nights:
+    if product_set.has_nights:
         titles["hot_night"] = f"Chance of a hot night (no cooler than {_celsius(config.hot_night_kelvin)})"
-    if scope.knows_whole_days:
+    if product_set.knows_whole_days:
         titles["excess_heat"] = "Chance of a positive excess heat factor"
     return titles
 
@@ -225,10 +226,10 @@ _SPELL_LAYERS = {
 }
 
 
-def _variable_layers(scope: Scope, name: str) -> dict[str, Layer]:
-    what, percentile = scope.daily_high(name), scope.config.heatwave_percentile
-    own_chances = [product for product, (variable, _) in scope.exceedances.items() if variable == name]
-    by = next(iter(own_chances), scope.main_chance if name == "t2m" else None)
+def _variable_layers(product_set: ProductSet, name: str) -> dict[str, Layer]:
+    what, percentile = product_set.daily_high(name), product_set.config.heatwave_percentile
+    own_chances = [product for product, (variable, _) in product_set.exceedances.items() if variable == name]
+    by = next(iter(own_chances), product_set.main_chance if name == "t2m" else None)
     layers = {
         f"{name}_median": Layer(f"Median of {what}", "K", "temperature", by),
         f"{name}_worst_case": Layer(
@@ -243,6 +244,6 @@ def _variable_layers(scope: Scope, name: str) -> dict[str, Layer]:
         f"{name}_threshold": Layer(f"Local {percentile:g}th percentile of {what}", "K", "reference"),
         f"{name}_truth": Layer(f"What {what} turned out to be", "K", "reference"),
     }
-    if not scope.has_climate:
+    if not product_set.has_climate:
         del layers[f"{name}_efi"]
     return layers

@@ -15,18 +15,18 @@ from heatcast.sphere.tiles import as_slice, bands
 from heatcast.tensors import load_arrays, save_arrays
 from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.request import ForecastRequest
-from heatcast_serving.products.counting.background import Background
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.counting.saved_counts import counts_uri, from_saved_counts
 from heatcast_serving.products.counting.weights import make_weights, read_weights
 from heatcast_serving.products.definitions.config import LEVEL_EVENTS, ProductsConfig
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, Scope
+from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
 from heatcast_serving.products.stored.layer_store import begin_layers, read_layer, write_layers
 from heatcast_serving.products.stored.sizes import Division, division
 from heatcast_serving.store.forecast_store import Frame, StoreWriter
 from heatcast_serving.store.stored import StartMembers
 
-BandSource: TypeAlias = Callable[[Background, Array], Reduced]  # also takes the event's weights on the band
+BandSource: TypeAlias = Callable[[LocalClimate, Array], Reduced]  # also takes the event's weights on the band
 _DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
 
 
@@ -61,8 +61,8 @@ class TileLayers:
             self.layers[name][..., rows, :] = values
 
 
-def _member_layers(scope: Scope) -> dict[str, Layer]:
-    return {name: layer for name, layer in scope.layers.items() if layer.kind in MEMBER_KINDS}
+def _member_layers(product_set: ProductSet) -> dict[str, Layer]:
+    return {name: layer for name, layer in product_set.layers.items() if layer.kind in MEMBER_KINDS}
 
 
 def _saved_uri(folder: str, position: int) -> str:
@@ -81,8 +81,8 @@ class HeatCounts:
     def take(
         self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
     ) -> None:
-        scope, frame = Scope.of(request, self.config), daily_frame(request)
-        divided = division(scope, request.grid.shape, len(request.roster))
+        product_set, frame = ProductSet.of(request, self.config), daily_frame(request)
+        divided = division(product_set, request.grid.shape, len(request.roster))
         journal, weights_uri = Journal(f"{folder}/heat"), f"{folder}/heat/weights.zarr"
         if "weights" not in journal.finished():
             make_weights(request.grid, request.record, self.config, weights_uri, mapper)
@@ -91,10 +91,10 @@ class HeatCounts:
         writers = {position: StoreWriter(f"{_saved_uri(folder, position)}.zarr") for position in members}
         for position, writer in writers.items():
             one_start = replace(frame, starts=frame.starts[position : position + 1])
-            begin_layers(writer, one_start, _member_layers(scope), divided.chunk_rows)
+            begin_layers(writer, one_start, _member_layers(product_set), divided.chunk_rows)
 
         tasks = [(position, own, tile) for position, own in members.items() for tile in divided.tiles]
-        save = partial(_save_tile, request, scope, divided, folder, weights_uri)
+        save = partial(_save_tile, request, product_set, divided, folder, weights_uri)
         parts = mapper(save, tasks, "heat products", memory_bytes=divided.memory_bytes)
         anomalies: dict[int, Array] = {}
         for (position, _, _), part in zip(tasks, parts, strict=True):
@@ -108,7 +108,7 @@ class HeatCounts:
 
 def _save_tile(
     request: ForecastRequest,
-    scope: Scope,
+    product_set: ProductSet,
     divided: Division,
     folder: str,
     weights_uri: str,
@@ -118,46 +118,48 @@ def _save_tile(
     position, members, tile = task
     gathered, anomalies = TileLayers(tile), []
     for band in bands_of(tile, divided.band_rows):
-        background = Background(scope, request.grid, request.record, request.starts[position], band)
-        reduced = reduce_members(background, members, divided, read_weights(weights_uri, band).event)
+        local_climate = LocalClimate(
+            product_set, request.grid, request.record, request.starts[position], band
+        )
+        reduced = reduce_members(local_climate, members, divided, read_weights(weights_uri, band).event)
         gathered.add(band, reduced.layers)
         anomalies.append(reduced.event_anomalies)
     write_layers(StoreWriter(f"{_saved_uri(folder, position)}.zarr"), 0, tile, gathered.layers)
     return np.asarray(np.sum(anomalies, axis=0))
 
 
-def _from_saved_layers(uri: str, background: Background) -> Reduced:
+def _from_saved_layers(uri: str, local_climate: LocalClimate) -> Reduced:
     anomalies = load_arrays(f"{uri}.safetensors")["event_anomalies"]
-    saved, index = StoreWriter(f"{uri}.zarr"), (0, ..., as_slice(background.rows), slice(None))
-    layers, scope = {}, background.scope
+    saved, index = StoreWriter(f"{uri}.zarr"), (0, ..., as_slice(local_climate.rows), slice(None))
+    layers, product_set = {}, local_climate.product_set
     try:
         held = set(saved.group().array_keys())
-        for name in _member_layers(scope):
+        for name in _member_layers(product_set):
             if name in held or name not in LEVEL_EVENTS:
                 layers[name] = read_layer(saved.uri, saved.array(name), index)
             else:  # an earlier release did not count it
-                layers[name] = np.full((scope.days, *background.shape), np.nan, dtype=np.float32)
+                layers[name] = np.full((product_set.days, *local_climate.shape), np.nan, dtype=np.float32)
     except FileNotFoundError as error:
         raise damaged(saved.uri, error) from error
     # They are saved for the whole grid, so the first band brings them and the others add nothing.
-    return Reduced(layers, anomalies * (background.rows.start == 0))
+    return Reduced(layers, anomalies * (local_climate.rows.start == 0))
 
 
-def scope_of(made: Forecast, config: ProductsConfig) -> Scope:
+def scope_of(made: Forecast, config: ProductsConfig) -> ProductSet:
     """A summary of an earlier release has counted by lead, and has no members to count again."""
     is_summary = made.request.config.output == "summary"
     if is_summary and _DAYS_RECORD not in Journal(f"{made.folder}/heat").finished():
         config = config.model_copy(update={"days": "lead", "estimate_highs": False})
-    return Scope.of(made.request, config)
+    return ProductSet.of(made.request, config)
 
 
 def band_source(made: Forecast, divided: Division, position: int) -> BandSource:
     """The function that reduces a band of this start."""
     if made.request.config.output == "members":
         members = made.members(position)
-        return lambda background, weights: reduce_members(background, members, divided, weights)
+        return lambda local_climate, weights: reduce_members(local_climate, members, divided, weights)
     if storage.exists(old_uri := counts_uri(made.folder, position)):
-        return lambda background, weights: from_saved_counts(
-            old_uri, background, (divided.members, len(weights))
+        return lambda local_climate, weights: from_saved_counts(
+            old_uri, local_climate, (divided.members, len(weights))
         )
-    return lambda background, _: _from_saved_layers(_saved_uri(made.folder, position), background)
+    return lambda local_climate, _: _from_saved_layers(_saved_uri(made.folder, position), local_climate)

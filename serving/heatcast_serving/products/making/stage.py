@@ -13,7 +13,7 @@ from heatcast_serving.engine.location import Forecast
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.making.sources import HeatCounts, band_source, daily_frame, scope_of
-from heatcast_serving.products.making.tiles import Sums, Work
+from heatcast_serving.products.making.tiles import Sums, TileWriter
 from heatcast_serving.products.stored.sizes import division
 from heatcast_serving.products.verifying.long_lasting import long_lasting, long_lasting_skill
 from heatcast_serving.products.verifying.skill import FEWEST_STARTS_TO_VERIFY, known_skill
@@ -44,14 +44,14 @@ def _build(
     extremes_uri: str | None,
     classifier_uri: str | None,
 ) -> None:
-    request, scope = made.request, scope_of(made, config)
-    divided = division(scope, request.grid.shape, len(request.roster))
+    request, product_set = made.request, scope_of(made, config)
+    divided = division(product_set, request.grid.shape, len(request.roster))
     # Only starts that no training saw count towards the skill.
     is_test = request.store.in_split("test")[np.searchsorted(request.store.times, request.starts)]
-    work = Work(
+    work = TileWriter(
         folder,
         daily_frame(request),
-        scope,
+        product_set,
         divided,
         made.record,
         partial(band_source, made, divided),
@@ -64,7 +64,7 @@ def _build(
     verified = [
         sums for sums in by_start if "gaps" not in sums and np.isfinite(sums.get("brier", np.nan)).any()
     ]
-    by_product = [dict(zip(scope.chances, sums["brier"], strict=True)) for sums in verified]
+    by_product = [dict(zip(product_set.chances, sums["brier"], strict=True)) for sums in verified]
     events = []
     if config.event:
         events = long_lasting(request, config.event, by_start, work.weights_uri, classifier_uri, mapper)

@@ -12,14 +12,14 @@ from heatcast.runtime import storage
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.forecasters.baselines import PreparedRecord
-from heatcast_serving.products.counting.background import Background
 from heatcast_serving.products.counting.chances import calibrated, climate_chances, warning_levels
 from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import add_counts
 from heatcast_serving.products.counting.weights import Weights, make_weights, read_weights
 from heatcast_serving.products.definitions.config import is_simulated
 from heatcast_serving.products.definitions.days import on_dates
-from heatcast_serving.products.definitions.layers import Layer, Scope
+from heatcast_serving.products.definitions.layers import Layer, ProductSet
 from heatcast_serving.products.making.sources import BandSource, TileLayers, bands_of
 from heatcast_serving.products.stored.layer_store import begin_layers, write_layers
 from heatcast_serving.products.stored.sizes import Division
@@ -32,12 +32,12 @@ Sums = dict[str, Array]  # of a tile. Those of a start's tiles add up
 
 
 @dataclass(frozen=True)
-class Work:
+class TileWriter:
     """What the tasks share."""
 
     folder: str  # of the stage
     frame: Frame
-    scope: Scope
+    product_set: ProductSet
     divided: Division
     record: PreparedRecord | None
     source: Callable[[int], BandSource]  # for the position of a start
@@ -54,34 +54,36 @@ class Work:
         return f"{self.folder}/weights.zarr"
 
     def layers(self) -> dict[str, Layer]:
-        layers = dict(self.scope.layers)
-        for name in self.scope.variables if self.extremes_uri else ():
+        layers = dict(self.product_set.layers)
+        for name in self.product_set.variables if self.extremes_uri else ():
             title = f"Extreme forecast index of {name}, the day's highest, against the model's climate"
             layers[name + EFI_SUFFIX] = layers[name + EFI_SUFFIX]._replace(title=title)
         return layers
 
     def write_all(self, mapper: Mapper) -> tuple[dict[str, Any], list[Sums]]:
         """Fill the store. Returns what is known of it so far, and each start's sums."""
-        scope, starts = self.scope, range(len(self.frame.starts))
+        product_set, starts = self.product_set, range(len(self.frame.starts))
         begin_layers(
-            StoreWriter(self.uri), self.frame, self.layers(), self.divided.chunk_rows, scope.day_kind
+            StoreWriter(self.uri), self.frame, self.layers(), self.divided.chunk_rows, product_set.day_kind
         )
-        regions = make_weights(self.frame.grid, self.record, scope.config, self.weights_uri, mapper, self.uri)
+        regions = make_weights(
+            self.frame.grid, self.record, product_set.config, self.weights_uri, mapper, self.uri
+        )
         tasks = [(position, tile) for position in starts for tile in self.divided.tiles]
         results = mapper(self._write_tile, tasks, "products", memory_bytes=self.divided.memory_bytes)
         by_start: list[Sums] = [{} for _ in starts]
         for (position, _), sums in zip(tasks, results, strict=True):
             add_counts(by_start[position], sums)
 
-        alerts = scope.config.alerts.model_dump()
+        alerts = product_set.config.alerts.model_dump()
         if is_simulated(self.frame.attrs["data_kind"]):
             alerts["status"] = "Test"
         described = {
             "layers": list(self.layers()),
-            "days": scope.day_kind,
-            "level_names": scope.config.level_names,
-            "rules": [rule.model_dump() for rule in scope.rules],
-            "variables": scope.variables,
+            "days": product_set.day_kind,
+            "level_names": product_set.config.level_names,
+            "rules": [rule.model_dump() for rule in product_set.rules],
+            "variables": product_set.variables,
             "regions": regions,
             "alerts": alerts,
         }
@@ -95,76 +97,80 @@ class Work:
         position, tile = task
         source, gathered, totals = self.source(position), TileLayers(tile), Sums()
         for band in bands_of(tile, self.divided.band_rows):
-            background = Background(
-                self.scope, self.frame.grid, self.record, self.frame.starts[position], band
+            local_climate = LocalClimate(
+                self.product_set, self.frame.grid, self.record, self.frame.starts[position], band
             )
-            layers, sums = self._band(background, source, is_verified=position in self.verified)
-            gathered.add(band, _on_dates(layers, background))
+            layers, sums = self._band(local_climate, source, is_verified=position in self.verified)
+            gathered.add(band, _on_dates(layers, local_climate))
             add_counts(totals, sums)
         write_layers(StoreWriter(self.uri), position, tile, gathered.layers)
         return totals
 
     def _band(
-        self, background: Background, source: BandSource, *, is_verified: bool
+        self, local_climate: LocalClimate, source: BandSource, *, is_verified: bool
     ) -> tuple[dict[str, Array], Sums]:
-        scope, weights = self.scope, read_weights(self.weights_uri, background.rows)
-        layers, anomalies = source(background, weights.event)
-        climate = climate_chances(background) if self.fits or is_verified else {}
+        product_set, weights = self.product_set, read_weights(self.weights_uri, local_climate.rows)
+        layers, anomalies = source(local_climate, weights.event)
+        climate = climate_chances(local_climate) if self.fits or is_verified else {}
         if self.fits:
-            shares = {name: layers[name] for name in scope.chances}
+            shares = {name: layers[name] for name in product_set.chances}
             layers |= calibrated(shares, climate, self.fits, self.divided.members)
-        layers["warning_level"] = warning_levels(scope, layers)
+        layers["warning_level"] = warning_levels(product_set, layers)
 
-        truth = Days.observed(background)
+        truth = Days.observed(local_climate)
         sums = {"anomalies": anomalies}
-        if scope.event_days:
-            sums["true_anomalies"] = truth.event_anomalies(background, weights.event)[0]
+        if product_set.event_days:
+            sums["true_anomalies"] = truth.event_anomalies(local_climate, weights.event)[0]
         if is_verified:
-            sums |= _verification(background, layers, climate, truth, weights)
-        return layers | _references(background, truth) | self._model_indices(background), sums
+            sums |= _verification(local_climate, layers, climate, truth, weights)
+        return layers | _references(local_climate, truth) | self._model_indices(local_climate), sums
 
-    def _model_indices(self, background: Background) -> dict[str, Array]:
+    def _model_indices(self, local_climate: LocalClimate) -> dict[str, Array]:
         """Each day's highest extreme forecast index against the model's climate, if there is one."""
         if self.extremes_uri is None:
             return {}
-        scope, found = self.scope, {}
-        lead_hours = [24 // scope.steps_per_day * (lead + 1) for lead in scope.leads]
-        for name in (name + EFI_SUFFIX for name in scope.variables):
-            steps = StoredMembers(self.extremes_uri, [name], background.rows).rollout(
-                background.start, lead_hours
+        product_set, found = self.product_set, {}
+        lead_hours = [24 // product_set.steps_per_day * (lead + 1) for lead in product_set.leads]
+        for name in (name + EFI_SUFFIX for name in product_set.variables):
+            steps = StoredMembers(self.extremes_uri, [name], local_climate.rows).rollout(
+                local_climate.start, lead_hours
             )
-            series = background.series(name, np.stack([fields[name] for fields in steps]))
-            found[name] = series.highs(range(scope.days))[:, 0]
+            series = local_climate.series(name, np.stack([fields[name] for fields in steps]))
+            found[name] = series.highs(range(product_set.days))[:, 0]
         return found
 
 
 def _verification(
-    background: Background,
+    local_climate: LocalClimate,
     layers: Mapping[str, Array],
     climate: Mapping[str, Array],
     truth: Days,
     weights: Weights,
 ) -> Sums:
     """`gaps` counts the bands whose truth is not whole. A start with any is not verified."""
-    scope = background.scope
+    product_set = local_climate.product_set
     if not truth.finite_members().all():
         return {"gaps": np.ones(1)}
-    outcomes = counted(background, truth)
+    outcomes = counted(local_climate, truth)
     return {
-        "brier": brier_sums({name: layers[name] for name in scope.chances}, climate, outcomes, weights.land),
-        "levels": level_sums(scope, layers, outcomes, weights.land),
+        "brier": brier_sums(
+            {name: layers[name] for name in product_set.chances}, climate, outcomes, weights.land
+        ),
+        "levels": level_sums(product_set, layers, outcomes, weights.land),
         "reliability": reliability_sums(layers["hot_day"], outcomes["hot_day"], weights.land),
     }
 
 
-def _references(background: Background, truth: Days) -> dict[str, Array]:
+def _references(local_climate: LocalClimate, truth: Days) -> dict[str, Array]:
     """The layers that a plume is drawn against."""
-    scope, found = background.scope, dict[str, Array]()
-    for name in scope.variables:
-        normal = threshold = np.full((scope.days, *background.shape), np.nan, dtype=np.float32)
-        if scope.has_climate:
-            normal = background.usual_highs[name].mean
-            threshold = background.percentile(scope.high_of(name), scope.config.heatwave_percentile)
+    product_set, found = local_climate.product_set, dict[str, Array]()
+    for name in product_set.variables:
+        normal = threshold = np.full((product_set.days, *local_climate.shape), np.nan, dtype=np.float32)
+        if product_set.has_climate:
+            normal = local_climate.usual_highs[name].mean
+            threshold = local_climate.percentile(
+                product_set.high_of(name), product_set.config.heatwave_percentile
+            )
         found |= {
             f"{name}_normal": normal,
             f"{name}_threshold": threshold,
@@ -173,9 +179,11 @@ def _references(background: Background, truth: Days) -> dict[str, Array]:
     return found
 
 
-def _on_dates(layers: Mapping[str, Array], background: Background) -> dict[str, Array]:
-    scope, zones = background.scope, background.zones
-    moved = {name: on_dates(own, zones) if scope.layers[name].by_day else own for name, own in layers.items()}
+def _on_dates(layers: Mapping[str, Array], local_climate: LocalClimate) -> dict[str, Array]:
+    product_set, zones = local_climate.product_set, local_climate.zones
+    moved = {
+        name: on_dates(own, zones) if product_set.layers[name].by_day else own for name, own in layers.items()
+    }
     for zone in zones if "heatwave_onset" in moved else ():
         onset = moved["heatwave_onset"][:, zone.columns]
         onset[:] = np.maximum(onset + zone.days_late, 1)

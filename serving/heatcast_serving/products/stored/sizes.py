@@ -6,7 +6,7 @@ from typing import NamedTuple
 from heatcast.data.climate.lazy_fields import tile_cache_bytes
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.tiles import bands, chunk_rows, rows_within
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, Scope
+from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
 
 _CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees. A point query decodes one chunk of each layer
 _LEAST_BLOCK, _LARGEST_BLOCK = 8, 64
@@ -34,8 +34,8 @@ def _step(layer: Layer) -> float | None:
     return 1 / 16 if layer.units == "K" else None
 
 
-def _fields(scope: Scope, layer: Layer) -> int:
-    return math.prod(layer.leading_shape(scope.days))
+def _fields(product_set: ProductSet, layer: Layer) -> int:
+    return math.prod(layer.leading_shape(product_set.days))
 
 
 class Division(NamedTuple):
@@ -50,69 +50,81 @@ class Division(NamedTuple):
     memory_bytes: int
 
 
-def _cell_bytes(scope: Scope, members: int, block: int, holds_highs: bool) -> int:
+def _cell_bytes(product_set: ProductSet, members: int, block: int, holds_highs: bool) -> int:
     """What a band holds for each cell: what it keeps throughout, and the largest of its three steps."""
-    days, variables, chances = scope.days, len(scope.variables), len(scope.chances)
+    days, variables, chances = product_set.days, len(product_set.variables), len(product_set.chances)
     kept = _BACKGROUND_BYTES + days * (20 + 24 * variables + 4 * chances)
     highs = 4 * days * variables * members if holds_highs else 0
-    member_day = 4 * len(scope.read_variables) * scope.steps_per_day + 18 + chances + 4 * variables
+    member_day = (
+        4 * len(product_set.read_variables) * product_set.steps_per_day + 18 + chances + 4 * variables
+    )
     counting = days * (block * member_day + 4 * chances + 24)
-    ranking = _layer_bytes(scope) + _RANKING_BYTES * members
-    verifying = _layer_bytes(scope) + days * (member_day + 12 * chances + 60)
+    ranking = _layer_bytes(product_set) + _RANKING_BYTES * members
+    verifying = _layer_bytes(product_set) + days * (member_day + 12 * chances + 60)
     return kept + max(highs + max(counting, ranking), verifying)
 
 
-def _layer_bytes(scope: Scope) -> int:
+def _layer_bytes(product_set: ProductSet) -> int:
     """Of one cell's finished layers."""
-    return 4 * sum(_fields(scope, layer) for layer in scope.layers.values())
+    return 4 * sum(_fields(product_set, layer) for layer in product_set.layers.values())
 
 
-def division(scope: Scope, shape: tuple[int, ...], members: int) -> Division:
+def division(product_set: ProductSet, shape: tuple[int, ...], members: int) -> Division:
     """Divide a start's work to fit HEATCAST_TASK_MEMORY_GB. One row with a few members is the least."""
     columns, budget, cache = shape[1], Settings().task_memory_bytes, tile_cache_bytes()
-    chunk = min(rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, _layer_bytes(scope), budget / 4))
-    chunk_bytes = chunk * columns * _layer_bytes(scope)  # bands lower than a chunk are gathered into one
+    chunk = min(
+        rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, _layer_bytes(product_set), budget / 4)
+    )
+    chunk_bytes = (
+        chunk * columns * _layer_bytes(product_set)
+    )  # bands lower than a chunk are gathered into one
     left = budget - cache - chunk_bytes
 
     block = min(members, _LEAST_BLOCK)
-    holds_highs = columns * _cell_bytes(scope, members, block, holds_highs=True) <= left
-    band = rows_within(shape, _cell_bytes(scope, members, block, holds_highs), left)
+    holds_highs = columns * _cell_bytes(product_set, members, block, holds_highs=True) <= left
+    band = rows_within(shape, _cell_bytes(product_set, members, block, holds_highs), left)
 
     def band_bytes(block: int) -> int:
-        return band * columns * _cell_bytes(scope, members, block, holds_highs)
+        return band * columns * _cell_bytes(product_set, members, block, holds_highs)
 
     while block < min(members, _LARGEST_BLOCK) and band_bytes(2 * block) <= left:
         block = min(members, 2 * block)
-    cached_climate = min(cache, _CLIMATE_BYTES * len(scope.variables) * math.prod(shape))
+    cached_climate = min(cache, _CLIMATE_BYTES * len(product_set.variables) * math.prod(shape))
     memory = band_bytes(block) + cached_climate + (chunk_bytes if band < chunk else 0)
     return Division(bands(shape[0], max(band, chunk)), chunk, band, members, block, holds_highs, memory)
 
 
-def _stored_bytes(scope: Scope, shape: tuple[int, ...], layers: list[Layer], packed_bytes: float) -> int:
+def _stored_bytes(
+    product_set: ProductSet, shape: tuple[int, ...], layers: list[Layer], packed_bytes: float
+) -> int:
     total = 0.0
     for layer in layers:
         unpacked_bytes = _UNPACKED_BYTES if _step(layer) else _COUNTED_BYTES
         each = packed_bytes if packing_step(layer, shape) else unpacked_bytes
-        total += each * _fields(scope, layer)
+        total += each * _fields(product_set, layer)
     return int(total * math.prod(shape))
 
 
-def products_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+def products_bytes(product_set: ProductSet, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of products.zarr, after compression."""
-    return starts * _stored_bytes(scope, shape, list(scope.layers.values()), _PACKED_BYTES["zarr"])
+    return starts * _stored_bytes(
+        product_set, shape, list(product_set.layers.values()), _PACKED_BYTES["zarr"]
+    )
 
 
-def saved_layers_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+def saved_layers_bytes(product_set: ProductSet, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of what a summary saves for the products, after compression."""
-    layers = [layer for layer in scope.layers.values() if layer.kind in MEMBER_KINDS]
-    return starts * _stored_bytes(scope, shape, layers, _PACKED_BYTES["zarr"])
+    layers = [layer for layer in product_set.layers.values() if layer.kind in MEMBER_KINDS]
+    return starts * _stored_bytes(product_set, shape, layers, _PACKED_BYTES["zarr"])
 
 
-def exports_bytes(scope: Scope, shape: tuple[int, ...], starts: int) -> int:
+def exports_bytes(product_set: ProductSet, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of the exported files: NetCDF of every start, and tables of the latest."""
-    netcdf = starts * _stored_bytes(scope, shape, list(scope.layers.values()), _PACKED_BYTES["netcdf"])
-    cell_days = min(starts, scope.config.exported_starts) * scope.days * math.prod(shape)
-    city_days = min(starts, scope.config.exported_starts) * scope.days * _LARGE_CITIES
+    netcdf = starts * _stored_bytes(
+        product_set, shape, list(product_set.layers.values()), _PACKED_BYTES["netcdf"]
+    )
+    cell_days = min(starts, product_set.config.exported_starts) * product_set.days * math.prod(shape)
+    city_days = min(starts, product_set.config.exported_starts) * product_set.days * _LARGE_CITIES
     return netcdf + city_days * _CSV_ROW_BYTES + int(cell_days * _WARNED_SHARE * _CSV_ROW_BYTES)
 
 

@@ -6,29 +6,29 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.verify.intervals import Estimate, estimates
+from heatcast.verify.intervals import IntervalEstimate, estimates
 from heatcast_serving.products.counting.chances import warning_levels
-from heatcast_serving.products.definitions.layers import Scope
+from heatcast_serving.products.definitions.layers import ProductSet
 
 _RELIABILITY_BINS = 10
 
 
 def level_sums(
-    scope: Scope, layers: Mapping[str, Array], outcomes: Mapping[str, Array], weights: Array
+    product_set: ProductSet, layers: Mapping[str, Array], outcomes: Mapping[str, Array], weights: Array
 ) -> Array:
     """(level, sum, day), from level 1 on: the whole area, and where the level was reached, came true, and both.
 
     The last two sums are where just that level was issued, and where a hot day came with it. The level that came
     true is the one that the rules give to what happened.
     """
-    issued, came_true = layers["warning_level"], warning_levels(scope, outcomes)
+    issued, came_true = layers["warning_level"], warning_levels(product_set, outcomes)
     sums = []
-    for level in range(1, len(scope.config.level_names)):
+    for level in range(1, len(product_set.config.level_names)):
         is_warned, is_due, is_just = issued >= level, came_true >= level, issued == level
-        is_hot = outcomes[scope.main_chance] > 0
+        is_hot = outcomes[product_set.main_chance] > 0
         masks = np.isfinite(issued), is_warned, is_due, is_warned & is_due, is_just, is_just & is_hot
-        sums.append([mask.reshape(scope.days, -1) @ weights.ravel() for mask in masks])
-    return np.array(sums).reshape(-1, 6, scope.days)
+        sums.append([mask.reshape(product_set.days, -1) @ weights.ravel() for mask in masks])
+    return np.array(sums).reshape(-1, 6, product_set.days)
 
 
 def reliability_sums(chances: Array, outcomes: Array, weights: Array) -> Array:
@@ -47,7 +47,7 @@ def listed(values: Array) -> Any:
     return np.where(np.isfinite(values), rounded, None).tolist()  # type: ignore[call-overload]
 
 
-def _described(found: Mapping[str, Estimate]) -> dict[str, Any]:
+def _described(found: Mapping[str, IntervalEstimate]) -> dict[str, Any]:
     return {
         name: {
             "value": listed(own.value),

@@ -11,7 +11,7 @@ from heatcast.data.feeds.cycles import cycle_before, named_cycle
 from heatcast.data.feeds.ensembles import survey_of
 from heatcast.data.feeds.host import TRIES, Host
 from heatcast.data.feeds.indexes import BadIndexError, Extent, Key, parse_index
-from heatcast.data.feeds.initial_state import Needs, initial_state
+from heatcast.data.feeds.initial_state import RequiredInputs, initial_state
 from heatcast.data.feeds.messages import Wanted, checked, values_of
 from heatcast.data.feeds.parameters import offered, parameter_of
 from heatcast.data.feeds.providers import ANALYSES, ENSEMBLES, feed_named
@@ -181,7 +181,7 @@ def test_an_incomplete_cycle_gives_way_to_the_one_before_and_a_missing_member_is
 )
 def test_an_initial_state_has_the_models_history_in_era5s_units(mirror_of, feed, cycle):
     mirror_of({cycle - back * SIX_HOURS: 0 for back in range(3)})
-    state = initial_state(reader_of(feed), Needs(("t2m", "z500"), GRID, 6, 12), cycle)
+    state = initial_state(reader_of(feed), RequiredInputs(("t2m", "z500"), GRID, 6, 12), cycle)
     found = open_source(state.uri)
     expected = np.array([temperature(cycle, back, 0, *GRID.centres()) for back in (-12, -6, 0)])
     assert (state.start, found["time"].values[-1]) == (cycle, np.datetime64(cycle))
@@ -194,9 +194,10 @@ def test_the_latest_state_falls_back_and_a_daily_model_gets_whole_days(mirror_of
     mirror = mirror_of({newest - back * SIX_HOURS: 0 for back in range(16)})
     mirror.lacks = lambda cycle, step, member, name: (cycle, name) == (newest, "gh")
     assert (
-        initial_state(reader_of("gfs"), Needs(("t2m", "z500"), GRID, 6, 6), None).start == newest - SIX_HOURS
+        initial_state(reader_of("gfs"), RequiredInputs(("t2m", "z500"), GRID, 6, 6), None).start
+        == newest - SIX_HOURS
     )
-    daily = initial_state(reader_of("gfs"), Needs(("t2m",), GRID, 24, 24, hour=9), None)
+    daily = initial_state(reader_of("gfs"), RequiredInputs(("t2m",), GRID, 24, 24, hour=9), None)
     assert daily.start == (newest - 3 * SIX_HOURS).replace(hour=9)
     day = [temperature(daily.start, hour - 9, 0, *GRID.centres()) for hour in (0, 6, 12, 18)]
     np.testing.assert_allclose(open_source(daily.uri)["t2m"][-1], np.mean(day, axis=0), atol=0.1)
@@ -205,9 +206,11 @@ def test_the_latest_state_falls_back_and_a_daily_model_gets_whole_days(mirror_of
 def test_what_the_feed_cannot_give_is_named_before_any_request(mirror_of):
     mirror = mirror_of({CYCLE: 0})
     with pytest.raises(UserError, match="has no olr, z875"):
-        initial_state(reader_of("ifs"), Needs(("t2m", "olr", "z875", "tau300_700"), GRID, 6, 0), CYCLE)
+        initial_state(
+            reader_of("ifs"), RequiredInputs(("t2m", "olr", "z875", "tau300_700"), GRID, 6, 0), CYCLE
+        )
     with pytest.raises(UserError, match="needs one every 3 hours"):
-        initial_state(reader_of("ifs"), Needs(("t2m",), GRID, 3, 0), CYCLE)
+        initial_state(reader_of("ifs"), RequiredInputs(("t2m",), GRID, 3, 0), CYCLE)
     with pytest.raises(UserError, match="No cycle starts at"):
         named_cycle("2026-06-18T05")
     assert not mirror.sent

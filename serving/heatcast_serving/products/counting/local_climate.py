@@ -14,7 +14,7 @@ from heatcast.times import DAY, hours
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.kernels import Distribution, pooled_quantile
 from heatcast_serving.products.definitions.days import Series, Zone, lead_zones, local_zones
-from heatcast_serving.products.definitions.layers import Scope
+from heatcast_serving.products.definitions.layers import ProductSet
 
 LEAD_UP_DAYS = ACCLIMATISATION_DAYS + EXCESS_HEAT_DAYS - 1
 DAYS_THROUGH_YEAR = np.arange(0, 365, 15)  # whose climates stand for the whole year
@@ -22,10 +22,10 @@ LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
 
 
 @dataclass(frozen=True)
-class Background:
+class LocalClimate:
     """What is by day is (day, row, column), for each place's own days. An outlook with no climate has no record."""
 
-    scope: Scope
+    product_set: ProductSet
     grid: LatLonGrid
     whole_record: PreparedRecord | None
     start: np.datetime64
@@ -37,9 +37,9 @@ class Background:
 
     @cached_property
     def zones(self) -> list[Zone]:
-        if self.scope.day_kind != "local":
-            return lead_zones(self.scope.steps_per_day)
-        return local_zones(self.start, np.array(self.grid.longitude), 24 // self.scope.steps_per_day)
+        if self.product_set.day_kind != "local":
+            return lead_zones(self.product_set.steps_per_day)
+        return local_zones(self.start, np.array(self.grid.longitude), 24 // self.product_set.steps_per_day)
 
     @cached_property
     def climate(self) -> Callable[[str], Climate]:
@@ -54,14 +54,14 @@ class Background:
         return self.whole_record.within(self.rows).observed(variable, times)
 
     def step_times(self, steps: Array) -> Array:
-        return np.asarray(self.start + hours(24 // self.scope.steps_per_day * steps))
+        return np.asarray(self.start + hours(24 // self.product_set.steps_per_day * steps))
 
     @cached_property
     def _steps_before(self) -> dict[str, Array]:
         """(step, 1, row, column): the record's latest whole steps, for a day or a night that has begun already."""
-        earliest = min(zone.night_end for zone in self.zones) - self.scope.steps_per_day + 1
+        earliest = min(zone.night_end for zone in self.zones) - self.product_set.steps_per_day + 1
         found = {}
-        for name in self.scope.variables if earliest <= 0 else ():
+        for name in self.product_set.variables if earliest <= 0 else ():
             values = self.observed(name, self.step_times(np.arange(earliest, 1)))
             lacking = np.flatnonzero(np.isnan(values).any(axis=(1, 2)))
             found[name] = values[lacking.max(initial=-1) + 1 :, None]
@@ -69,9 +69,9 @@ class Background:
 
     def series(self, variable: str, values: Array, first_lead: int = 0) -> Series:
         """For (lead, member, row, column), from this position among the members' leads on."""
-        first_step = first_lead + 1 - self.scope.holds_start
+        first_step = first_lead + 1 - self.product_set.holds_start
         earlier = self._steps_before.get(variable) if first_lead == 0 and first_step == 1 else None
-        return Series(values, first_step, self.scope.steps_per_day, self.zones, earlier)
+        return Series(values, first_step, self.product_set.steps_per_day, self.zones, earlier)
 
     def _by_zone(self, at_times: Callable[[Array], Array], ends_of: Callable[[Zone], Array]) -> Array:
         """(..., row, column): for each zone's columns, the function of the times at which its days end."""
@@ -87,7 +87,7 @@ class Background:
         return result
 
     def _on_days(self, at_times: Callable[[Array], Array], statistic: str) -> Array:
-        later_days = self.scope.steps_per_day * np.arange(self.scope.days)
+        later_days = self.product_set.steps_per_day * np.arange(self.product_set.days)
 
         def ends_of(zone: Zone) -> Array:
             return self.step_times((zone.night_end if statistic == LOWS else zone.day_end) + later_days)
@@ -109,8 +109,8 @@ class Background:
     @cached_property
     def usual_highs(self) -> dict[str, Distribution]:
         """For each variable, the climate of the day's highest value."""
-        names = self.scope.variables if self.scope.has_climate else ()
-        return {name: self.distribution(self.scope.high_of(name)) for name in names}
+        names = self.product_set.variables if self.product_set.has_climate else ()
+        return {name: self.distribution(self.product_set.high_of(name)) for name in names}
 
     def percentile(self, statistic: str, percentile: float) -> Array:
         return self._on_days(lambda times: self.climate(statistic).threshold(times, percentile), statistic)
@@ -118,22 +118,22 @@ class Background:
     @cached_property
     def limits(self) -> dict[str, tuple[str, Array]]:
         """For each product that is a day's highest value passing a limit: its variable, and the limit by day."""
-        scope, limits = self.scope, {}
-        for product, (name, threshold) in scope.exceedances.items():
+        product_set, limits = self.product_set, {}
+        for product, (name, threshold) in product_set.exceedances.items():
             if threshold.is_percentile:
-                limits[product] = name, self.percentile(scope.high_of(name), threshold.value)
+                limits[product] = name, self.percentile(product_set.high_of(name), threshold.value)
             else:
-                limits[product] = name, np.full((scope.days, 1, 1), threshold.value)
-        if scope.has_climate:
-            local = self.percentile(scope.high_of("t2m"), scope.config.heatwave_percentile)
-            limits["hot_day"] = "t2m", np.maximum(local, scope.config.heatwave_floor_kelvin)
+                limits[product] = name, np.full((product_set.days, 1, 1), threshold.value)
+        if product_set.has_climate:
+            local = self.percentile(product_set.high_of("t2m"), product_set.config.heatwave_percentile)
+            limits["hot_day"] = "t2m", np.maximum(local, product_set.config.heatwave_floor_kelvin)
         return limits
 
     @cached_property
     def unusual_night(self) -> Array | float:
         """The low above which a night is both hot and unusual for the place."""
-        config = self.scope.config
-        if not self.scope.knows_whole_days:
+        config = self.product_set.config
+        if not self.product_set.knows_whole_days:
             return config.dangerous_night_kelvin
         return np.asarray(
             np.maximum(self.percentile(LOWS, config.heatwave_percentile), config.hot_night_kelvin)
@@ -142,17 +142,17 @@ class Background:
     @cached_property
     def hot_before(self) -> Array:
         """Whether each of the last few days before the forecast was hot. One that the record lacks was not."""
-        scope, config, high = self.scope, self.scope.config, self.scope.high_of("t2m")
-        if not scope.has_climate:
+        product_set, config, high = self.product_set, self.product_set.config, self.product_set.high_of("t2m")
+        if not product_set.has_climate:
             return np.zeros((0, *self.shape), dtype=bool)
-        days_back = scope.steps_per_day * np.arange(config.heatwave_days)[::-1]
+        days_back = product_set.steps_per_day * np.arange(config.heatwave_days)[::-1]
 
         def was_hot(ends: Array) -> Array:
             limit = self.climate(high).threshold(ends, config.heatwave_percentile)
             return np.asarray(self.observed(high, ends) > np.maximum(limit, config.heatwave_floor_kelvin))
 
         def ends_of(zone: Zone) -> Array:
-            return self.step_times(min(zone.day_end - scope.steps_per_day, 0) - days_back)
+            return self.step_times(min(zone.day_end - product_set.steps_per_day, 0) - days_back)
 
         return self._by_zone(was_hot, ends_of)
 
@@ -161,7 +161,7 @@ class Background:
         """Of each 24 hours up to the start. A day that the record lacks is taken as normal."""
         ends = self.start - DAY * np.arange(LEAD_UP_DAYS)[::-1]
         # A few days at a time, because each daily mean is made from all its steps.
-        groups = np.array_split(ends, min(self.scope.steps_per_day, len(ends)))
+        groups = np.array_split(ends, min(self.product_set.steps_per_day, len(ends)))
         means = np.concatenate([self.observed(MEANS, group) for group in groups])
         is_missing = ~np.isfinite(means)
         for day in np.flatnonzero(is_missing.any(axis=(1, 2))):
@@ -184,11 +184,11 @@ class Background:
     @cached_property
     def hottest_of_year(self) -> Array:
         """The high that only a twentieth of the year's days pass."""
-        is_mean_too = not self.scope.has_nights and self.scope.knows_whole_days
-        return self.annual_p95 if is_mean_too else self._annual_p95(self.scope.high_of("t2m"))
+        is_mean_too = not self.product_set.has_nights and self.product_set.knows_whole_days
+        return self.annual_p95 if is_mean_too else self._annual_p95(self.product_set.high_of("t2m"))
 
     @cached_property
     def event_normal(self) -> Array:
         """(row, column): the normal temperature over the days of the long-lasting heatwave."""
         normals = self._on_days(self.climate(MEANS).mean, MEANS)
-        return np.asarray(normals[: self.scope.event_days].mean(axis=0, dtype=np.float64))
+        return np.asarray(normals[: self.product_set.event_days].mean(axis=0, dtype=np.float64))
