@@ -60,18 +60,18 @@ def ring_of(numbers: list[int], arcs: list[np.ndarray]) -> list[list[float]]:
 
 def outlines(topology: dict[str, Any], countries: dict[str, Any]) -> dict[str, Any]:
     arcs, uses = arcs_of(topology), Counter[int]()
-    by_number = {own["isonumeric"]: own for own in countries.values()}
-    by_name = {own["name"]: own for own in countries.values()}
-    found: dict[str, Any] = {}
+    by_number = {country["isonumeric"]: country for country in countries.values()}
+    by_name = {country["name"]: country for country in countries.values()}
+    by_code: dict[str, Any] = {}
     for geometry in topology["objects"]["countries"]["geometries"]:
         polygons = geometry["arcs"] if geometry["type"] == "MultiPolygon" else [geometry["arcs"]]
         uses.update({max(arc, ~arc) for polygon in polygons for ring in polygon for arc in ring})
         name = geometry["properties"]["name"]
         if country := by_number.get(int(geometry.get("id", -1))) or by_name.get(name):
-            own = found.setdefault(country["iso"], {"names": [country["iso3"], name], "polygons": []})
-            own["polygons"] += [[ring_of(ring, arcs) for ring in polygon] for polygon in polygons]
+            outline = by_code.setdefault(country["iso"], {"names": [country["iso3"], name], "polygons": []})
+            outline["polygons"] += [[ring_of(ring, arcs) for ring in polygon] for polygon in polygons]
     borders = [arcs[number].tolist() for number, count in sorted(uses.items()) if count > 1]
-    return {"countries": found, "borders": borders}
+    return {"countries": by_code, "borders": borders}
 
 
 def write(name: str, content: object) -> None:
@@ -88,6 +88,6 @@ if __name__ == "__main__":
         atlas = json.load(
             package.extractfile("package/countries-50m.json") or sys.exit("It is not world-atlas.")
         )
-    names = {code: own["name"].strip() for code, own in known.items()}
+    names = {code: country["name"].strip() for code, country in known.items()}
     write("cities.json.gz", {"countries": names, "cities": cities(large, known)})
     write("countries.json.gz", outlines(atlas, known))

@@ -161,7 +161,7 @@ def test_typing_a_city_leads_to_its_plume_by_local_date(server, browser, mirror_
         return browser.find_element("css selector", selector)
 
     def texts(selector):
-        return [own.text for own in browser.find_elements("css selector", selector)]
+        return [element.text for element in browser.find_elements("css selector", selector)]
 
     mirror_of({datetime(2026, 6, 18): 96}, members=4, degrees=2.5)
     files = make_outlook(load(None)[-1], "ifs-ens", start="2026-06-18", days=4)
@@ -175,7 +175,7 @@ def test_typing_a_city_leads_to_its_plume_by_local_date(server, browser, mirror_
     eventually(lambda: find("#point-title").text.startswith("Sevilla, Spain"), 30)
     assert texts("#point-table tr:first-child th") == ["Local date", "Thu 18", "Fri 19", "Sat 20", "Sun 21"]
     assert texts("[data-name='dangerous_day'] td") == [
-        f"{100 * own:.0f}%" for own in seville["dangerous_day"]
+        f"{100 * chance:.0f}%" for chance in seville["dangerous_day"]
     ]
     assert find("#plume canvas").is_displayed()
     assert find("#day-label").text.startswith("Thursday 18 June 2026")
@@ -195,8 +195,8 @@ def test_typing_a_city_leads_to_its_plume_by_local_date(server, browser, mirror_
 @pytest.fixture
 def server_on_ray(stack, session_home):
     """The API as a Ray Serve application, which is what a cluster runs."""
-    own = Settings()
-    stack.environment |= {"HEATCAST_HOME": str(own.home), "MLFLOW_TRACKING_URI": own.tracking_uri}
+    settings = Settings()
+    stack.environment |= {"HEATCAST_HOME": str(settings.home), "MLFLOW_TRACKING_URI": settings.tracking_uri}
     stack.ray().wait()
     url = f"http://127.0.0.1:{(port := free_port())}"
     stack.start("serve", f"heatcast serve --port {port}", f"{url}/health", RAY_ADDRESS=stack.ray_address)

@@ -29,8 +29,8 @@ def _codes() -> dict[str, str]:
     names = country_names()
     return {
         folded(name).removeprefix("the "): code
-        for code, own in _stored()["countries"].items()
-        for name in (code, names[code], *own["names"])
+        for code, country in _stored()["countries"].items()
+        for name in (code, names[code], *country["names"])
     }
 
 

@@ -34,7 +34,9 @@ class City(NamedTuple):
 def folded(text: str) -> str:
     """In lower case, with no accents and no punctuation."""
     letters = unicodedata.normalize("NFKD", text.casefold().translate(_PLAIN_LETTERS))
-    return " ".join(re.findall(r"[^\W_]+", "".join(own for own in letters if not unicodedata.combining(own))))
+    return " ".join(
+        re.findall(r"[^\W_]+", "".join(letter for letter in letters if not unicodedata.combining(letter)))
+    )
 
 
 @cache
@@ -70,12 +72,12 @@ def search(text: str, limit: int = 10) -> list[City]:
     if not name:
         return []
     ranked = []
-    for city, (own, others) in zip(cities(), _spellings(), strict=True):
+    for city, (main_name, others) in zip(cities(), _spellings(), strict=True):
         # A whole name counts for more than its beginning, and the city's own name for more than another.
         matches = (
-            (own, f"|{name}|", 20),
+            (main_name, f"|{name}|", 20),
             (others, f"|{name}|", 4),
-            (own, f"|{name}", 4),
+            (main_name, f"|{name}", 4),
             (others, f"|{name}", 0.2),
         )
         weight = next((weight for names, wanted, weight in matches if wanted in names), 0)

@@ -53,8 +53,8 @@ class Box(Config):
     def fraction(self, grid: LatLonGrid, rows: range | None = None) -> Array:
         """The share of each cell's area inside, on the whole grid or on these rows."""
         sines = np.sin(np.radians(grid.latitude_edges()))
-        own_sines = np.sin(np.radians([self.south, self.north]))
-        by_row = np.diff(np.clip(sines, *own_sines)) / np.diff(sines)
+        box_sines = np.sin(np.radians([self.south, self.north]))
+        by_row = np.diff(np.clip(sines, *box_sines)) / np.diff(sines)
         edges = grid.longitude_edges()
         wests = self.west % 360 + np.array([-720, -360, 0, 360])
         by_column = sum(np.diff(np.clip(edges, west, west + self.width)) for west in wests) / np.diff(edges)
@@ -121,7 +121,7 @@ def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None
     latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
     west, south, east, north = shape.bounds if not shape.is_empty else (0, 90, 0, 90)
     share = np.zeros((len(rows), grid.shape[1]))
-    for own, row in zip(share, rows, strict=True):
+    for row_share, row in zip(share, rows, strict=True):
         low, high = latitude[row], latitude[row + 1]
         if high <= south or low >= north:
             continue
@@ -131,7 +131,7 @@ def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None
             edges = longitude + turn
             columns = np.flatnonzero((edges[1:] > west) & (edges[:-1] < east))
             cells = shapely.box(edges[columns], low, edges[columns + 1], high)
-            own[columns] += shapely.area(shapely.intersection(cells, strip)) / shapely.area(cells)
+            row_share[columns] += shapely.area(shapely.intersection(cells, strip)) / shapely.area(cells)
     return np.asarray(np.minimum(share, 1))
 
 
@@ -162,17 +162,19 @@ class RegionSet:
         """Refuses a region that is unreadable or empty, or that has another's name. `land` gives a tile's mask."""
         regions = list(dict.fromkeys([Region(name=GLOBAL), *regions]))
         shapes = {region.name: read_shape(region.geojson) for region in regions if region.geojson}
-        found = cls(regions, grid, shapes)
-        if len(set(found.names)) < len(regions):
-            raise UserError(f"Two regions have the same name: {', '.join(found.names)}. Rename one.")
+        region_set = cls(regions, grid, shapes)
+        if len(set(region_set.names)) < len(regions):
+            raise UserError(f"Two regions have the same name: {', '.join(region_set.names)}. Rename one.")
         tiles = bands(grid.shape[0], chunk_rows(grid.shape))
         for region in regions:
-            shares = (found.fraction(region, land(rows) if region.land else None, rows) for rows in tiles)
+            shares = (
+                region_set.fraction(region, land(rows) if region.land else None, rows) for rows in tiles
+            )
             if region.name not in _NAMED and not any(share.any() for share in shares):
                 raise UserError(
                     f"The region '{region.name}' covers no cell of the {grid}. Check its coordinates."
                 )
-        return found
+        return region_set
 
     @property
     def names(self) -> list[str]:

@@ -187,7 +187,8 @@ def _refuse(_: Request, error: Exception) -> JSONResponse:
         return JSONResponse(
             {
                 "detail": "; ".join(
-                    f"{'.'.join(map(str, own['loc']))}: {own['msg']}" for own in error.errors()[:5]
+                    f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}"
+                    for problem in error.errors()[:5]
                 )
             },
             422,
@@ -243,7 +244,7 @@ def create_app(
         """The Atom feed of the forecast with the latest start."""
         if not (listed := views.listed()):
             raise NotFoundError("There is no forecast yet.")
-        return alert_feed(max(listed, key=lambda own: own["starts"][-1])["id"], request)
+        return alert_feed(max(listed, key=lambda forecast: forecast["starts"][-1])["id"], request)
 
     @app.get("/health", tags=["operations"])
     async def health() -> dict[str, str]:

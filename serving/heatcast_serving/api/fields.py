@@ -46,8 +46,8 @@ def classes(values: Array, edges: Sequence[float]) -> str:
     """For each cell one byte, the number of edges that its value reaches; compressed by zlib, in base64."""
     reached = np.zeros(values.shape, dtype=np.uint8)
     with np.errstate(over="ignore"):
-        own_edges = np.array(edges, dtype=values.dtype)  # so that a stored 0.45 reaches the edge 0.45
-    for edge in own_edges:
+        rounded_edges = np.array(edges, dtype=values.dtype)  # so that a stored 0.45 reaches the edge 0.45
+    for edge in rounded_edges:
         reached += values >= edge
     reached[np.isnan(values)] = NO_CLASS
     return base64.b64encode(zlib.compress(reached.tobytes(), 3)).decode()

@@ -72,7 +72,7 @@ def find(job_id: str) -> Job | None:
     return job
 
 
-def carry_out(job_id: str, work: Callable[[JobRequest, Callable[[], bool]], str]) -> None:
+def carry_out(job_id: str, make_forecast: Callable[[JobRequest, Callable[[], bool]], str]) -> None:
     """On the replica that does the work."""
     job = find(job_id)
     if job is None or job.state != "queued":
@@ -82,7 +82,7 @@ def carry_out(job_id: str, work: Callable[[JobRequest, Callable[[], bool]], str]
         _save(
             job,
             state="done",
-            forecast_id=work(job.request, lambda: storage.exists(_uri(job_id, "cancelled"))),
+            forecast_id=make_forecast(job.request, lambda: storage.exists(_uri(job_id, "cancelled"))),
         )
     except CancelledError:
         _save(job, state="cancelled")
@@ -111,18 +111,18 @@ class Queue:
         return job
 
     async def _see_through(self, job: Job) -> None:
-        work = asyncio.ensure_future(self._dispatch(job.id))
+        dispatched = asyncio.ensure_future(self._dispatch(job.id))
         try:
-            while not (await asyncio.wait([work], timeout=_HEARTBEAT_SECONDS))[0]:
+            while not (await asyncio.wait([dispatched], timeout=_HEARTBEAT_SECONDS))[0]:
                 await asyncio.to_thread(_beat, job.id)
-            work.result()
+            dispatched.result()
         except Exception:
             _log.exception("Job %s failed", job.id)
             await asyncio.to_thread(
                 _save, job, state="failed", error="The forecast failed. The server's log has the cause."
             )
         finally:
-            work.cancel()
+            dispatched.cancel()
             self.pending.pop(job.id, None)
 
     async def cancel(self, job: Job) -> Job:

@@ -35,9 +35,9 @@ class NotFoundError(UserError):
 
 @lru_cache(maxsize=4096)
 def _entry(forecast_id: str, _period: int) -> CatalogueEntry:
-    if (found := catalogue.find(forecast_id)) is None:
+    if (catalogued := catalogue.find(forecast_id)) is None:
         raise NotFoundError("There is no forecast with this id. /api/forecasts lists them.")
-    return found
+    return catalogued
 
 
 def entry(forecast_id: str) -> CatalogueEntry:
@@ -46,10 +46,10 @@ def entry(forecast_id: str) -> CatalogueEntry:
 
 def listed() -> list[dict[str, Any]]:
     """Newest first."""
-    entries = sorted(map(entry, catalogue.ids()), key=lambda own: own.created, reverse=True)
+    entries = sorted(map(entry, catalogue.ids()), key=lambda forecast: forecast.created, reverse=True)
     return [
-        own.model_dump(mode="json", include={"id", "name", "model", "data_kind", "starts", "created"})
-        for own in entries
+        forecast.model_dump(mode="json", include={"id", "name", "model", "data_kind", "starts", "created"})
+        for forecast in entries
     ]
 
 
@@ -127,7 +127,7 @@ class View:
         self.entry = entry(forecast_id)
         self.products, starts = _products(self.entry.products_uri), self.entry.starts
         wanted = (start or "").replace(" ", "T").removesuffix("Z")[:16]  # to the minute
-        matching = [at for at, own in enumerate(starts) if own.startswith(wanted)]
+        matching = [at for at, stored_start in enumerate(starts) if stored_start.startswith(wanted)]
         if not matching:
             raise NotFoundError(
                 f"This forecast has no such start. It has {len(starts)}, from {starts[0]} to {starts[-1]}."
@@ -135,11 +135,11 @@ class View:
         self.position = matching[-1]
 
     def _context(self) -> dict[str, Any]:
-        own, unavailable = self.entry, self.products.described["unavailable"]
+        forecast, unavailable = self.entry, self.products.described["unavailable"]
         return {
-            "id": own.id,
-            "start": own.starts[self.position],
-            "model": own.model,
+            "id": forecast.id,
+            "start": forecast.starts[self.position],
+            "model": forecast.model,
             **self.products.provenance(),
             "unavailable": unavailable,
         }
@@ -149,15 +149,15 @@ class View:
         layers = [
             {
                 "name": name,
-                "title": own["long_name"],
-                "units": own["units"],
-                "kind": own["kind"],
+                "title": attrs["long_name"],
+                "units": attrs["units"],
+                "kind": attrs["kind"],
                 "by_day": products.dataset[name].ndim > 3,
             }
-            for name, own in products.attrs.items()
-            if own["kind"] in _MAPPED
+            for name, attrs in products.attrs.items()
+            if attrs["kind"] in _MAPPED
         ]
-        event_regions = [own["region"] for own in described["long_lasting"]]
+        event_regions = [event["region"] for event in described["long_lasting"]]
         return self._context() | {
             **{key: described[key] for key in ("level_names", "variables", "skill")},
             "latitude_edges": plain(products.grid.latitude_edges()),
@@ -201,7 +201,7 @@ class View:
         row, column = products.cell(latitude, longitude)
         rows, columns = _window_shape(products)
         window = _window(products.uri, self.position, row - row % rows, column - column % columns)
-        values = {name: plain(own[..., row % rows, column % columns]) for name, own in window.items()}
+        values = {name: plain(layer[..., row % rows, column % columns]) for name, layer in window.items()}
         plumes = {}
         for name in products.described["variables"]:
             parts = "plume", "normal", "threshold", "truth", "worst_member"
@@ -232,10 +232,10 @@ class View:
         }
 
     def feed(self, forecasts_url: str) -> bytes:
-        own, keys = self.entry, _alert_keys(self.products.uri, self.position).values()
+        forecast, keys = self.entry, _alert_keys(self.products.uri, self.position).values()
         alerts = (Alert(self.products, self.position, day, level) for day, level in keys)
-        title = f"Heat warnings of {own.name}, from {own.starts[self.position]} UTC"
-        return atom_feed(own.id, title, own.created, alerts, f"{forecasts_url}/{own.id}")
+        title = f"Heat warnings of {forecast.name}, from {forecast.starts[self.position]} UTC"
+        return atom_feed(forecast.id, title, forecast.created, alerts, f"{forecasts_url}/{forecast.id}")
 
     def alert(self, name: str) -> bytes:
         """An alert's name begins with its start, so it is found under any."""
@@ -247,7 +247,9 @@ class View:
 
     def region(self, name: str) -> dict[str, Any]:
         described, start = self.products.described, label(self.products.starts[self.position])
-        events = [own for own in described["long_lasting"] if (own["region"], own["start"]) == (name, start)]
+        events = [
+            event for event in described["long_lasting"] if (event["region"], event["start"]) == (name, start)
+        ]
         if name not in described["regions"] and not events:
             raise NotFoundError(
                 "This forecast has no region of that name. POST a GeoJSON polygon to get any region's warnings."

@@ -23,9 +23,9 @@ from heatcast_serving.store.forecast_store import open_forecast
 REQUEST = {"model": "tiny@champion", "start": "2003-07-01"}
 
 
-def client_for(work=None):
+def client_for(make_forecast=None):
     async def dispatch(job_id):
-        await asyncio.to_thread(jobs.carry_out, job_id, work)
+        await asyncio.to_thread(jobs.carry_out, job_id, make_forecast)
 
     return TestClient(create_app(dispatch, list), base_url="http://127.0.0.1")
 
@@ -53,7 +53,7 @@ def test_a_point_a_layer_a_polygon_and_scores_match_the_store(entry):
         f"/api/forecasts/{entry.id}",
         open_forecast(entry.products_uri).isel(time=1),
     )
-    assert entry.id in [own["id"] for own in client.get("/api/forecasts").json()]
+    assert entry.id in [forecast["id"] for forecast in client.get("/api/forecasts").json()]
     start = {"start": entry.starts[1]}
     point, cell = (
         client.get(f"{base}/point", params={"latitude": 20, "longitude": -5, **start}).json(),
@@ -158,16 +158,16 @@ def test_the_token_guards_the_data_and_without_one_only_localhost_is_served(monk
 
 def state_becomes(client, job, state):
     for _ in range(500):
-        if (found := client.get(f"/api/jobs/{job['id']}").json())["state"] == state:
-            return found
+        if (polled := client.get(f"/api/jobs/{job['id']}").json())["state"] == state:
+            return polled
         time.sleep(0.02)
-    raise AssertionError(found)
+    raise AssertionError(polled)
 
 
 def test_jobs_are_queued_polled_cancelled_and_limited():
     release, stopped = threading.Event(), threading.Event()
 
-    def work(request, is_cancelled):
+    def make_forecast(request, is_cancelled):
         if request.days == 1:
             raise UserError("Cannot start then.")
         while not release.wait(0.01):
@@ -176,7 +176,7 @@ def test_jobs_are_queued_polled_cancelled_and_limited():
                 raise CancelledError
         return "new-forecast"
 
-    with client_for(work) as client:
+    with client_for(make_forecast) as client:
         failing = client.post("/api/jobs", json=REQUEST | {"days": 1}).json()
         assert state_becomes(client, failing, "failed")["error"] == "Cannot start then."
         running = client.post("/api/jobs", json=REQUEST).json()

@@ -24,9 +24,9 @@ def test_an_outline_is_the_union_of_its_cells(grid, share):
         for turn in (-360, 0)
     ]
     expected = shapely.union_all(cells).intersection(shapely.box(-180, -90, 180, 90))
-    found = outline(is_inside, grid)
-    assert found.is_valid
-    assert found.symmetric_difference(expected).area < 1e-9
+    traced = outline(is_inside, grid)
+    assert traced.is_valid
+    assert traced.symmetric_difference(expected).area < 1e-9
     assert all(
-        part.exterior.is_ccw and not any(hole.is_ccw for hole in part.interiors) for part in found.geoms
+        part.exterior.is_ccw and not any(hole.is_ccw for hole in part.interiors) for part in traced.geoms
     )

@@ -111,7 +111,7 @@ class Alert:
 
     def _rules(self) -> list[tuple[str, float]]:
         rules = self.products.described.get("rules", [])
-        return [(own["product"], own["probability"]) for own in rules if own["level"] == self.level]
+        return [(rule["product"], rule["probability"]) for rule in rules if rule["level"] == self.level]
 
     def _description(self) -> str:
         products, provenance = self.products, self.products.provenance()

@@ -27,7 +27,9 @@ def _at_cities(
 ) -> tuple[list[City], dict[str, Array]]:
     """The large cities within the forecast's grid, and each layer's (city, day)."""
     large = cities(LARGE_POPULATION)
-    rows, columns, is_inside = products.cells(*np.array([(own.latitude, own.longitude) for own in large]).T)
+    rows, columns, is_inside = products.cells(
+        *np.array([(city.latitude, city.longitude) for city in large]).T
+    )
     rows, columns = rows[is_inside], columns[is_inside]
     values = {name: np.empty((len(rows), products.days), dtype=np.float32) for name in layers}
     for band in products.bands:
@@ -40,15 +42,15 @@ def _at_cities(
 
 def city_table(products: Products, position: int, chances: Sequence[str]) -> pd.DataFrame:
     """A row for each large city and each day that the forecast covers there. The largest city comes first."""
-    found, values = _at_cities(products, position, ["warning_level", "t2m_median", *chances])
-    table = pd.DataFrame(found, columns=City._fields).rename(columns={"name": "city"})
+    covered, values = _at_cities(products, position, ["warning_level", "t2m_median", *chances])
+    table = pd.DataFrame(covered, columns=City._fields).rename(columns={"name": "city"})
     table = table.loc[table.index.repeat(products.days)].reset_index(drop=True)
-    table["day"] = np.tile(np.arange(1, products.days + 1), len(found))
-    table["date"] = [date for city in found for date in civil_dates(products, position, city)]
+    table["day"] = np.tile(np.arange(1, products.days + 1), len(covered))
+    table["date"] = [date for city in covered for date in civil_dates(products, position, city)]
     table["level"] = values.pop("warning_level").ravel()
     table["level_name"] = table["level"].map(dict(enumerate(products.described["level_names"])))
-    for name, own in values.items():
-        table[name] = own.ravel().astype(float).round(2 if name == "t2m_median" else 4)
+    for name, by_city in values.items():
+        table[name] = by_city.ravel().astype(float).round(2 if name == "t2m_median" else 4)
     return table.dropna(subset="level").astype({"level": int})
 
 

@@ -74,8 +74,9 @@ def _write_alerts(products: Products, positions: range, folder: str) -> None:
     if not storage.is_remote(folder):
         Path(folder).mkdir(parents=True)  # it stays empty where there is no warning
     sent = datetime.now(UTC)
-    for alert in (own for position in positions for own in alerts_of(products, position)):
-        storage.write_bytes(f"{folder}/{alert.name}.xml", alert.xml(sent))
+    for position in positions:
+        for alert in alerts_of(products, position):
+            storage.write_bytes(f"{folder}/{alert.name}.xml", alert.xml(sent))
 
 
 @contextmanager
@@ -177,32 +178,33 @@ def _geojson(products: Products, positions: range) -> Iterator[bytes]:
 
 def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
     for name in products.described["regions"]:
-        for own in products.region_warnings(position, products.region_share(name)):
+        for summary in products.region_warnings(position, products.region_share(name)):
             yield {
                 "region": name,
-                "level": own["level"],
-                "level_name": own["level_name"],
-                **own["probabilities"],
-                **_context(products, position, own["day"]),
+                "level": summary["level"],
+                "level_name": summary["level_name"],
+                **summary["probabilities"],
+                **_context(products, position, summary["day"]),
             }
-    for own in products.described["long_lasting"]:
-        if own["start"] == label(products.starts[position]):
+    for event in products.described["long_lasting"]:
+        if event["start"] == label(products.starts[position]):
             chances = {
-                f"long_lasting_{system}": own[system] for system in ("ensemble", "classifier", "climatology")
+                f"long_lasting_{system}": event[system]
+                for system in ("ensemble", "classifier", "climatology")
             }
-            unverified = {"brier_skill": None, "skill_verdict": "not verified", "unavailable": own["note"]}
+            unverified = {"brier_skill": None, "skill_verdict": "not verified", "unavailable": event["note"]}
             skills = {
                 f"long_lasting_{skill['system']}_brier_skill": skill["value"]
                 for skill in products.described.get("long_lasting_skill", ())
-                if skill["region"] == own["region"]
+                if skill["region"] == event["region"]
             }
             yield {
-                "region": own["region"],
+                "region": event["region"],
                 **chances,
-                **_context(products, position, own["duration_days"]),
+                **_context(products, position, event["duration_days"]),
                 **unverified,
                 **skills,
-                "long_lasting_observed": own.get("observed"),
+                "long_lasting_observed": event.get("observed"),
             }
 
 

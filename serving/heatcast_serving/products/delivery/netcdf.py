@@ -48,9 +48,13 @@ def _skeleton(products: Products) -> xr.Dataset:
         about = {
             "long_name": f"Brier skill of {name} over land",
             "units": "1",
-            "comment": "; ".join(f"day {n}: {own['verdict']}" for n, own in enumerate(skill, 1)),
+            "comment": "; ".join(f"day {n}: {day_skill['verdict']}" for n, day_skill in enumerate(skill, 1)),
         }
-        skeleton[f"{name}_skill"] = LEAD, np.array([own["value"] for own in skill], dtype=float), about
+        skeleton[f"{name}_skill"] = (
+            LEAD,
+            np.array([day_skill["value"] for day_skill in skill], dtype=float),
+            about,
+        )
     return skeleton
 
 

@@ -121,12 +121,12 @@ class Products:
             name: np.zeros((2, self.days)) for name in self.probabilities
         }  # of the chance, and of the area
         for rows in (rows for rows in self.bands if weights[rows].any()):
-            own = weights[rows].ravel()
+            cell_weights = weights[rows].ravel()
             levels = self.read("warning_level", position, ..., rows, slice(None)).reshape(self.days, -1)
-            reaching += [(levels >= level) @ own for level in range(len(names))]
+            reaching += [(levels >= level) @ cell_weights for level in range(len(names))]
             for name, both in sums.items():
                 values = self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1)
-                both += [np.nan_to_num(values) @ own, np.isfinite(values) @ own]
+                both += [np.nan_to_num(values) @ cell_weights, np.isfinite(values) @ cell_weights]
         # Over the part of the region where the forecast covers that date.
         with np.errstate(divide="ignore", invalid="ignore"):
             means = {name: total / known for name, (total, known) in sums.items()}
