@@ -89,11 +89,11 @@ def table(watched: Watched, plan: dict[str, Any]) -> Iterator[str]:
     planned = {row["stage"]: row for row in plan["stages"]}
     rows = [["stage", "seconds", "all GB", "planned", "driver GB", "worker GB", "planned", "disk GB"]]
     for stage, usage in watched.stages.items():
-        own = planned.get(stage)
-        worker_bytes = own and own["host_memory_bytes"] + own["device_memory_bytes"]
+        estimate = planned.get(stage)
+        worker_bytes = estimate and estimate["host_memory_bytes"] + estimate["device_memory_bytes"]
         sizes = (
             usage.all_bytes,
-            own and own["peak_memory_bytes"],
+            estimate and estimate["peak_memory_bytes"],
             usage.driver_bytes,
             usage.worker_bytes,
             worker_bytes,

@@ -66,7 +66,7 @@ def step(with_bfloat16: bool) -> int:
 
     uri = registered_ensemble("large").ensemble.checkpoints[0].uri
     idle_bytes, model = psutil.Process().memory_info().rss, LoadedModel(uri)
-    held = sum(own.nbytes for own in (*model.predictor.parameters(), *model.predictor.buffers()))
+    held = sum(tensor.nbytes for tensor in (*model.predictor.parameters(), *model.predictor.buffers()))
     print(f"{len(model.spec.input_names)} inputs. Weights and tables: {held / 1e9:.2f} GB")
     print(f"Loading peaks at {(peak_bytes() - idle_bytes) / held:.2f} times that", flush=True)
 

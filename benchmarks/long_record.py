@@ -45,7 +45,7 @@ def stage(name: str, folder: str, years: str) -> None:
     # So that the training period too is ten times as long.
     data |= dict.fromkeys(("test_years", "validation_years"), int(years) // SHORT_YEARS)
     training = {"epochs": 1, "cache_gb": 0.002, "validation_samples": 32, "loss": {"calls": 1}}
-    own = plan(
+    planned = plan(
         rounds_of(
             {
                 "data": data,
@@ -66,10 +66,10 @@ def stage(name: str, folder: str, years: str) -> None:
             "forecast",
         )
     else:
-        store_uri = prepare(own.experiment.data, own.analysis)
+        store_uri = prepare(planned.experiment.data, planned.analysis)
     if name == "train":
         job = TrainingJob(
-            store_uri=store_uri, model=own.experiment.model, training=own.experiment.training, seed=0
+            store_uri=store_uri, model=planned.experiment.model, training=planned.experiment.training, seed=0
         )
         job.carry_out(job.stage())
     print(f"{name}: {time.monotonic() - began:.1f} s", end="", flush=True)

@@ -57,8 +57,8 @@ def prepared(face_size: int, **sections: Any) -> tuple[Experiment, str]:
         "products": {"enabled": False},
     }
     brief = {"training": {"samples_per_epoch": 8, "validation_samples": 1}}
-    own = plan(rounds_of(merged(merged(values, brief), sections))).rounds[0]
-    return own.experiment, prepare(own.experiment.data, own.analysis)
+    planned = plan(rounds_of(merged(merged(values, brief), sections))).rounds[0]
+    return planned.experiment, prepare(planned.experiment.data, planned.analysis)
 
 
 def training_job(experiment: Experiment, store_uri: str, seed: int = 0) -> TrainingJob:

@@ -12,12 +12,15 @@ from heatcast.verify.results import Scores
 from heatcast.verify.table import resampled_metrics
 from heatcast_serving.api import catalogue
 
-entries = sorted((catalogue.find(own) for own in catalogue.ids()), key=lambda entry: entry.created)
+entries = sorted(
+    (catalogue.find(forecast_id) for forecast_id in catalogue.ids()), key=lambda entry: entry.created
+)
 first, second = (
-    Scores([own for own in entries if own.name == name][-1].scores_uri).tally() for name in sys.argv[1:3]
+    Scores([entry for entry in entries if entry.name == name][-1].scores_uri).tally()
+    for name in sys.argv[1:3]
 )
 assert np.array_equal(first.starts, second.starts)
-own, other = (resampled_metrics(tally.sums["ensemble_raw", "t2m"]) for tally in (first, second))
+ours, theirs = (resampled_metrics(tally.sums["ensemble_raw", "t2m"]) for tally in (first, second))
 hot = (
     ...,
     first.regions.index("summer_land"),
@@ -25,10 +28,10 @@ hot = (
 )
 rows = {
     "debiased RMSE on hot summer land days, difference": (
-        own["rmse_debiased_observed"] - other["rmse_debiased_observed"]
+        ours["rmse_debiased_observed"] - theirs["rmse_debiased_observed"]
     )[hot],
-    "global RMSE, change in per cent": 100 * (own["rmse"] / other["rmse"] - 1)[..., 0],
-    "global bias of the first, K": own["bias"][..., 0],
+    "global RMSE, change in per cent": 100 * (ours["rmse"] / theirs["rmse"] - 1)[..., 0],
+    "global bias of the first, K": ours["bias"][..., 0],
 }
 for title, resampled in rows.items():
     days = np.transpose(interval(resampled, len(first.starts)))[:7]

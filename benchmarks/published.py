@@ -29,7 +29,7 @@ def print_scores(table: pd.DataFrame) -> None:
         for system, metric in [
             ("persistence", "rmse"),
             ("climatology", "rmse"),
-            *(("ensemble", own) for own in metrics),
+            *(("ensemble", metric) for metric in metrics),
         ]:
             rows = select(
                 table, system, variable, metric, threshold="p95" if metric.startswith("tw") else None
@@ -46,8 +46,8 @@ def print_products(products: Products) -> None:
         )
     print("Tenths of the chance of a hot day:", described["reliability"]["chance"]["value"])
     print("Observed frequency:", described["reliability"]["frequency"])
-    for score, own in described["level_scores"].items():
-        print(f"{score} by level, over all days:", [by_day[-1] for by_day in own["value"]])
+    for score, by_level in described["level_scores"].items():
+        print(f"{score} by level, over all days:", [by_day[-1] for by_day in by_level["value"]])
 
     warned, known = np.zeros((2, *products.grid.shape))
     for position in range(len(products.starts)):

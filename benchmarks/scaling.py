@@ -39,8 +39,8 @@ HUGE = [
 
 def job_for(kind: str, face_size: int, vectors: int) -> ForecastRequest:
     if kind == "huge":
-        own = plan(load("demo", (), [*HUGE, f"data.face_size={face_size}"])).rounds[0]
-        experiment, store_uri = own.experiment, prepare(own.experiment.data, own.analysis)
+        planned = plan(load("demo", (), [*HUGE, f"data.face_size={face_size}"])).rounds[0]
+        experiment, store_uri = planned.experiment, prepare(planned.experiment.data, planned.analysis)
     else:
         summary = {"output": "summary", "variables": ["t2m"], "every_hours": 24}
         experiment, store_uri = noise_model.prepared(face_size, forecast=summary)

@@ -35,8 +35,13 @@ for reference in arguments.versions:
         for checkpoint in range(len(ensemble.checkpoints))
         for fields in NeuralForecaster(ensemble, store, [Member(checkpoint, 0, 0)], names).rollout(start, LEAD_HOURS)
     ])  # fmt: skip
-    for name, own in zip(names, extremes.swapaxes(0, 1), strict=True):
+    for name, daily in zip(names, extremes.swapaxes(0, 1), strict=True):
         record = store.at(name, store.times, "source")
-        outside = np.sum(~((own[:, 0] >= record.min()) & (own[:, 1] <= record.max())))
-        ranges = f"{own.min():.5g} to {own.max():.5g}; the record {record.min():.5g} to {record.max():.5g}"
-        print(f"{reference} {name}: {ranges}; {outside} of {len(own)} daily fields pass it", flush=True)
+        outside = np.sum(~((daily[:, 0] >= record.min()) & (daily[:, 1] <= record.max())))
+        ranges = (
+            f"{daily.min():.5g} to {daily.max():.5g}; the record {record.min():.5g} to {record.max():.5g}"
+        )
+        print(
+            f"{reference} {name}: {ranges}; {outside} of {len(daily)} daily fields pass it",
+            flush=True,
+        )

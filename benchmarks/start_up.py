@@ -60,11 +60,11 @@ if __name__ == "__main__":
         checkouts = [Checkout(code, Path(scratch, f"home{n}"), experiment) for n, code in enumerate(codes)]
         print("Seconds in", *codes)
         for name, rounds, measure in (
-            ("a first tiny run", 1, lambda own: own.seconds(*own.run)),
-            ("the same again", ROUNDS, lambda own: own.seconds(*own.run)),
+            ("a first tiny run", 1, lambda checkout: checkout.seconds(*checkout.run)),
+            ("the same again", ROUNDS, lambda checkout: checkout.seconds(*checkout.run)),
             ("serve", ROUNDS, Checkout.seconds_to_serve),
-            ("--help", ROUNDS, lambda own: own.seconds("--help")),
+            ("--help", ROUNDS, lambda checkout: checkout.seconds("--help")),
         ):
-            times = [[measure(own) for own in checkouts] for _ in range(rounds)]
-            medians = (statistics.median(own) for own in zip(*times, strict=True))
+            times = [[measure(checkout) for checkout in checkouts] for _ in range(rounds)]
+            medians = (statistics.median(laps) for laps in zip(*times, strict=True))
             print(f"{name:<18}", *(f"{median:>8.1f}" for median in medians), flush=True)

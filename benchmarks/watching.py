@@ -55,8 +55,8 @@ def disk_bytes(folders: Iterable[Path]) -> int:
         for parent, _, names in os.walk(folder):
             for name in names:
                 with suppress(FileNotFoundError):
-                    found = Path(parent, name).lstat()
-                    sizes[found.st_dev, found.st_ino] = found.st_size
+                    status = Path(parent, name).lstat()
+                    sizes[status.st_dev, status.st_ino] = status.st_size
     return sum(sizes.values())
 
 

@@ -136,8 +136,8 @@ def experiment_file(folder, source, **sections):
 
 def prepared(values):
     """The planned experiment, and its store."""
-    own = plan(rounds_of(values)).rounds[-1]
-    return own.experiment, prepare(own.experiment.data, own.analysis)
+    planned = plan(rounds_of(values)).rounds[-1]
+    return planned.experiment, prepare(planned.experiment.data, planned.analysis)
 
 
 def job_for(experiment, store_uri, seed=0, parent=None):
@@ -170,10 +170,13 @@ def ensemble_for(values):
 def registered(name, uri, ensemble):
     """The version of a saved ensemble, with its checkpoints registered too."""
     run = tracking.Run.keyed(f"{name}-{Path(uri).parent.name}", name, {}, {})
-    versions = [run.register(f"{name}-checkpoint", own.uri, own.key, {}) for own in ensemble.checkpoints]
+    versions = [
+        run.register(f"{name}-checkpoint", checkpoint.uri, checkpoint.key, {})
+        for checkpoint in ensemble.checkpoints
+    ]
     named = tuple(
-        own.model_copy(update={"version": str(version)})
-        for own, version in zip(ensemble.checkpoints, versions, strict=True)
+        checkpoint.model_copy(update={"version": str(version)})
+        for checkpoint, version in zip(ensemble.checkpoints, versions, strict=True)
     )
     shutil.copytree(uri, copy := f"{uri}-{name}", dirs_exist_ok=True)
     ensemble.model_copy(update={"checkpoints": named}).save(copy)
@@ -202,9 +205,9 @@ def heatcast(*arguments, status=0, timeout=1200, **environment):
 def survivors(mark):
     """The processes that still run with this mark in their environment."""
     return [
-        own.info["cmdline"]
-        for own in psutil.process_iter(["environ", "cmdline"])
-        if (own.info["environ"] or {}).get("MARK") == mark
+        process.info["cmdline"]
+        for process in psutil.process_iter(["environ", "cmdline"])
+        if (process.info["environ"] or {}).get("MARK") == mark
     ]
 
 

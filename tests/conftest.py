@@ -40,10 +40,10 @@ def outside_data():
 
     def find(pattern):
         root = os.environ.get("HEATCAST_TEST_DATA")
-        found = sorted(Path(root).glob(pattern)) if root else []
-        if not found:
+        paths = sorted(Path(root).glob(pattern)) if root else []
+        if not paths:
             pytest.skip(f"{pattern} is not under HEATCAST_TEST_DATA")
-        return found[0]
+        return paths[0]
 
     return find
 

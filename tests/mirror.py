@@ -119,10 +119,10 @@ class Mirror:
         """(name, span, member) of each message in a file."""
         span = {"ifs": 3 if step <= 144 else 6, "gefs": 6}.get(model, 0) if step else 0
         names = [("2d", 0), *([("mn2t", span), ("mx2t", span)] if span else []), ("gh", 0), ("2t", 0)]
-        names = names if step == 0 else [own for own in names if own[0] != "gh"]
-        members = [own for own in members if self.members is None or (own or 0) < self.members]
-        fields = [(name, own_span, member) for name, own_span in names for member in members]
-        return [own for own in fields if not self.lacks(cycle, step, own[2] or 0, own[0])]
+        names = names if step == 0 else [name for name in names if name[0] != "gh"]
+        members = [member for member in members if self.members is None or (member or 0) < self.members]
+        fields = [(name, name_span, member) for name, name_span in names for member in members]
+        return [field for field in fields if not self.lacks(cycle, step, field[2] or 0, field[0])]
 
     def file(self, path):
         """An index as bytes, a GRIB file as its messages by offset, or None."""
@@ -200,7 +200,7 @@ class _Handler(BaseHTTPRequestHandler):
             return self._answer(200, content * (100_000 if fault == "huge" else 1), cut=fault == "cut")
         offset = int(wanted.removeprefix("bytes=").partition("-")[0])
         other = (
-            next(own for own in content if own != offset)
+            next(other_offset for other_offset in content if other_offset != offset)
             if fault in ("wrong range", "other field")
             else offset
         )

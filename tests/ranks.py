@@ -70,16 +70,16 @@ def fit(job, path, session=None):
 
 def first_step(job, path):
     """Save the loss and the gradients of one step, and the validation loss after it."""
-    trainer, found = trainer_for(changed(job, epochs=1, samples_per_epoch=job.training.batch_size)), {}
+    trainer, gradients = trainer_for(changed(job, epochs=1, samples_per_epoch=job.training.batch_size)), {}
 
     def keep_gradients(*_):
         for name, parameter in trainer.network.named_parameters():
-            found[name] = distribute.gathered(parameter.grad).clone()
+            gradients[name] = distribute.gathered(parameter.grad).clone()
 
     trainer.optimiser.register_step_pre_hook(keep_gradients)
     trainer.fit()
     (epoch,) = trainer.progress.epochs
-    _save_on_first_rank(found | {"losses": torch.tensor([epoch.train_loss, epoch.validation_loss])}, path)
+    _save_on_first_rank(gradients | {"losses": torch.tensor([epoch.train_loss, epoch.validation_loss])}, path)
 
 
 def activation_bytes(path):
@@ -93,7 +93,11 @@ def activation_bytes(path):
         fields = split.rows_of(fields)
     for parameter in network.parameters():
         parameter.grad = torch.zeros_like(parameter)
-    held = [*network.parameters(), *network.buffers(), *(own.grad for own in network.parameters())]
+    held = [
+        *network.parameters(),
+        *network.buffers(),
+        *(parameter.grad for parameter in network.parameters()),
+    ]
     with _Meter(held) as meter:
         network(fields).square().sum().backward()
     most = torch.tensor(meter.peak_bytes)

@@ -38,14 +38,14 @@ def run(values, environment, out, reached, full_at=None):
             calibrate(store_uri, [checkpoint], experiment.forecast, experiment.calibration)
         )
         begin("forecast")
-        made = forecast(Inference.of(experiment, store_uri, ensemble).request)
+        stored = forecast(Inference.of(experiment, store_uri, ensemble).request)
         begin("score")
-        scores = score(made, experiment.scores)
+        scores = score(stored, experiment.scores)
         begin("products")
         outputs = {
-            "forecast.zarr": made.uri,
+            "forecast.zarr": stored.uri,
             "scores.csv": f"{scores.uri}/scores.csv",
-            "products.zarr": products(made, experiment.products),
+            "products.zarr": products(stored, experiment.products),
         }
         begin("publish")
         publish(out, outputs)

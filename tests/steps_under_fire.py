@@ -70,11 +70,15 @@ def run(values, folder):
         step("calibrate", store_uri, checkpoints, experiment.forecast, experiment.calibration)
     )
     inference = steps.Inference.of(experiment, store_uri, ensemble)
-    made = step("forecast", inference)
-    scores_uri = step("score", inference, made)
-    report_uri = step("report", experiment.name, inference, made, scores_uri)
-    products_uri = step("products", inference, made, None)
-    outputs = {"forecast.zarr": made.uri, "scores.csv": f"{scores_uri}/scores.csv", "report.html": report_uri}
+    stored = step("forecast", inference)
+    scores_uri = step("score", inference, stored)
+    report_uri = step("report", experiment.name, inference, stored, scores_uri)
+    products_uri = step("products", inference, stored, None)
+    outputs = {
+        "forecast.zarr": stored.uri,
+        "scores.csv": f"{scores_uri}/scores.csv",
+        "report.html": report_uri,
+    }
     (folder / "outputs.json").write_text(json.dumps(outputs | step("export", products_uri, 1)))
 
 

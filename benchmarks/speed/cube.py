@@ -28,12 +28,14 @@ def _twins() -> tuple[nn.Module, nn.Module]:
     for side in ("equatorial", "polar"):
         groups = (getattr(peer, f"{side}_{part}") for part in ("downsample", "mid_layers", "upsample"))
         theirs = [*(conv for group in groups for conv in group), getattr(peer, f"{side}_last")]
-        for own, other in zip((getattr(conv, side) for conv in convolutions), theirs, strict=True):
-            if own.kernel_size == (3, 3):
-                own.weight[..., ::2, ::2] = 0
+        for our_layer, their_layer in zip(
+            (getattr(conv, side) for conv in convolutions), theirs, strict=True
+        ):
+            if our_layer.kernel_size == (3, 3):
+                our_layer.weight[..., ::2, ::2] = 0
             if side == "polar":
-                own.weight.copy_((own.weight + own.weight.flip(2, 3)) / 2**0.5)
-            other.load_state_dict(own.state_dict())
+                our_layer.weight.copy_((our_layer.weight + our_layer.weight.flip(2, 3)) / 2**0.5)
+            their_layer.load_state_dict(our_layer.state_dict())
     return ours.to(DEVICE), peer.to(DEVICE)
 
 

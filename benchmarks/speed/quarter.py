@@ -55,8 +55,8 @@ def write_stores(folder: str) -> tuple[str, str]:
     writer.begin_members(Frame(STARTS, LEAD_HOURS, GRID, {}), ["t2m"], MEMBERS, chunk, {})
     errors = np.stack([_weather(rng, 1) for _ in range(MEMBERS + 1)])
     for start, lead in np.ndindex(len(STARTS), len(LEAD_HOURS)):
-        own = (1 + lead) * np.roll(errors, rng.integers(GRID.shape[1]), axis=-1)
-        values = observed[start + lead] + own[0] + own[1:]
+        lead_errors = (1 + lead) * np.roll(errors, rng.integers(GRID.shape[1]), axis=-1)
+        values = observed[start + lead] + lead_errors[0] + lead_errors[1:]
         writer.array("t2m")[start, lead] = np.round(values / STEP_KELVIN) * STEP_KELVIN
     writer.finish()
     return forecast_uri, truth_uri
@@ -80,8 +80,10 @@ def _with_xskillscore(forecast_uri: str, truth_uri: str) -> list[np.ndarray]:
     }
     weights = xr.DataArray(GRID.areas()[:, 0] / GRID.areas().sum() / len(STARTS), dims="latitude")
     means = [(pointwise[name] * weights).sum(["time", *GRID.dims], skipna=False) for name in METRICS]
-    found = dict(zip(METRICS, dask.compute(*means), strict=True))
-    return [np.sqrt(own.values) if name in ("rmse", "spread") else own.values for name, own in found.items()]
+    computed = dict(zip(METRICS, dask.compute(*means), strict=True))
+    return [
+        np.sqrt(mean.values) if name in ("rmse", "spread") else mean.values for name, mean in computed.items()
+    ]
 
 
 def _read(forecast_uri: str, truth_uri: str) -> None:

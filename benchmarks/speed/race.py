@@ -18,15 +18,15 @@ DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 Workload = Callable[[], Any]
 
 
-def timed(work: Workload) -> tuple[float, Any]:
+def timed(workload: Workload) -> tuple[float, Any]:
     began = time.perf_counter()
-    result = work()
+    result = workload()
     if DEVICE.type == "cuda":
         torch.cuda.synchronize()
     return time.perf_counter() - began, result
 
 
-def peak_bytes(work: Workload) -> int:
+def peak_bytes(workload: Workload) -> int:
     """How far the resident set grows during one call, and what the GPU holds."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -41,14 +41,14 @@ def peak_bytes(work: Workload) -> int:
     watcher.start()
     if DEVICE.type == "cuda":
         torch.cuda.reset_peak_memory_stats()
-    work()
+    workload()
     finished.set()
     watcher.join()
     return max(sizes) - sizes[0] + (torch.cuda.max_memory_allocated() if DEVICE.type == "cuda" else 0)
 
 
-def _best(work: Workload) -> float:
-    return min(timed(work)[0] for _ in range(6))
+def _best(workload: Workload) -> float:
+    return min(timed(workload)[0] for _ in range(6))
 
 
 @cache
@@ -77,15 +77,17 @@ class Race:
     without_result: tuple[str, ...] = ()  # entrants that do only a part of the work
 
     def run(self) -> None:
-        first = {name: timed(work) for name, work in self.entrants.items()}
+        first = {name: timed(workload) for name, workload in self.entrants.items()}
         results = {name: result for name, (_, result) in first.items() if name not in self.without_result}
         differences = {name: self._difference(results[OURS], result) for name, result in results.items()}
-        memory = {name: peak_bytes(work) for name, work in self.entrants.items()}
-        laps = np.array([[timed(work)[0] for work in self.entrants.values()] for _ in range(self.rounds + 1)])
+        memory = {name: peak_bytes(workload) for name, workload in self.entrants.items()}
+        laps = np.array(
+            [[timed(workload)[0] for workload in self.entrants.values()] for _ in range(self.rounds + 1)]
+        )
         seconds = dict(zip(self.entrants, laps[1:].T, strict=True))
         print(f"\n{self.title}")
-        for name, own in seconds.items():
-            median, ratios = np.median(own), own / seconds[OURS]
+        for name, lap_seconds in seconds.items():
+            median, ratios = np.median(lap_seconds), lap_seconds / seconds[OURS]
             parts = [f"  {name:<22}{1000 * median:9.1f} ms", f"{memory[name] / 1e6:5.0f} MB"]
             parts.append(f"first call {first[name][0] - median:+5.1f} s")
             if self.least_seconds:
@@ -98,8 +100,10 @@ class Race:
 
     def _difference(self, ours: Any, theirs: Any) -> float:
         worst = 0.0
-        for own, other in zip(_arrays(self.compared(ours)), _arrays(self.compared(theirs)), strict=True):
-            difference = np.abs(own - other).max() / np.abs(own).max()
+        for our_values, their_values in zip(
+            _arrays(self.compared(ours)), _arrays(self.compared(theirs)), strict=True
+        ):
+            difference = np.abs(our_values - their_values).max() / np.abs(our_values).max()
             if not difference <= self.tolerance:
                 raise AssertionError(f"{self.title}: the results differ by {difference:.1e}.")
             worst = max(worst, difference)

@@ -49,17 +49,20 @@ class Cluster(ThreadingHTTPServer):
         if self.job is None or self.status()["jobDeploymentStatus"] == "Gone":
             self.job = None
             return 404, {}
-        found = {"metadata": {"name": JOB.name, "resourceVersion": str(self.polls)}, "status": self.status()}
+        rayjob = {
+            "metadata": {"name": JOB.name, "resourceVersion": str(self.polls)},
+            "status": self.status(),
+        }
         if verb == "watch":
             events = {
-                "event": {"type": "MODIFIED", "object": found},
+                "event": {"type": "MODIFIED", "object": rayjob},
                 "expired": {"type": "ERROR", "object": {"code": 410, "reason": "Gone", "message": "too old"}},
             }
             return 200, json.dumps(events[self.watch]) + "\n" if self.watch in events else '{"type": "MODI'
         if verb == "delete":
             self.job = None
         self.polls += 1
-        return 200, found
+        return 200, resource
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -228,6 +231,6 @@ def test_a_refusal_and_a_server_that_stays_down(cluster):
 
 def test_doctor_names_the_missing_permission_and_its_fix(cluster):
     cluster.denied = ("delete",)
-    found = {check.name: check for check in checks(CONFIG, "heatcast")}
-    assert {name for name, check in found.items() if not check.passed} == {"Shared storage", "Permissions"}
-    assert "not allowed to delete rayjobs. Fix:" in found["Permissions"].detail
+    by_name = {check.name: check for check in checks(CONFIG, "heatcast")}
+    assert {name for name, check in by_name.items() if not check.passed} == {"Shared storage", "Permissions"}
+    assert "not allowed to delete rayjobs. Fix:" in by_name["Permissions"].detail

@@ -40,7 +40,9 @@ def validator(kind):
         (Path(__file__).parent / f"kuberay/ray.io_{kind.lower()}s.yaml").read_text(), yaml.CSafeLoader
     )
     schema = closed(
-        next(own for own in crd["spec"]["versions"] if own["name"] == "v1")["schema"]["openAPIV3Schema"]
+        next(version for version in crd["spec"]["versions"] if version["name"] == "v1")["schema"][
+            "openAPIV3Schema"
+        ]
     )
     return jsonschema.Draft7Validator(schema)
 
@@ -110,14 +112,16 @@ def test_an_overlay_is_valid_pinned_and_closed_to_the_outside(overlay):
         re.search(r":\d+\.\d+", image) and ("heatcast" not in image or __version__ in image)
         for image in images
     )
-    assert [own["kind"] for own in built(overlay)].count("RayService") == 1
+    assert [document["kind"] for document in built(overlay)].count("RayService") == 1
     assert load(str(INFRA / "overlays" / overlay / "experiment.yaml"))[-1].name == "heat"
 
 
 @pytest.mark.parametrize("overlay", OVERLAYS)
 def test_the_role_grants_exactly_the_back_ends_calls(overlay):
     (role,) = (
-        own for own in built(overlay) if (own["kind"], own["metadata"]["name"]) == ("Role", "heatcast-flow")
+        document
+        for document in built(overlay)
+        if (document["kind"], document["metadata"]["name"]) == ("Role", "heatcast-flow")
     )
     assert {
         (g, r, v)
@@ -132,7 +136,7 @@ def test_terraforms_pools_scale_to_zero_and_match_the_overlay():
     parsed = {path.stem: hcl2.loads(path.read_text()) for path in (INFRA / "terraform").glob("*.tf")}
 
     def block(blocks, name):
-        return next(value for own in blocks for key, value in own.items() if key.strip('"') == name)
+        return next(value for entry in blocks for key, value in entry.items() if key.strip('"') == name)
 
     for file, pools in (
         ("execution.yaml", block(parsed["variables"]["variable"], "pools")["default"]),
@@ -142,7 +146,7 @@ def test_terraforms_pools_scale_to_zero_and_match_the_overlay():
             accelerator = pools[name].get("accelerator", "").strip('"') or None
             assert (accelerator, pools[name]["max_nodes"]) == (pool.accelerator, pool.max_workers)
     node_pools = [
-        value for own in parsed["cluster"]["resource"] for key, value in own.items() if "node_pool" in key
+        value for entry in parsed["cluster"]["resource"] for key, value in entry.items() if "node_pool" in key
     ]
     assert block(node_pools, "workers")["autoscaling"][0]["min_node_count"] == 0
 
@@ -161,21 +165,23 @@ def flow_template():
 
 
 def named(documents, kind, name):
-    (found,) = (own for own in documents if (own["kind"], own["metadata"]["name"]) == (kind, name))
-    return found
+    (match,) = (
+        document for document in documents if (document["kind"], document["metadata"]["name"]) == (kind, name)
+    )
+    return match
 
 
 def test_services_flows_and_ray_jobs_are_not_evicted_lightly():
     documents = built("gke")
-    work = list(pod_templates([flow_template(), rayjob(job("train"), execution("gke"))]))
+    job_pods = list(pod_templates([flow_template(), rayjob(job("train"), execution("gke"))]))
     services = [named(documents, "Deployment", name) for name in ("prefect", "prefect-worker", "mlflow")]
-    pods = [*work, *pod_templates([*services, named(documents, "StatefulSet", "postgres")])]
+    pods = [*job_pods, *pod_templates([*services, named(documents, "StatefulSet", "postgres")])]
     key = "cluster-autoscaler.kubernetes.io/safe-to-evict"
     assert [pod["metadata"]["annotations"][key] for pod in pods] == ["false"] * 8
     (selector,) = named(documents, "PodDisruptionBudget", "running-work")["spec"]["selector"][
         "matchExpressions"
     ]
-    assert {pod["metadata"]["labels"][selector["key"]] for pod in work} == set(selector["values"])
+    assert {pod["metadata"]["labels"][selector["key"]] for pod in job_pods} == set(selector["values"])
     assert "recurring_window" in str(hcl2.loads((INFRA / "terraform/cluster.tf").read_text()))
 
 
@@ -191,7 +197,11 @@ def test_an_edited_experiment_restarts_the_pods_that_read_it_and_reaches_the_flo
     shutil.copytree(INFRA, tmp_path / "infra")
     (tmp_path / "infra/overlays/gke/experiment.yaml").write_text("extends: demo\n")
     before, after = built("gke"), built("gke", tmp_path / "infra")
-    changed = {own["metadata"]["name"] for own in after if own not in before and own["kind"] != "ConfigMap"}
+    changed = {
+        document["metadata"]["name"]
+        for document in after
+        if document not in before and document["kind"] != "ConfigMap"
+    }
     assert changed == {"prefect-worker", "heatcast-api"}
 
     (worker,) = pod_templates(named(after, "Deployment", "prefect-worker"))
@@ -199,14 +209,16 @@ def test_an_edited_experiment_restarts_the_pods_that_read_it_and_reaches_the_flo
         if entry["name"].startswith("HEATCAST_"):
             monkeypatch.setenv(entry["name"], entry["value"])
     used = re.findall(r"'configMap(?:Ref)?': {'name': '(.+?)'", str([after, flow_template()]))
-    assert set(used) == {own["metadata"]["name"] for own in after if own["kind"] == "ConfigMap"}
+    assert set(used) == {
+        document["metadata"]["name"] for document in after if document["kind"] == "ConfigMap"
+    }
 
 
 def test_the_runbook_makes_every_key_of_the_secret_that_a_pod_reads():
     references = re.findall(r"'secretKeyRef': ({.+?})", str([built("gke"), flow_template()]))
     runbook = (INFRA.parent / "docs/operations.md").read_text()
     command = runbook.split("create secret generic")[1].split("kubectl apply")[0]
-    keys = {re.search(r"'key': '(.+?)'", own)[1] for own in references}
+    keys = {re.search(r"'key': '(.+?)'", reference)[1] for reference in references}
     assert len(keys) == 7
     assert [key for key in keys if key not in command] == []
 

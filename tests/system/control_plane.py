@@ -106,8 +106,10 @@ class RayJob:
     def frozen(self):
         """Holds the training process still, while the rest of the job's cluster runs on."""
         running = [pod for pod in self.pods if pod.process.poll() is None]
-        family = [own for pod in running for own in psutil.Process(pod.process.pid).children(recursive=True)]
-        (trainer,) = (own for own in family if own.name().startswith("ray::RayTrainW"))
+        family = [
+            process for pod in running for process in psutil.Process(pod.process.pid).children(recursive=True)
+        ]
+        (trainer,) = (process for process in family if process.name().startswith("ray::RayTrainW"))
         trainer.suspend()
         try:
             yield
@@ -137,7 +139,9 @@ class ControlPlane(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def rayjob(self, name):
-        return next((own for own in self.rayjobs if own.name == name and not own.is_deleted), None)
+        return next(
+            (rayjob for rayjob in self.rayjobs if rayjob.name == name and not rayjob.is_deleted), None
+        )
 
     def _create(self, resource, body):
         if resource == "jobs":

@@ -25,7 +25,7 @@ CLONE_NEWNET, SET_INTERFACE_FLAGS, UP = 0x40000000, 0x8914, 0x49
 
 
 @contextmanager
-def own_network():
+def private_network():
     """The manifests listen on fixed ports of every address. So they get a network that has only loopback."""
     # A thread stays in the network in which it began, and later tests need these two to reach their buckets.
     fsspec.asyn.get_loop()
@@ -72,7 +72,9 @@ class Overlay:
         """A new pod of a Deployment, StatefulSet or CronJob."""
         kinds = "Deployment", "StatefulSet", "CronJob"
         (spec,) = (
-            own["spec"] for own in self.documents if own["kind"] in kinds and own["metadata"]["name"] == name
+            document["spec"]
+            for document in self.documents
+            if document["kind"] in kinds and document["metadata"]["name"] == name
         )
         spec = spec["jobTemplate"]["spec"] if "jobTemplate" in spec else spec
         self.pods[name] = Pod(self.node, name, spec["template"]["spec"]).start()

@@ -81,21 +81,23 @@ class Node:
     def __init__(self, folder, documents, secrets):
         self.folder, self.secrets, self.pods, self.numbers = folder, secrets, [], count(2)
         self.config_maps = {
-            own["metadata"]["name"]: own["data"] for own in documents if own["kind"] == "ConfigMap"
+            document["metadata"]["name"]: document["data"]
+            for document in documents
+            if document["kind"] == "ConfigMap"
         }
-        self.hosts = [own["metadata"]["name"] for own in documents if own["kind"] == "Service"]
+        self.hosts = [document["metadata"]["name"] for document in documents if document["kind"] == "Service"]
         self.kubeconfig = ""
 
     def environment(self, container):
-        found = {}
+        variables = {}
         for source in container.get("envFrom", ()):
-            found |= self.config_maps[source["configMapRef"]["name"]]
+            variables |= self.config_maps[source["configMapRef"]["name"]]
         for entry in container.get("env", ()):
             if reference := entry.get("valueFrom", {}).get("secretKeyRef"):
-                found[entry["name"]] = self.secrets[reference["name"]][reference["key"]]
+                variables[entry["name"]] = self.secrets[reference["name"]][reference["key"]]
             else:
-                found[entry["name"]] = expanded(entry.get("value") or "", found)
-        return found
+                variables[entry["name"]] = expanded(entry.get("value") or "", variables)
+        return variables
 
     def stop(self):
         for pod in reversed(self.pods):
@@ -112,7 +114,7 @@ class Pod:
         node.pods.append(self)
 
     def _volume(self, name):
-        volume = next((own for own in self.spec.get("volumes", ()) if own["name"] == name), None)
+        volume = next((volume for volume in self.spec.get("volumes", ()) if volume["name"] == name), None)
         if volume is None:  # a claim, which outlives the pod
             return open_folder(self.node.folder / f"claim-{name}")
         folder = open_folder(self.folder / name)
@@ -145,8 +147,10 @@ class Pod:
 
     def _launch(self, container, command=None, **streams):
         entry_point, environment = image(container["image"])
-        own = self.node.environment(container)
-        words = [expanded(word, own) for word in (*container.get("command", ()), *container.get("args", ()))]
+        variables = self.node.environment(container)
+        words = [
+            expanded(word, variables) for word in (*container.get("command", ()), *container.get("args", ()))
+        ]
         command = command or (words if "command" in container else [*entry_point, *words])
         sandbox = ["bwrap", "--unshare-pid", "--as-pid-1", "--unshare-uts", "--hostname", "pod"]
         sandbox += ["--proc", "/proc", "--dev", "/dev", "--perms", "1777", "--tmpfs", "/dev/shm"]
@@ -158,7 +162,7 @@ class Pod:
         as_user = ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups", "--no-new-privs"]
         return subprocess.Popen(
             [*sandbox, "--chdir", HOME, *as_user, *command],
-            env={"HOME": HOME, "LANG": "C.UTF-8", **environment, **own},
+            env={"HOME": HOME, "LANG": "C.UTF-8", **environment, **variables},
             stdin=subprocess.DEVNULL,
             start_new_session=True,
             **streams,

@@ -39,9 +39,9 @@ def test_a_store_in_a_bucket_equals_one_on_disk(stack, source, monkeypatch, new_
     np.testing.assert_array_equal(remote.read_together(recipe.variables, slice(9))[:, 2], data["z500"][:9])
     for rows in (None, range(2, 9)):
         np.testing.assert_array_equal(remote.at("d2m", times, rows=rows), local.at("d2m", times, rows=rows))
-        found, expected = (store.climate("t2m", rows=rows) for store in (remote, local))
-        np.testing.assert_array_equal(found.distribution(times), expected.distribution(times))
-        np.testing.assert_array_equal(found.threshold(times, 95), expected.threshold(times, 95))
+        actual, expected = (store.climate("t2m", rows=rows) for store in (remote, local))
+        np.testing.assert_array_equal(actual.distribution(times), expected.distribution(times))
+        np.testing.assert_array_equal(actual.threshold(times, 95), expected.threshold(times, 95))
 
     shard = remote.shards().shard_uri(0)
     storage.write_bytes(shard, storage.read_bytes(shard)[:1000])

@@ -17,7 +17,7 @@ from safetensors.numpy import load, load_file
 
 from builders import eventually, job_for, prepared, settings, trained, weather
 from heatcast_pipelines.operations.metrics import SKILL_DROP_EVENT
-from system.overlay import Overlay, bucket_file, bucket_files, own_network, put_in_bucket
+from system.overlay import Overlay, bucket_file, bucket_files, private_network, put_in_bucket
 from system.pods import postgres_programs
 
 TINY = {
@@ -35,7 +35,7 @@ def cluster(tmp_path_factory):
         pytest.skip("needs root, bubblewrap, kubectl and Debian's postgresql")
     if not (find_spec("psycopg") and find_spec("flask_wtf")):
         pytest.skip("needs the packages in infra/requirements.txt")
-    with own_network():
+    with private_network():
         overlay = Overlay(tmp_path_factory.mktemp("cluster"), settings("gs://heatcast/source.zarr", **TINY))
         try:
             overlay.bring_up("storage", "postgres")
@@ -54,9 +54,9 @@ def until(cluster, run, condition):
 
     def holds():
         time.sleep(1)
-        found = condition()
-        assert found or cluster.state(run) not in ("FAILED", "CANCELLED"), cluster.flow_logs()[-6000:]
-        return found
+        outcome = condition()
+        assert outcome or cluster.state(run) not in ("FAILED", "CANCELLED"), cluster.flow_logs()[-6000:]
+        return outcome
 
     return eventually(holds, 1200)
 
@@ -78,9 +78,10 @@ def test_the_services_start_ask_for_a_login_and_show_their_pages(cluster):
         assert client.get(path).status_code == 200
         assert client.get(path, auth=None).status_code == 401
     # A lease would end the run that fails to renew it. A queue's limit needs none.
-    assert not any(own["global_concurrency_limit"] for own in cluster.ask("deployments/filter"))
+    assert not any(deployment["global_concurrency_limit"] for deployment in cluster.ask("deployments/filter"))
     queues = {
-        own["name"]: own["concurrency_limit"] for own in cluster.ask("work_pools/heatcast/queues/filter")
+        queue["name"]: queue["concurrency_limit"]
+        for queue in cluster.ask("work_pools/heatcast/queues/filter")
     }
     assert (queues["train"], queues["daily-hindcast"]) == (2, 1)
     assert metrics()['heatcast_failed_runs{deployment="train"}'] == 0
@@ -166,7 +167,7 @@ def test_a_cancelled_run_deletes_its_rayjob(cluster):
 
 def test_a_backup_restores_the_registry_onto_an_empty_disk(cluster):
     cluster.mlflow.post("registered-models/create", json={"name": "precious"}).raise_for_status()
-    deployments = {own["id"] for own in cluster.ask("deployments/filter")}
+    deployments = {deployment["id"] for deployment in cluster.ask("deployments/filter")}
     began = time.time()
     cluster.start("backup").succeed()
     assert metrics()["heatcast_last_backup_timestamp_seconds"] > began - 1
@@ -178,4 +179,4 @@ def test_a_backup_restores_the_registry_onto_an_empty_disk(cluster):
     cluster.start("restore").succeed()
     cluster.bring_up("prefect", "mlflow")
     assert cluster.mlflow.get("registered-models/get", params={"name": "precious"}).status_code == 200
-    assert {own["id"] for own in cluster.ask("deployments/filter")} == deployments
+    assert {deployment["id"] for deployment in cluster.ask("deployments/filter")} == deployments

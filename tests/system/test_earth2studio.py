@@ -52,11 +52,11 @@ def test_persistence_repeats_each_start_at_every_lead(installed, tmp_path):
     asked = {"days": 2, "starts": starts, "perturbation": {"method": "none"}}
     experiment = rounds_of(settings(tmp_path / "record.nc", forecast=asked))[0]
     plan = plan_inference(experiment, registered_ensemble("still"))
-    made = open_forecast(forecast(request_for(plan)).uri)
-    assert made.sizes["prediction_timedelta"] == 8
+    predicted = open_forecast(forecast(request_for(plan)).uri)
+    assert predicted.sizes["prediction_timedelta"] == 8
     for name, rounding in (("t2m", 0.01), ("z500", 2)):
         initial = record[name].sel(time=np.array(starts, "datetime64[ns]"))
-        errors = np.abs(made[name] - initial)
+        errors = np.abs(predicted[name] - initial)
         assert errors.size == 8 * initial.size
         assert errors.max() < rounding
 

@@ -68,10 +68,10 @@ def unbroken(source, tmp_path_factory):
     return result, {stage: end - began[stage] for stage, end in zip(STAGES, ends, strict=True)}, folder
 
 
-def assert_same(found, expected):
-    assert found[0] == expected[0]
-    for own, other in zip(found[1:], expected[1:], strict=True):
-        xr.testing.assert_identical(own, other)
+def assert_same(actual, expected):
+    assert actual[0] == expected[0]
+    for dataset, expected_dataset in zip(actual[1:], expected[1:], strict=True):
+        xr.testing.assert_identical(dataset, expected_dataset)
 
 
 def test_kill_9_at_a_random_moment_of_each_stage(source, tmp_path, unbroken):
@@ -191,6 +191,6 @@ def test_mlflow_down_for_a_minute(source, tmp_path, unbroken, stack):
         **stack.full_environment(),
     )
     thread.join()
-    found = xr.open_zarr(tmp_path / "out/forecast.zarr", chunks=None).load().drop_attrs()
-    xr.testing.assert_allclose(found, unbroken[0][1], atol=1e-3)
+    actual = xr.open_zarr(tmp_path / "out/forecast.zarr", chunks=None).load().drop_attrs()
+    xr.testing.assert_allclose(actual, unbroken[0][1], atol=1e-3)
     assert len(MlflowClient(*[stack.environment["MLFLOW_TRACKING_URI"]] * 2).search_model_versions()) == 2

@@ -23,7 +23,7 @@ for number in (1, 2):
     cluster.disconnect()
     cluster.remove_scratch()
 """
-AFTER_THE_USERS_OWN = """
+AFTER_THE_USERS_RAY = """
 from heatcast.runtime import cluster, offline
 offline.switch_off_reporting()
 import ray
@@ -73,7 +73,7 @@ def test_one_process_starts_ray_twice():
 
 def test_a_process_may_start_a_ray_of_its_own_before_and_after(tmp_path):
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    assert output_of(AFTER_THE_USERS_OWN, HOME=str(tmp_path)).count("ANSWER 1") == 3
+    assert output_of(AFTER_THE_USERS_RAY, HOME=str(tmp_path)).count("ANSWER 1") == 3
 
 
 def test_a_driver_that_works_alone_is_left_in_peace_but_work_that_gets_no_worker_is_not(tmp_path):

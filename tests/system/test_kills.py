@@ -46,17 +46,17 @@ def test_the_result_is_that_of_an_unbroken_run_and_no_scratch_is_left(source, tm
             assert any(broken.glob("home/stages/scratch/**/t2m/*"))
     assert drive(source, broken) == 0
 
-    expected, found = (json.loads((folder / "outputs.json").read_text()) for folder in (unbroken, broken))
+    expected, actual = (json.loads((folder / "outputs.json").read_text()) for folder in (unbroken, broken))
     for name in ("scores.csv", "warnings.csv", "warnings.geojson", "report.html"):
         # The files name checkpoints by their keys, which may differ between homes.
-        own, other = (
-            re.sub("[0-9a-f]{16}", "", Path(outputs[name]).read_text()) for outputs in (found, expected)
+        resumed, reference = (
+            re.sub("[0-9a-f]{16}", "", Path(outputs[name]).read_text()) for outputs in (actual, expected)
         )
-        assert own == other, name
+        assert resumed == reference, name
     for name, engine in (("forecast.zarr", "zarr"), ("products.nc", "netcdf4")):
-        own, other = (
-            xr.load_dataset(outputs[name], engine=engine).drop_attrs() for outputs in (found, expected)
+        resumed, reference = (
+            xr.load_dataset(outputs[name], engine=engine).drop_attrs() for outputs in (actual, expected)
         )
-        xr.testing.assert_identical(own, other)
+        xr.testing.assert_identical(resumed, reference)
     assert not any(broken.glob("home/stages/scratch/*"))
     assert not any(broken.glob("home/stages/**/*.partial"))

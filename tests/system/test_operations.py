@@ -79,7 +79,7 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
         lines = [line for future in both for line in future.result().lines]
     assert sorted(line[:10] for line in lines if "forecast by" in line) == ["2003-07-11", "2003-07-12"]
     scores = Path(ledger.folder(date(2003, 7, 11)), "scores.csv")
-    before, made = (
+    before, hindcast_forecast = (
         pd.read_csv(scores).query("system == 'ensemble' and metric == 'bias' and variable == 't2m'"),
         ledger.read(date(2003, 7, 11)).made,
     )
@@ -88,7 +88,7 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
     data.to_zarr(tmp_path / "live.zarr", mode="w")
     assert daily_hindcast(path, date=date(2003, 7, 21)).lines[:-1] == ["2003-07-11: scored again"]
     np.testing.assert_allclose(pd.read_csv(scores).loc[before.index, "value"], before["value"] - 1, atol=1e-3)
-    assert ledger.read(date(2003, 7, 11)).made == made
+    assert ledger.read(date(2003, 7, 11)).made == hindcast_forecast
     (run,) = tracking.client().search_runs(
         [tracking.client().get_experiment_by_name("heatcast").experiment_id],
         "tags.`heatcast.kind` = 'hindcast'",
@@ -100,7 +100,7 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
     lines = daily_hindcast(path, date=date(2003, 7, 21), overrides=["hindcast.keep_members_days=9"]).lines
     assert lines[:-1] == ["2003-07-11: members deleted"]
     assert {path.name for path in old.iterdir()} == kept >= {"scores.csv", "products.nc"}
-    assert (Path(made.uri).exists(), (recent / "forecast.zarr").exists()) == (False, True)
+    assert (Path(hindcast_forecast.uri).exists(), (recent / "forecast.zarr").exists()) == (False, True)
     data["t2m"].loc["2003-07-11T12":"2003-07-12T00"] += 1
     data.to_zarr(tmp_path / "live.zarr", mode="w")
     assert daily_hindcast(path, date=date(2003, 7, 22)).lines[0] == "Nothing new."

@@ -18,11 +18,11 @@ def setting(*values):
 
 
 def largest_errors(out, expected_path, names):
-    found = xr.open_zarr(out / "forecast.zarr", decode_timedelta=True).squeeze()
+    actual = xr.open_zarr(out / "forecast.zarr", decode_timedelta=True).squeeze()
     expected = xr.load_dataset(expected_path, decode_timedelta=False)
-    found = found.sel(latitude=expected["latitude"], longitude=expected["longitude"], method="nearest")
+    actual = actual.sel(latitude=expected["latitude"], longitude=expected["longitude"], method="nearest")
     errors = {
-        theirs: float(np.abs(found[ours].values - expected[theirs].values).max())
+        theirs: float(np.abs(actual[ours].values - expected[theirs].values).max())
         for theirs, ours in names.items()
     }
     print(errors)
@@ -67,7 +67,7 @@ def small_case(tmp_path):
         latitude=np.linspace(-90, 90, 13), kwargs={"fill_value": "extrapolate"}
     )
     record = record.assign_coords(longitude=np.arange(0, 360.0, 15)).assign(
-        lsm=lambda own: own["lsm"].round()
+        lsm=lambda fields: fields["lsm"].round()
     )
     record.astype("float32").to_netcdf(tmp_path / "record.nc")
     values = {

@@ -25,10 +25,10 @@ from heatcast_training.ray_train import progress_so_far, train
 
 def descendants(title):
     return [
-        own
-        for own in psutil.Process().children(recursive=True)
-        if own.is_running()
-        and title in own.name() + " ".join(own.cmdline() if own.status() != "zombie" else [])
+        process
+        for process in psutil.Process().children(recursive=True)
+        if process.is_running()
+        and title in process.name() + " ".join(process.cmdline() if process.status() != "zombie" else [])
     ]
 
 

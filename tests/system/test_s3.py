@@ -73,8 +73,8 @@ def test_a_run_in_the_bucket_scores_as_one_on_disk(bucket, source, tmp_path):
     in_bucket = {"HEATCAST_HOME": str(tmp_path / "remote"), "HEATCAST_STORAGE": f"{bucket}/stages"}
     heatcast(*run, f"--source={remote_source}", f"--out={bucket}/out", **in_bucket)
     heatcast(*run, f"--out={tmp_path}/out", HEATCAST_HOME=str(tmp_path / "local"))
-    found, expected = (from_csv(storage.read_bytes(f"{own}/out/scores.csv")) for own in (bucket, tmp_path))
-    pd.testing.assert_frame_equal(found, expected)
+    actual, expected = (from_csv(storage.read_bytes(f"{root}/out/scores.csv")) for root in (bucket, tmp_path))
+    pd.testing.assert_frame_equal(actual, expected)
 
     assert "checkpoint/" in heatcast("clean", "--older-than=0d", "--yes", **in_bucket).stdout
     assert storage.files_in(f"{bucket}/stages/checkpoint") == {}

@@ -63,8 +63,8 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
 
     def deployments():
         return sorted(
-            (own["name"], own["updated"], own["work_queue_name"])
-            for own in httpx.post(f"{api}/deployments/filter").json()
+            (deployment["name"], deployment["updated"], deployment["work_queue_name"])
+            for deployment in httpx.post(f"{api}/deployments/filter").json()
         )
 
     assert (
@@ -146,7 +146,10 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
         **environment,
     )
     hindcast = httpx.get(f"{api}/deployments/name/daily-hindcast/daily-hindcast").json()
-    assert (hindcast["work_pool_name"], [own["schedule"]["cron"] for own in hindcast["schedules"]]) == (
+    assert (
+        hindcast["work_pool_name"],
+        [schedule["schedule"]["cron"] for schedule in hindcast["schedules"]],
+    ) == (
         "cluster",
         ["0 6 * * *"],
     )
@@ -178,9 +181,9 @@ def test_a_cancelled_run_ends_its_job_and_one_whose_worker_dies_is_tried_again(s
 
     def training():
         return [
-            (own["status"], own["start_time"])
-            for own in slowly(f"{address}/api/jobs/", headers=stack.ray_headers())
-            if "train" in (own["submission_id"] or "")
+            (job["status"], job["start_time"])
+            for job in slowly(f"{address}/api/jobs/", headers=stack.ray_headers())
+            if "train" in (job["submission_id"] or "")
         ]
 
     before = eventually(lambda: (jobs := training()) and jobs[0][0] == "RUNNING" and jobs)

@@ -25,8 +25,8 @@ def test_the_tutorial_runs_and_shows_its_results(source, tmp_path, monkeypatch):
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     shown = [output["data"] for output in outputs if "data" in output]
-    assert sum("image/png" in own for own in shown) == 4
-    summary, comparison = (own["text/html"] for own in shown if "text/html" in own)
+    assert sum("image/png" in output for output in shown) == 4
+    summary, comparison = (output["text/html"] for output in shown if "text/html" in output)
     assert ("tiny/1" in summary, "change" in comparison, "NaN" in comparison) == (True, True, False)
     assert "forecast: running" in "".join(output.get("text", "") for output in outputs)
     eventually(lambda: not survivors(mark), 20)

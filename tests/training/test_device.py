@@ -62,8 +62,8 @@ def runs_the_networks(device):
             assert 1e-5 < (rounded - network(inputs)).abs().max() < 0.1
         network(inputs).square().mean().backward()
         moved(inputs.to(device)).square().mean().backward()
-        for own, expected in zip(moved.parameters(), network.parameters(), strict=True):
-            torch.testing.assert_close(own.grad.cpu(), expected.grad)
+        for parameter, expected in zip(moved.parameters(), network.parameters(), strict=True):
+            torch.testing.assert_close(parameter.grad.cpu(), expected.grad)
 
 
 def checks_of_the_stand_in():

@@ -204,10 +204,10 @@ def doctor(
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations.doctor import checks
 
-        found = list(checks(load(experiment, (), overrides or ())[-1].execution, pool))
-    for check in found:
+        results = list(checks(load(experiment, (), overrides or ())[-1].execution, pool))
+    for check in results:
         print(f"{'ok' if check.passed else 'FAIL':<5}{check.name}: {check.detail}")
-    if not all(check.passed for check in found):
+    if not all(check.passed for check in results):
         raise typer.Exit(1)
 
 

@@ -66,11 +66,11 @@ def retrying_crashes() -> AutomationCore:
 
 def ensure(client: Any, automation: AutomationCore) -> str:
     """Create or update an automation, and say which was needed."""
-    found = client.read_automations_by_name(automation.name)
-    if not found:
+    registered = client.read_automations_by_name(automation.name)
+    if not registered:
         client.create_automation(automation)
         return "created"
-    if found[0].description == automation.description:
+    if registered[0].description == automation.description:
         return "unchanged"
-    client.update_automation(found[0].id, automation)
+    client.update_automation(registered[0].id, automation)
     return "updated"

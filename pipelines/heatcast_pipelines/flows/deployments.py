@@ -111,7 +111,7 @@ def _pool(client: Any, target: Target) -> str:
     # A template that was tuned by hand stays, until heatcast's own changes.
     description = f"heatcast's job template {fingerprint(template)}"
     try:
-        found = client.read_work_pool(target.pool)
+        pool = client.read_work_pool(target.pool)
     except ObjectNotFound:
         client.create_work_pool(
             WorkPoolCreate(
@@ -119,11 +119,11 @@ def _pool(client: Any, target: Target) -> str:
             )
         )
         return "created"
-    if found.type != target.kind:
+    if pool.type != target.kind:
         raise UserError(
-            f"The work pool '{target.pool}' is of type {found.type}. Choose another --pool, or that --type."
+            f"The work pool '{target.pool}' is of type {pool.type}. Choose another --pool, or that --type."
         )
-    if found.base_job_template and (target.kind == "process" or found.description == description):
+    if pool.base_job_template and (target.kind == "process" or pool.description == description):
         return "unchanged"
     client.update_work_pool(target.pool, WorkPoolUpdate(base_job_template=template, description=description))
     return "updated"

@@ -30,8 +30,8 @@ def _ask(path: str, query: dict[str, Any]) -> Any:
 
 def _runs(deployment: Any, *states: str, **conditions: Any) -> dict[str, Any]:
     """Prefect's filter for a deployment's runs in these states."""
-    own = {"deployment_id": {"any_": [deployment["id"]]}, "state": {"type": {"any_": states}}}
-    return {"flow_runs": own | conditions}
+    selection = {"deployment_id": {"any_": [deployment["id"]]}, "state": {"type": {"any_": states}}}
+    return {"flow_runs": selection | conditions}
 
 
 def _last_success(deployment: Any) -> float:

@@ -103,15 +103,15 @@ def test_renewal_goes_on_after_a_busy_bucket_and_a_lost_reply(root, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "work", [lambda: eventually(lambda: cancellation.pause(0), 60), lambda: time.sleep(0.6)]
+    "use_lease", [lambda: eventually(lambda: cancellation.pause(0), 60), lambda: time.sleep(0.6)]
 )
-def test_a_run_that_loses_its_lease_stops_and_leaves_the_new_holder_alone(root, work):
+def test_a_run_that_loses_its_lease_stops_and_leaves_the_new_holder_alone(root, use_lease):
     stage = Stage.keyed("work")
     lock = f"{root}/locks/{stage.key}"
 
     def build():
         storage.write_bytes(lock, b"the new holder")
-        work()
+        use_lease()
 
     with pytest.raises(LeaseLostError):
         stage.run(build)

@@ -68,10 +68,10 @@ def test_only_packed_targets_leave_the_device_and_nothing_waits_for_it(tiny, sou
     for request in requests:
         make_corrections(request, serial_map)
     results, errors, summary_uri = stand_in_device.run(measured, [replace(request) for request in requests])
-    for request, (found, waits, fetched_bytes) in zip(requests, results, strict=True):
-        np.testing.assert_allclose(found, block_values(request), rtol=2e-5)
-        fields = np.prod(found.shape[:3])
-        assert (waits, fetched_bytes) == (0, 2 * found.size + 8 * fields)
+    for request, (actual, waits, fetched_bytes) in zip(requests, results, strict=True):
+        np.testing.assert_allclose(actual, block_values(request), rtol=2e-5)
+        fields = np.prod(actual.shape[:3])
+        assert (waits, fetched_bytes) == (0, 2 * actual.size + 8 * fields)
     on_cpu = errors_48h(plain.store_uri, plain.ensemble.checkpoints, plain.starts, plain.config, serial_map)
     np.testing.assert_allclose(errors, on_cpu, rtol=1e-4)
     assert (open_forecast(summary_uri)["members"] == 8).all()
@@ -101,11 +101,11 @@ def test_a_forecast_drops_and_names_members_that_are_finite_but_impossible(tiny)
     request = Inference.of(*tiny).request
     wild = request.ensemble.perturbed(amplitude=60.0)
     request = ForecastRequest(request.store_uri, wild, with_(request, days=1).config, request.starts[:1])
-    made = forecast(request)
-    stored = open_forecast(made.uri)["t2m"].isel(time=0, prediction_timedelta=-1)
+    result = forecast(request)
+    stored = open_forecast(result.uri)["t2m"].isel(time=0, prediction_timedelta=-1)
     dropped = np.flatnonzero(stored.isnull().all(["latitude", "longitude"])).tolist()
     assert dropped
-    assert [int(name.split()[-1]) for name in made.non_finite] == dropped
+    assert [int(name.split()[-1]) for name in result.non_finite] == dropped
     assert not ((stored > 350) | (stored < 150)).any()
 
 
@@ -129,10 +129,10 @@ def test_a_derived_variable_is_the_same_on_tensors(name):
         "v10",
         "z300",
         "z700",
-        *(f"{own}{p}" for own in "quv" for p in (300, 700, 850)),
+        *(f"{letter}{p}" for letter in "quv" for p in (300, 700, 850)),
     ]
     rule = derivation(name, held)
-    fields = [rng.uniform(*ranges[own[0]], 500).astype("float32") for own in rule.inputs]
+    fields = [rng.uniform(*ranges[input_name[0]], 500).astype("float32") for input_name in rule.inputs]
     np.testing.assert_allclose(
         rule.function(*map(torch.from_numpy, fields)), rule.function(*fields), atol=1e-3, rtol=1e-6
     )

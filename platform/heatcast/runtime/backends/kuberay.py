@@ -58,8 +58,8 @@ def _delay_after(error: Exception) -> float | None:
     return 0.0 if isinstance(error, HTTPError | OSError) else None
 
 
-def _state(found: Any) -> str:
-    return str(found.get("status", {}).get("jobDeploymentStatus") or "New")
+def _state(resource: Any) -> str:
+    return str(resource.get("status", {}).get("jobDeploymentStatus") or "New")
 
 
 class KubeRayBackend:
@@ -123,9 +123,9 @@ class KubeRayBackend:
             )
             is None
         ):
-            found = self._get(job.name)
-            if found and not found["metadata"].get("deletionTimestamp"):
-                if _state(found) not in _FINAL:
+            resource = self._get(job.name)
+            if resource and not resource["metadata"].get("deletionTimestamp"):
+                if _state(resource) not in _FINAL:
                     log(f"Attached to the running RayJob {job.name}.")
                     return
                 self._delete(job.name)  # it left no result, or this would not have been asked for
@@ -162,14 +162,14 @@ class KubeRayBackend:
     def _follow(self, name: str, log: Callable[[str], None]) -> dict[str, Any]:
         waiting_since, state, shown = time.monotonic(), "", dict[str, int]()
         while True:
-            if (found := self._get(name)) is None:
+            if (resource := self._get(name)) is None:
                 raise JobFailedError(f"The RayJob {name} was deleted while it ran.")
-            if _state(found) != state:
-                log(f"RayJob {name}: {(state := _state(found))}")
+            if _state(resource) != state:
+                log(f"RayJob {name}: {(state := _state(resource))}")
             if state in ("Running", *_FINAL):
                 self._show_logs(name, shown, log, ended=state in _FINAL)
             if state in _FINAL:
-                return dict(found["status"])
+                return dict(resource["status"])
             if state == "Running":
                 waiting_since = time.monotonic()
             elif time.monotonic() - waiting_since > 60 * self.config.wait_for_nodes_minutes:
@@ -178,11 +178,11 @@ class KubeRayBackend:
                     f"and is still {state}. "
                     "Check the pool's selectors and tolerations, the image and the quota."
                 )
-            self._await_change(found)
+            self._await_change(resource)
 
-    def _await_change(self, found: Any) -> None:
+    def _await_change(self, resource: Any) -> None:
         """The watch only saves time: the state is always read afresh, so a broken one loses nothing."""
-        began, metadata = time.monotonic(), found["metadata"]
+        began, metadata = time.monotonic(), resource["metadata"]
         options = {
             "field_selector": f"metadata.name={metadata['name']}",
             "resource_version": metadata["resourceVersion"],

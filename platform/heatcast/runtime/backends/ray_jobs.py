@@ -16,8 +16,8 @@ T = TypeVar("T")
 
 def _status_code(error: Exception) -> int | None:
     """Ray's client puts it in the message alone."""
-    found = re.search(r"status code (\d+)", str(error))
-    return int(found[1]) if found else None
+    match = re.search(r"status code (\d+)", str(error))
+    return int(match[1]) if match else None
 
 
 def _delay_after(error: Exception) -> float | None:
@@ -46,11 +46,11 @@ class RayJobsBackend:
 
     def _start(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         """Safe to repeat: after a lost reply it finds the job that it made."""
-        found = self._find(job.name)
-        if found and not found.status.is_terminal():
+        details = self._find(job.name)
+        if details and not details.status.is_terminal():
             log(f"Attached to the running job {job.name}.")
             return
-        if found:  # it left no result, or this would not have been asked for
+        if details:  # it left no result, or this would not have been asked for
             self._client.delete_job(job.name)
         self._client.submit_job(
             entrypoint=job.entrypoint, submission_id=job.name, runtime_env={"env_vars": dict(job.environment)}
@@ -59,29 +59,29 @@ class RayJobsBackend:
     def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         try:
             self._call(lambda: self._start(job, log))
-            found = self._follow(job.name, log)
+            details = self._follow(job.name, log)
         except BaseException as error:
             if must_end(job, error, log):
                 self._call(lambda: self._find(job.name) and self._client.stop_job(job.name), cleanup=True)
             raise
-        if found.status != "SUCCEEDED":
+        if details.status != "SUCCEEDED":
             raise JobFailedError(
-                f"The job {job.name} ended as {found.status}: {(found.message or '')[-2000:]}"
+                f"The job {job.name} ended as {details.status}: {(details.message or '')[-2000:]}"
             )
 
     def _follow(self, name: str, log: Callable[[str], None]) -> Any:
         began, shown = time.monotonic(), 0
         while True:
-            if (found := self._call(lambda: self._find(name))) is None:
+            if (details := self._call(lambda: self._find(name))) is None:
                 raise JobFailedError(f"The cluster has lost the job {name}. Its head may have restarted.")
-            text, ended = self._call(lambda: self._client.get_job_logs(name)), found.status.is_terminal()
+            text, ended = self._call(lambda: self._client.get_job_logs(name)), details.status.is_terminal()
             whole = len(text) if ended else text.rfind("\n") + 1
             for line in text[shown:whole].splitlines():
                 log(line)
             shown, waited = max(shown, whole), time.monotonic() - began
             if ended:
-                return found
-            if found.status == "PENDING" and waited > 60 * self.config.wait_for_nodes_minutes:
+                return details
+            if details.status == "PENDING" and waited > 60 * self.config.wait_for_nodes_minutes:
                 raise JobFailedError(
                     f"The job {name} got no node in {self.config.wait_for_nodes_minutes:g} minutes."
                 )
