@@ -108,7 +108,7 @@ class KubeRayBackend:
             name,
             unless=404,
             cleanup=cleanup,
-            propagation_policy="LocalClimate",
+            propagation_policy="Background",
         )
 
     def _start(self, job: ClusterJob, log: Callable[[str], None]) -> None:
