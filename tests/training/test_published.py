@@ -35,8 +35,8 @@ def test_both_of_torchs_formats_read_as_torch_reads_them(tmp_path, is_zip):
     saved = {"view": whole[1:4].T, "same storage": whole[5], "half": torch.randn(3).bfloat16()}
     torch.save({"state": saved}, tmp_path / "file", _use_new_zipfile_serialization=is_zip)
     with (tmp_path / "file").open("rb") as file:
-        found = {name: own.read() for name, own in TorchFile(file, "file").tensors("state").items()}
-    torch.testing.assert_close(found, saved, atol=0, rtol=0)
+        tensors = {name: tensor.read() for name, tensor in TorchFile(file, "file").tensors("state").items()}
+    torch.testing.assert_close(tensors, saved, atol=0, rtol=0)
 
 
 def test_the_trainers_own_file_gives_the_same_weights_as_the_converted_one(outside_data, tmp_path):
@@ -69,7 +69,7 @@ def test_channels_get_our_names():
 
 def test_a_zip_a_parent_folder_and_the_weights_file_all_name_the_same_checkpoint(package, tmp_path):
     archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path, "package")
-    keys = {import_packages([str(own)])[0].key for own in (package, archive, tmp_path, package / WEIGHTS)}
+    keys = {import_packages([str(place)])[0].key for place in (package, archive, tmp_path, package / WEIGHTS)}
     assert len(keys) == 1
     assert import_packages([str(write_package(tmp_path / "other", seed=1))])[0].key not in keys
 

@@ -30,8 +30,8 @@ def inspect(
     with before_services():
         from heatcast_pipelines.planning.inspection import as_lines, inspect_source
 
-        found = inspect_source(sources, pairs("--name", names), pairs("--units", units))
-    print(json.dumps(found, indent=1) if as_json else "\n".join(as_lines(found)))
+        inspection = inspect_source(sources, pairs("--name", names), pairs("--units", units))
+    print(json.dumps(inspection, indent=1) if as_json else "\n".join(as_lines(inspection)))
 
 
 def _region(text: str) -> Any:

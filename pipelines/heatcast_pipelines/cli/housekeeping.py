@@ -19,13 +19,13 @@ commands = typer.Typer()
 def _print_table(title: str, items: Sequence["Held"]) -> None:
     from heatcast_pipelines.planning.sizing.needs import size_text
 
-    print(f"{title}: {len(items)}, {size_text(sum(own.size_bytes or 0 for own in items))}")
-    width = max((len(own.name) for own in items), default=0)
-    for own in items:
-        hours = (datetime.now(UTC) - own.written).total_seconds() / 3600
+    print(f"{title}: {len(items)}, {size_text(sum(item.size_bytes or 0 for item in items))}")
+    width = max((len(item.name) for item in items), default=0)
+    for item in items:
+        hours = (datetime.now(UTC) - item.written).total_seconds() / 3600
         age = f"{hours:.0f} h" if hours < 48 else f"{hours / 24:.0f} d"
         print(
-            f"  {own.name:<{width}}{age:>8}{'-' if own.size_bytes is None else size_text(own.size_bytes):>10}"
+            f"  {item.name:<{width}}{age:>8}{'-' if item.size_bytes is None else size_text(item.size_bytes):>10}"
         )
 
 
@@ -35,16 +35,20 @@ def list_(as_json: Json = False) -> None:
     with before_services():
         from heatcast_pipelines.operations import inventory
 
-        found = {
+        holdings = {
             "models": list(inventory.models()),
             "forecasts": list(inventory.forecasts()),
             "stages": list(inventory.stages()),
             "copies": list(inventory.source_copies()),
         }
     if as_json:
-        print(json.dumps({kind: [own.as_json() for own in items] for kind, items in found.items()}, indent=1))
+        print(
+            json.dumps(
+                {kind: [item.as_json() for item in items] for kind, items in holdings.items()}, indent=1
+            )
+        )
         return
-    for kind, items in found.items():
+    for kind, items in holdings.items():
         _print_table(kind.capitalize(), items)
 
 

@@ -65,9 +65,9 @@ def _blank_hint(text: str, problem: str) -> str:
     """Names a blank that looks like a space and is none to YAML. Text copied from a web page often has one."""
     if "\\t" in problem:
         return " Indent with spaces, not tabs."
-    before, found, _ = text.partition("\N{NO-BREAK SPACE}")
+    before, blank, _ = text.partition("\N{NO-BREAK SPACE}")
     line = before.count("\n") + 1
-    return f" Line {line} holds a no-break space: make it a plain one." if found else ""
+    return f" Line {line} holds a no-break space: make it a plain one." if blank else ""
 
 
 def parse(text: str, origin: str) -> Any:

@@ -47,7 +47,7 @@ def _needed_by(day: Day) -> Iterator[str | None]:
 
 def _needed_by_hindcasts() -> Iterator[str | None]:
     names = storage.names_in(f"{Settings().storage_root}/hindcasts")
-    for ledger in (own for name in names for own in Ledger(name).with_live()):
+    for ledger in (ledger for name in names for ledger in Ledger(name).with_live()):
         for day in ledger.days():
             yield from _needed_by(ledger.read(day))
     if names:  # a hindcast scores the stored outlooks too, and deletes their members itself
@@ -69,10 +69,10 @@ def removable(older_than: timedelta) -> list[Held]:
     kept_keys = {Stage.at(uri).key for uri in kept}  # a stage's scratch has its key too
     newest = datetime.now(UTC) - older_than
     old = {
-        own.uri: own
-        for own in inventory.stages()
-        if own.written <= newest and Stage.at(own.uri).key not in kept_keys
-        if Stage.at(own.uri).kind not in _SOURCE_KINDS
+        held.uri: held
+        for held in inventory.stages()
+        if held.written <= newest and Stage.at(held.uri).key not in kept_keys
+        if Stage.at(held.uri).kind not in _SOURCE_KINDS
     }
     for entry in filter(None, map(catalogue.find, catalogue.ids())):
         if (
@@ -85,16 +85,16 @@ def removable(older_than: timedelta) -> list[Held]:
 def remove(stages: Sequence[Held]) -> list[Held]:
     """Returns those that were removed. One that a run has turned to in the meantime stays."""
     entries, removed = list(filter(None, map(catalogue.find, catalogue.ids()))), []
-    for own in stages:
-        stage = Stage.at(own.uri)
-        with exclusive_everywhere(stage.key, own.name):
-            if own.uri in in_use.stages_in_use():
+    for held in stages:
+        stage = Stage.at(held.uri)
+        with exclusive_everywhere(stage.key, held.name):
+            if held.uri in in_use.stages_in_use():
                 continue
             for entry in entries:
-                if stage_holding(entry.products_uri) == own.uri:
+                if stage_holding(entry.products_uri) == held.uri:
                     catalogue.remove(entry.id)
             stage.remove()
-        removed.append(own)
+        removed.append(held)
     return removed
 
 
@@ -106,15 +106,19 @@ def removable_copies(older_than: timedelta) -> list[Held]:
         if copies.is_in_use(Path(folder.uri)):
             continue
         versions = map(inventory.copy_at, downloads.versions_in(Path(folder.uri)))
-        old += [folder] if folder.written <= newest else [own for own in versions if own.written <= newest]
+        old += (
+            [folder]
+            if folder.written <= newest
+            else [version for version in versions if version.written <= newest]
+        )
     return old
 
 
 def remove_copies(old: Sequence[Held]) -> list[Held]:
     """Returns those that were removed. One that a run has turned to in the meantime stays."""
     removed = []
-    for own in old:
-        if not copies.is_in_use(Path(own.uri)):
-            copies.remove(Path(own.uri))
-            removed.append(own)
+    for copy in old:
+        if not copies.is_in_use(Path(copy.uri)):
+            copies.remove(Path(copy.uri))
+            removed.append(copy)
     return removed

@@ -52,14 +52,16 @@ def stages() -> Iterator[Held]:
     for kind in (name for name in storage.names_in(root) if name not in _RECORDS):
         for key in filter(_KEY.fullmatch, storage.names_in(f"{root}/{kind}")):
             if files := _files(uri := f"{root}/{kind}/{key}"):
-                yield Held(f"{kind}/{key}", uri, max(map(_written, files)), sum(own["size"] for own in files))
+                yield Held(
+                    f"{kind}/{key}", uri, max(map(_written, files)), sum(file["size"] for file in files)
+                )
 
 
 def copy_at(path: Path) -> Held:
     """A copy's folder, or a file in one. Its age is that of the newest thing in it."""
     contents = [path, *path.rglob("*")]
-    written = datetime.fromtimestamp(max(own.stat().st_mtime for own in contents), UTC)
-    size = sum(own.stat().st_size for own in contents if own.is_file())
+    written = datetime.fromtimestamp(max(entry.stat().st_mtime for entry in contents), UTC)
+    size = sum(entry.stat().st_size for entry in contents if entry.is_file())
     return Held(str(path.relative_to(Settings().home)), str(path), written, size)
 
 
@@ -81,7 +83,9 @@ def forecasts() -> Iterator[Held]:
 
 
 def models() -> Iterator[Held]:
-    for own in sorted(tracking.all_versions(), key=lambda own: (own.name, int(own.version))):
-        size = _size(storage.absolute(unquote(own.source))) if own.source.startswith("file:") else None
-        created = datetime.fromtimestamp(own.creation_timestamp / 1000, UTC)
-        yield Held(f"{own.name}/{own.version}", own.source, created, size)
+    for version in sorted(tracking.all_versions(), key=lambda version: (version.name, int(version.version))):
+        size = (
+            _size(storage.absolute(unquote(version.source))) if version.source.startswith("file:") else None
+        )
+        created = datetime.fromtimestamp(version.creation_timestamp / 1000, UTC)
+        yield Held(f"{version.name}/{version.version}", version.source, created, size)

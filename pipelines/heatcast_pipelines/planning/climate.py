@@ -23,8 +23,8 @@ def _all_for_the_climate(analysis: Analysis) -> Splits:
             f"The climate holds {len(days)} days, and {_FEWEST_DAYS} are the least. Give a longer record."
         )
 
-    def span(own: list[dt.date]) -> tuple[Period]:
-        return (Period(first=own[0], last=own[-1]),)
+    def span(dates: list[dt.date]) -> tuple[Period]:
+        return (Period(first=dates[0], last=dates[-1]),)
 
     return Splits(train=span(days[:-4]), validation=span(days[-4:-2]), test=span(days[-2:]))
 

@@ -47,13 +47,15 @@ def _faults(source: Source, name: str, positions: Array) -> dict[str, Any]:
     findings: list[Finding] = []
     for lead in range(held.shape[1]):
         for times in _in_parts(positions[held[positions, lead]], times_a_read):
-            for own_members in _in_parts(np.arange(members), fields_a_read):
-                index = {"time": times, LEAD: np.array([lead]), MEMBER: own_members}
+            for member_block in _in_parts(np.arange(members), fields_a_read):
+                index = {"time": times, LEAD: np.array([lead]), MEMBER: member_block}
                 values = source.read([name], index, findings=findings)[name]
                 missing = np.isnan(values).reshape(len(times), -1)
                 has_value[times] |= ~missing.all(axis=1)
                 has_nan[times] |= missing.any(axis=1)
-    starts = {start for own in findings for start in as_dates(own.starts, field.pieces[0].when.calendar)}
+    starts = {
+        start for finding in findings for start in as_dates(finding.starts, field.pieces[0].when.calendar)
+    }
     is_impossible = np.array([time in starts for time in source.times[positions]], dtype=bool)
     masks = {
         "empty": ~has_value[positions] & ~is_impossible,
@@ -83,7 +85,7 @@ def _variables(source: Source, checked: Array) -> tuple[dict[str, Any], list[dic
             if field.pieces[0].is_known:
                 raise
             left_out.append(field.pieces[0].left_out(str(error)))
-    reasons = {(own.name_in_file, own.reason): own.origin for own in reversed(left_out)}
+    reasons = {(item.name_in_file, item.reason): item.origin for item in reversed(left_out)}
     listed = [{"name": name, "file": file, "reason": why} for (name, why), file in sorted(reasons.items())]
     return described, listed
 
@@ -131,7 +133,9 @@ def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping
     bytes_a_time = sum(4 * np.prod(field.shape[1:], dtype=float) for field in source.fields.values()) or 1
     checked = spread_evenly(np.arange(len(times)), max(1, int(_CHECKED_BYTES // bytes_a_time)))
     described, left_out = _variables(source, checked)
-    empty = {name for name, own in described.items() if own.get("empty", {}).get("count") == len(checked)}
+    empty = {
+        name for name, variable in described.items() if variable.get("empty", {}).get("count") == len(checked)
+    }
     reasons = {
         name: _why_not(source, name, empty) if len(times) else "It has no times." for name in packaged_names()
     }
@@ -155,43 +159,43 @@ def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping
     }
 
 
-def as_lines(found: Mapping[str, Any]) -> Iterator[str]:
-    yield f"Data:      {found['data_kind']}"
-    yield f"Grid:      {found['grid']['description']}"
+def as_lines(inspection: Mapping[str, Any]) -> Iterator[str]:
+    yield f"Data:      {inspection['data_kind']}"
+    yield f"Grid:      {inspection['grid']['description']}"
     yield (
-        f"Period:    {' to '.join(found['period'])} ({found['times']} times)"
-        if found["period"]
+        f"Period:    {' to '.join(inspection['period'])} ({inspection['times']} times)"
+        if inspection["period"]
         else "Period:    none"
     )
-    yield f"Step:      {found['step_hours']:g} hours" if found["step_hours"] else "Step:      none"
-    gaps = [f"{gap['after']} to {gap['before']}" for gap in found["gaps"]]
+    yield f"Step:      {inspection['step_hours']:g} hours" if inspection["step_hours"] else "Step:      none"
+    gaps = [f"{gap['after']} to {gap['before']}" for gap in inspection["gaps"]]
     yield (
         "Gaps:      "
         f"{'; '.join(gaps[:_LISTED]) or 'none'}{f' and {len(gaps) - _LISTED} more' if len(gaps) > _LISTED else ''}"
     )
-    if found["lead_hours"]:
+    if inspection["lead_hours"]:
         yield (
-            f"Leads:     {len(found['lead_hours'])}, "
-            f"from {found['lead_hours'][0]:g} to {found['lead_hours'][-1]:g} hours"
+            f"Leads:     {len(inspection['lead_hours'])}, "
+            f"from {inspection['lead_hours'][0]:g} to {inspection['lead_hours'][-1]:g} hours"
         )
-    if found["members"]:
-        yield f"Members:   {found['members']}"
-    yield f"Static:    {', '.join(found['static']) or 'none'}"
-    for name, own in found["static_variables"].items():
-        yield f"  {name:<11} {'; '.join(as_phrases(own))}"
-    yield f"Variables (values checked at {found['times_checked']} of {found['times']} times):"
+    if inspection["members"]:
+        yield f"Members:   {inspection['members']}"
+    yield f"Static:    {', '.join(inspection['static']) or 'none'}"
+    for name, variable in inspection["static_variables"].items():
+        yield f"  {name:<11} {'; '.join(as_phrases(variable))}"
+    yield f"Variables (values checked at {inspection['times_checked']} of {inspection['times']} times):"
     wording = {"empty": "all NaN", "partly_nan": "partly NaN", "out_of_range": "outside the physical range"}
-    for name, own in found["variables"].items():
-        yield f"  {name:<11} {own['long_name']} ({own['units'] or 'no units'})"
-        yield f"{'':14}{'; '.join(as_phrases(own))}"
+    for name, variable in inspection["variables"].items():
+        yield f"  {name:<11} {variable['long_name']} ({variable['units'] or 'no units'})"
+        yield f"{'':14}{'; '.join(as_phrases(variable))}"
         yield from (
-            f"{'':14}{text} at {own[kind]['count']} times: {', '.join(own[kind]['first'][:3])}"
+            f"{'':14}{text} at {variable[kind]['count']} times: {', '.join(variable[kind]['first'][:3])}"
             for kind, text in wording.items()
-            if kind in own
+            if kind in variable
         )
-    if found["left_out"]:
+    if inspection["left_out"]:
         yield "Left out:"
-    yield from (f"  {own['name']:<11} {own['reason']}" for own in found["left_out"])
-    yield f"Can feed:  {', '.join(found['experiments']) or 'no packaged experiment'}"
-    for reason in dict.fromkeys(found["cannot_feed"].values()):
-        yield f"  not {', '.join(name for name, own in found['cannot_feed'].items() if own == reason)}: {reason}"
+    yield from (f"  {item['name']:<11} {item['reason']}" for item in inspection["left_out"])
+    yield f"Can feed:  {', '.join(inspection['experiments']) or 'no packaged experiment'}"
+    for reason in dict.fromkeys(inspection["cannot_feed"].values()):
+        yield f"  not {', '.join(name for name, why in inspection['cannot_feed'].items() if why == reason)}: {reason}"

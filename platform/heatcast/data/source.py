@@ -72,27 +72,27 @@ class Source:
         self._overrides = Overrides(dict(names or {}), dict(units or {}))
         self._reported: set[tuple[str, str]] = set()
         items = [item for uri in listed for item in self._open_all(os.fspath(uri))]
-        found = gathering.gather(items, only)
-        self.left_out = found.left_out
-        self._static_pieces = found.static
-        self._assemble(found.changing)
+        gathered = gathering.gather(items, only)
+        self.left_out = gathered.left_out
+        self._static_pieces = gathered.static
+        self._assemble(gathered.changing)
 
     def _open_all(self, uri: str) -> list[Piece | LeftOut]:
         path, chosen = split_choice(uri)
         files = {
-            own: kind
-            for own, kind in find_files([path]).items()
-            if own not in self.files or own in self.choices
+            file: kind
+            for file, kind in find_files([path]).items()
+            if file not in self.files or file in self.choices
         }
         self.files |= files
-        items = [item for own, kind in files.items() for item in self._open(own, kind)]
+        items = [item for file, kind in files.items() for item in self._open(file, kind)]
         if not chosen:
             return items
         held = {item.name_in_file for item in items}
         for name in chosen:
             if name not in held:
                 raise UserError(f"{path} has no variable '{name}'. {suggestion(name, held)}")
-        self.choices |= {own: sorted({*chosen, *self.choices.get(own, ())}) for own in files}
+        self.choices |= {file: sorted({*chosen, *self.choices.get(file, ())}) for file in files}
         return [item for item in items if item.name_in_file in chosen]
 
     def _open(self, uri: str, kind: str) -> Iterator[Piece | LeftOut]:
@@ -137,7 +137,9 @@ class Source:
             self._axes = Axes.of([piece for group in grouped.values() for piece in group])
             self.coords = self._axes.coords()
             self.fields = {name: Field(group, self._axes, self.coords) for name, group in grouped.items()}
-        self.statics = {own.name: own for own in reversed(self._static_pieces) if own.name not in grouped}
+        self.statics = {
+            piece.name: piece for piece in reversed(self._static_pieces) if piece.name not in grouped
+        }
 
     def _refuse_if_nothing_is_left(self) -> None:
         faults = sorted(self.faults, key=lambda fault: variables.lookup(fault.name)[0] is None)
@@ -150,7 +152,7 @@ class Source:
 
     @property
     def faults(self) -> list[LeftOut]:
-        return [own for own in self.left_out if own.is_fault]
+        return [item for item in self.left_out if item.is_fault]
 
     def refuse_if_faulty(self, names: Iterable[str]) -> None:
         """Say why, if one of these variables is in the files but cannot be read."""
@@ -170,17 +172,17 @@ class Source:
         """
         if not (like or by_date or any(piece.when.has_leads for piece in self._pieces)):
             return self
-        view, found = copy(self), gathering.Gathered()
+        view, gathered = copy(self), gathering.Gathered()
         view.__dict__.pop("fingerprint", None)
-        pieces = found.keep(gathering.as_analyses(self._pieces))
-        view.left_out = [*found.left_out, *self.left_out]
+        pieces = gathered.keep(gathering.as_analyses(self._pieces))
+        view.left_out = [*gathered.left_out, *self.left_out]
         view._assemble(pieces, like, by_date=by_date)
         return view
 
     def windows(self) -> dict[str, windows.TimeWindow]:
         """The window of each variable that is a statistic over one."""
-        found = {name: windows.TimeWindow.of(field.pieces) for name, field in self.fields.items()}
-        return {name: window for name, window in found.items() if window is not None}
+        by_variable = {name: windows.TimeWindow.of(field.pieces) for name, field in self.fields.items()}
+        return {name: window for name, window in by_variable.items() if window is not None}
 
     @property
     def times(self) -> Array:

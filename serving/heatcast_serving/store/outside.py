@@ -90,9 +90,9 @@ def _land_mask(source: Source, grid: LatLonGrid) -> Array:
 def covered_by(grids: Sequence[LatLonGrid], grid: LatLonGrid, rows: range) -> Array:
     """Which cells of a tile lie within all of these grids."""
     inside = np.ones((len(rows), grid.shape[1]), dtype=bool)
-    for own in grids:
-        if not own.is_global:
-            latitude, longitude = own.latitude_edges(), own.longitude_edges()
+    for other in grids:
+        if not other.is_global:
+            latitude, longitude = other.latitude_edges(), other.longitude_edges()
             east = longitude[0] + min(np.ptp(longitude), 360)
             extent = Box(south=latitude[0], north=latitude[-1], west=longitude[0], east=east)
             inside &= extent.fraction(grid, rows) > 0.99
@@ -155,9 +155,11 @@ class Files:
     @property
     def fineness(self) -> float:
         """About how many of the source's cells are read for each cell of the common grid."""
-        own = self.source.grid
-        own_row_height, row_height = (np.diff(grid.latitude_edges()).mean() for grid in (own, self.grid))
-        return max(1.0, float(row_height / own_row_height) * own.shape[1] / self.grid.shape[1])
+        source_grid = self.source.grid
+        source_row_height, row_height = (
+            np.diff(grid.latitude_edges()).mean() for grid in (source_grid, self.grid)
+        )
+        return max(1.0, float(row_height / source_row_height) * source_grid.shape[1] / self.grid.shape[1])
 
     def read(
         self,
@@ -187,7 +189,9 @@ class Files:
             name
         ]
         if matrix is not None:
-            values = np.array([matrix @ own for own in values.reshape(-1, matrix.shape[1])], dtype=np.float32)
+            values = np.array(
+                [matrix @ member for member in values.reshape(-1, matrix.shape[1])], dtype=np.float32
+            )
         values = values.reshape(-1, *shape)
         if is_held.all():
             return values
@@ -204,9 +208,9 @@ def _advice(name: str, opening: _Opening) -> str:
     fields = replace(opening, variables=(), like=None).source().fields
     if f"{name}_spread" in fields:
         return f"It has {name}_spread: it is a summary, and a run's own scores are in its scores.csv."
-    parts = [own.pieces[0] for own in fields.values() if is_part_of(own.pieces[0], name)]
+    parts = [variable.pieces[0] for variable in fields.values() if is_part_of(variable.pieces[0], name)]
     if parts:
-        notes = "; ".join(f"{own.name} is the {own.long_name} {own.window_note}".strip() for own in parts)
+        notes = "; ".join(f"{part.name} is the {part.long_name} {part.window_note}".strip() for part in parts)
         return f"Its windows make up no whole day: {notes}."
     return suggestion(name, fields)
 
@@ -266,8 +270,8 @@ class ForeignForecast:
         years_apart = year_fraction(reforecasts.times) - year_fraction(np.asarray(start))
         is_near = np.abs((years_apart + 0.5) % 1 - 0.5) * 365 <= _DRIFT_WINDOW_DAYS
         valid = reforecasts.times + hours(lead)
-        own_valid = self.files.times[:, None] + hours(self.files.lead_hours)
-        usable = is_near & np.isin(valid, self.truth.files.times) & ~np.isin(valid, own_valid)
+        forecast_valid = self.files.times[:, None] + hours(self.files.lead_hours)
+        usable = is_near & np.isin(valid, self.truth.files.times) & ~np.isin(valid, forecast_valid)
         if not usable.any():
             raise UserError(
                 f"No reforecast starts within {_DRIFT_WINDOW_DAYS} days of the date of {label(start)} and has its "

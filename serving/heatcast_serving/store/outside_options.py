@@ -31,8 +31,8 @@ def options_by_side(
         undecided = [side for side in uris if name not in _for_side(units, side)]
         for side in _sides_that_need(name, stated, {side: uris[side] for side in undecided}, options):
             options[side].units[name] = stated
-    for side, own in options.items():
-        own.units.update(_for_side(units, side))
+    for side, side_options in options.items():
+        side_options.units.update(_for_side(units, side))
     return options
 
 
@@ -41,7 +41,7 @@ def _bare(given: Mapping[str, str]) -> dict[str, str]:
 
 
 def _for_side(given: Mapping[str, str], side: str) -> dict[str, str]:
-    found: dict[str, dict[str, str]] = {own: {} for own in SIDES}
+    by_side: dict[str, dict[str, str]] = {prefix: {} for prefix in SIDES}
     for key, value in given.items():
         prefix, colon, name = key.partition(":")
         if colon and prefix not in SIDES:
@@ -49,8 +49,8 @@ def _for_side(given: Mapping[str, str], side: str) -> dict[str, str]:
                 f"'{prefix}' in '{key}={value}' is no side of a score. {suggestion(prefix, SIDES)}"
             )
         if colon:
-            found[prefix][name] = value
-    return found[_FOLLOWS.get(side, side)] | found[side]
+            by_side[prefix][name] = value
+    return by_side[_FOLLOWS.get(side, side)] | by_side[side]
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ def _sides_that_need(
 ) -> list[str]:
     in_need, willing, unreadable = {}, [], []
     is_said_already = False
-    for side, own in uris.items():
-        alone, helped = (_reading(own, options[side].names, name, given) for given in (None, units))
+    for side, files in uris.items():
+        alone, helped = (_reading(files, options[side].names, name, given) for given in (None, units))
         if helped is None:
             if alone is None:  # so that the error is about the units that were given
                 unreadable.append(side)
@@ -113,8 +113,8 @@ def _sides_that_need(
         raise UserError(
             f"It is unclear which side --units {name}={units} is for: each states its units. {question}"
         )
-    medians = [own.median for own in in_need.values()]
-    spread = max((own.spread for own in in_need.values()), default=0)
+    medians = [reading.median for reading in in_need.values()]
+    spread = max((reading.spread for reading in in_need.values()), default=0)
     if (
         len(in_need) > 1
         and variables.describe(name).units

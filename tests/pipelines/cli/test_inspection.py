@@ -5,13 +5,13 @@ from heatcast_pipelines.planning.inspection import as_lines, inspect_source
 
 
 def inspected(folder, data):
-    found = inspect_source([written(folder, "a.nc", data)], {}, {})
-    return found, "\n".join(as_lines(found))
+    inspection = inspect_source([written(folder, "a.nc", data)], {}, {})
+    return inspection, "\n".join(as_lines(inspection))
 
 
 def test_part_of_a_day(tmp_path):
-    found, text = inspected(tmp_path, analysis([0, 6, 12]))
-    assert (found["times"], found["step_hours"], found["experiments"]) == (3, 6, [])
+    inspection, text = inspected(tmp_path, analysis([0, 6, 12]))
+    assert (inspection["times"], inspection["step_hours"], inspection["experiments"]) == (3, 6, [])
     assert "Can feed:  no packaged experiment" in text
 
 
@@ -22,8 +22,8 @@ def test_it_shows_how_each_variable_was_understood_and_what_was_left_out(tmp_pat
     data["tx"].values -= 273.15
     data["tx"].attrs["units"] = "degC"
     data["q"] = data["tx"].drop_attrs(deep=False).expand_dims(level=[136, 137])
-    found, text = inspected(tmp_path, data.rename(time="init").assign_coords(height=np.float32(2)))
-    assert found["variables"]["mx2t6"] == {
+    inspection, text = inspected(tmp_path, data.rename(time="init").assign_coords(height=np.float32(2)))
+    assert inspection["variables"]["mx2t6"] == {
         "units": "K",
         "long_name": "maximum 2 m temperature over 6 hours",
         "name_in_file": "tx",
@@ -37,5 +37,5 @@ def test_it_shows_how_each_variable_was_understood_and_what_was_left_out(tmp_pat
     assert (
         "maximum over 24 h, combined from mx2t6; degC, plus 273.15; start from init, lead from step" in text
     )
-    assert [own["name"] for own in found["left_out"]] == ["q"]
+    assert [item["name"] for item in inspection["left_out"]] == ["q"]
     assert "holds model levels" in text

@@ -36,9 +36,9 @@ def test_old_copies_go_unless_they_are_in_use_and_come_back_when_needed(home, si
     age(home)
 
     listed = json.loads(heatcast("list", "--json").stdout)["copies"]
-    assert [own["name"].split("/")[0] for own in listed] == ["downloads", "unpacked"]
+    assert [item["name"].split("/")[0] for item in listed] == ["downloads", "unpacked"]
     size = (tmp_path / "a.nc").stat().st_size
-    assert [own["size_bytes"] for own in listed] == pytest.approx([size, size], abs=100)  # and its date
+    assert [item["size_bytes"] for item in listed] == pytest.approx([size, size], abs=100)  # and its date
 
     assert "Removed: 1," in heatcast("clean", "--yes").stdout
     assert not list((home / "unpacked").iterdir())

@@ -150,13 +150,13 @@ def test_any_mix_of_forms_reads_back_the_same(form):
             "glob": f"{folder}/part*",
             "zip": Path(scratch, "download.zip"),
         }
-        found = open_source(given_as[form["given"]]).load()
+        opened = open_source(given_as[form["given"]]).load()
         assert sorted(Path(scratch).rglob("*")) == before
-    assert sorted(found) == ["t2m", "z500", "z700"]
+    assert sorted(opened) == ["t2m", "z500", "z700"]
     for name, expected in (("time", TIMES), ("latitude", LATITUDE), ("longitude", LONGITUDE)):
-        np.testing.assert_array_equal(found[name], expected)
-    np.testing.assert_allclose(found["t2m"], T2M, atol=0.01)
-    np.testing.assert_allclose(np.stack([found["z500"], found["z700"]], axis=1), Z, atol=1)
+        np.testing.assert_array_equal(opened[name], expected)
+    np.testing.assert_allclose(opened["t2m"], T2M, atol=0.01)
+    np.testing.assert_allclose(np.stack([opened["z500"], opened["z700"]], axis=1), Z, atol=1)
 
 
 @pytest.mark.parametrize("edition", [1, 2])
@@ -192,9 +192,9 @@ def test_grib_with_mixed_level_types(tmp_path, edition):
                 eccodes.codes_set_values(message, values[::-1].ravel())
                 eccodes.codes_write(message, file)
                 eccodes.codes_release(message)
-    found = open_source(tmp_path / "data.bin")
-    np.testing.assert_allclose(found["t2m"], T2M, atol=1e-3)
-    np.testing.assert_allclose(found["z500"], Z[:, 0], atol=0.01)
+    opened = open_source(tmp_path / "data.bin")
+    np.testing.assert_allclose(opened["t2m"], T2M, atol=1e-3)
+    np.testing.assert_allclose(opened["z500"], Z[:, 0], atol=0.01)
     assert [path.name for path in tmp_path.iterdir()] == ["data.bin"]
 
 
@@ -224,10 +224,10 @@ def test_members_leads_and_a_region_across_the_date_line(tmp_path, member):
     )
     data["step"].attrs["units"] = "hours"
     data.to_netcdf(tmp_path / "a.nc")
-    found = open_source(tmp_path / "a.nc")["t2m"]
-    assert found.dims == ("time", "prediction_timedelta", "realization", "latitude", "longitude")
-    assert found["longitude"].values.tolist() == [135, 180, 225]
-    np.testing.assert_allclose(found[:, 1, 1], T2M[..., 3:6], rtol=1e-6)
+    opened = open_source(tmp_path / "a.nc")["t2m"]
+    assert opened.dims == ("time", "prediction_timedelta", "realization", "latitude", "longitude")
+    assert opened["longitude"].values.tolist() == [135, 180, 225]
+    np.testing.assert_allclose(opened[:, 1, 1], T2M[..., 3:6], rtol=1e-6)
 
 
 def test_what_is_ambiguous_or_broken_names_its_cause(tmp_path):

@@ -42,12 +42,12 @@ class Handler(BaseHTTPRequestHandler):
 def server(monkeypatch, tmp_path):
     monkeypatch.setenv("HEATCAST_HOME", str(tmp_path))
     monkeypatch.setattr(downloads, "FIRST_WAIT_SECONDS", 0.001)
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as own:
-        own.content, own.version, own.firsts, own.answers_left = CONTENT, '"1"', [], 100
-        own.root = f"http://127.0.0.1:{own.server_port}"
-        threading.Thread(target=own.serve_forever, args=(0.01,)).start()
-        yield own
-        own.shutdown()
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as host:
+        host.content, host.version, host.firsts, host.answers_left = CONTENT, '"1"', [], 100
+        host.root = f"http://127.0.0.1:{host.server_port}"
+        threading.Thread(target=host.serve_forever, args=(0.01,)).start()
+        yield host
+        host.shutdown()
 
 
 def test_a_download_goes_on_where_it_was_cut_off_and_is_made_once(server):

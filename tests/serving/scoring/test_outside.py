@@ -28,7 +28,7 @@ def test_the_reference_values_on_era5s_members(outside_data, tmp_path):
         57000,
         "--json",
     )
-    found = {row["metric"]: row["value"] for row in json.loads(done.stdout) if row["system"] == "forecast"}
+    scores = {row["metric"]: row["value"] for row in json.loads(done.stdout) if row["system"] == "forecast"}
     expected = {
         "crps": 6.05198,
         "crps_fair": 5.15673,
@@ -36,7 +36,7 @@ def test_the_reference_values_on_era5s_members(outside_data, tmp_path):
         "rmse": 10.40046,
         "spread": 14.77991,
     }
-    assert {name: found[name] for name in expected} == pytest.approx(expected, abs=2e-5)
+    assert {name: scores[name] for name in expected} == pytest.approx(expected, abs=2e-5)
 
 
 def test_persistence_scores_the_reference_values_on_era_interim(outside_data, tmp_path):

@@ -44,8 +44,8 @@ def _member(path: Path, name: str) -> bytes:
     """An .mdlus file is a tar or a zip. A tar is tried first, since the zip inside one can pass for the whole."""
     if tarfile.is_tarfile(path):
         with tarfile.open(path) as tar:
-            found = next((own for own in tar if Path(own.name).name == name and own.isfile()), None)
-            if not (file := found and tar.extractfile(found)):
+            member = next((entry for entry in tar if Path(entry.name).name == name and entry.isfile()), None)
+            if not (file := member and tar.extractfile(member)):
                 raise KeyError(name)
             return file.read(_MOST_MEMBER_BYTES)
     with zipfile.ZipFile(path) as archive, archive.open(name) as file:

@@ -34,7 +34,11 @@ def _load(name: str) -> Any:
         if name in registered.names:
             return registered[name].load()()
         models = import_module("earth2studio.models.px")
-        loadable = [own for own in dir(models) if hasattr(getattr(models, own), "load_default_package")]
+        loadable = [
+            attribute
+            for attribute in dir(models)
+            if hasattr(getattr(models, attribute), "load_default_package")
+        ]
         if name not in loadable:
             raise UserError(
                 f"earth2studio has no model '{name}' with weights of its own. {suggestion(name, loadable)} "
@@ -71,7 +75,7 @@ class Adapter:
             raise UserError(
                 f"The model '{name}' has the axes {', '.join(self._axes)}. heatcast needs {', '.join(_AXES)}."
             )
-        self._variables = [str(own) for own in _values(given, "variable")]
+        self._variables = [str(variable) for variable in _values(given, "variable")]
         self.grid, self._rows, self._columns = self._grid(_values(given, "lat"), _values(given, "lon") % 360)
 
     @staticmethod
@@ -88,10 +92,10 @@ class Adapter:
         return self
 
     def layout(self) -> NetworkLayout:
-        made = self._model.output_coords(self._given)
-        if isinstance(made, tuple) or set(self._variables) - set(_values(made, "variable")):
+        predicted = self._model.output_coords(self._given)
+        if isinstance(predicted, tuple) or set(self._variables) - set(_values(predicted, "variable")):
             raise UserError(f"The model '{self.name}' does not predict all that it reads, in one output.")
-        inputs, outputs = (_values(own, "lead_time") / HOUR for own in (self._given, made))
+        inputs, outputs = (_values(coords, "lead_time") / HOUR for coords in (self._given, predicted))
         steps = np.unique(np.diff(np.concatenate([inputs, outputs])))
         if len(steps) != 1 or steps[0] % 1 or 24 % steps[0] or not self.grid.is_global:
             raise UserError(
@@ -115,11 +119,13 @@ class Adapter:
         coords = OrderedDict((axis, _values(self._given, axis)) for axis in _AXES[2:])
         coords = OrderedDict(batch=np.zeros(1, dtype=int), time=np.array([start], "datetime64[ns]"), **coords)
         outputs = self._by_arrays(values, coords) if self._takes_arrays else self._by_tensors(values, coords)
-        for made, made_coords in outputs:
-            listed = [str(own) for own in _values(made_coords, "variable")]
+        for predicted, predicted_coords in outputs:
+            listed = [str(variable) for variable in _values(predicted_coords, "variable")]
             channels = [listed.index(name) for name in self._variables]
-            valid_hours = _values(made_coords, "lead_time") // HOUR
-            for lead, fields in zip(valid_hours.tolist(), made.reshape(made.shape[-4:]), strict=True):
+            valid_hours = _values(predicted_coords, "lead_time") // HOUR
+            for lead, fields in zip(
+                valid_hours.tolist(), predicted.reshape(predicted.shape[-4:]), strict=True
+            ):
                 if lead > 0:  # before 1.0, the initial state comes first
                     yield lead, self._on_our_grid(fields[channels].to(state))
 
@@ -130,8 +136,8 @@ class Adapter:
         leading = {axis: coords[axis] for axis in self._axes if axis in _AXES[:2]}
         signature = import_module("earth2studio.utils").coord_array_like(self._given, leading)
         as_array = import_module("earth2studio.utils.cupy").from_torch
-        for made in self._model.create_iterator(as_array(values.reshape(signature.shape), signature)):
-            yield made.e2s.to_torch()[0], made.coords
+        for predicted in self._model.create_iterator(as_array(values.reshape(signature.shape), signature)):
+            yield predicted.e2s.to_torch()[0], predicted.coords
 
     def _on_our_grid(self, fields: Tensor) -> Tensor:
         ours = fields[:, np.argsort(self._rows)][..., np.argsort(self._columns)]
@@ -146,7 +152,9 @@ def opened(reference: str) -> Iterator[Package]:
     """Only the model's name is saved. Its weights stay with earth2studio, wherever it runs."""
     adapter = Adapter(reference.removeprefix(PREFIX))
     layout = adapter.layout()
-    moments = {own.variable: Moments(mean=0, std=SCALE, anomaly_std=0, change_std=0) for own in layout.inputs}
+    moments = {
+        channel.variable: Moments(mean=0, std=SCALE, anomaly_std=0, change_std=0) for channel in layout.inputs
+    }
     licence = "Each model in earth2studio has its own licence. Check that of this one."
     yield Package(
         layout,

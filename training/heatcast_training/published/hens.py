@@ -88,7 +88,7 @@ def _channels(folder: str, config: Mapping[str, Any]) -> tuple[list[str], list[i
     return names, places
 
 
-def _own_fields(folder: str, config: Mapping[str, Any], grid: LatLonGrid) -> dict[str, Array]:
+def _constant_fields(folder: str, config: Mapping[str, Any], grid: LatLonGrid) -> dict[str, Array]:
     """The network's constant inputs in its order, with ascending latitudes."""
     latitude, longitude = np.radians(grid.centres())
     fields: dict[str, Array] = {}
@@ -144,7 +144,7 @@ def _layout(
         LatLonGrid.at(np.array(config["lat"][::-1]), np.array(config["lon"]))
     ):
         raise UserError(f"{folder} is not on a grid that runs from 90 N to 90 S and eastward from Greenwich.")
-    fields = _own_fields(folder, config, grid)
+    fields = _constant_fields(folder, config, grid)
     model = ModelConfig(
         name="sfno",
         options={

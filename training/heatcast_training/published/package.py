@@ -68,7 +68,7 @@ def read_moments(
     folder: str, names: Sequence[str], places: Sequence[int] | None = None
 ) -> dict[str, Moments]:
     """The sizes of anomalies and of changes are not published, so they are 0. A fine-tune takes its data's."""
-    found = []
+    means_and_stds = []
     for uri in (f"{folder}/global_means.npy", f"{folder}/global_stds.npy"):
         with reading(uri) as path:
             values = np.load(path, allow_pickle=False).ravel()
@@ -78,10 +78,10 @@ def read_moments(
             raise UserError(
                 f"{uri} must hold a number for each of {len(names)} channels. It has {len(values)}."
             )
-        found.append(values.tolist())
+        means_and_stds.append(values.tolist())
     return {
         name: Moments(mean=mean, std=std, anomaly_std=0, change_std=0)
-        for name, mean, std in zip(names, *found, strict=True)
+        for name, mean, std in zip(names, *means_and_stds, strict=True)
     }
 
 
@@ -90,24 +90,26 @@ class Package:
     layout: NetworkLayout
     moments: dict[str, Moments]
     published: Published
-    own_fields: Mapping[str, Array]
+    constant_fields: Mapping[str, Array]
     weights: Mapping[str, LazyTensor]  # by our names
 
     def static(self, name: str) -> Array:
-        return np.asarray(self.own_fields[name], dtype=np.float32)
+        return np.asarray(self.constant_fields[name], dtype=np.float32)
 
     def climate(self, name: str) -> NoReturn:
         raise UserError(f"A published model has no climate of {name}.")
 
     def check_weights(self) -> None:
         with torch.device("meta"):
-            needed = {name: tuple(own.shape) for name, own in build_network(self.layout).state_dict().items()}
+            needed = {
+                name: tuple(tensor.shape) for name, tensor in build_network(self.layout).state_dict().items()
+            }
         for name in sorted(needed.keys() | self.weights.keys()):
-            found = self.weights[name].shape if name in self.weights else None
-            if found != needed.get(name):
+            shape = self.weights[name].shape if name in self.weights else None
+            if shape != needed.get(name):
                 raise UserError(
                     f"The weights in {self.published.origin} do not fit the network that the package describes: "
-                    f"{name} is {found or 'missing'}, and should be {needed.get(name) or 'absent'}."
+                    f"{name} is {shape or 'missing'}, and should be {needed.get(name) or 'absent'}."
                 )
 
     def _pieces(self, name: str) -> Iterator[Array]:
@@ -119,7 +121,9 @@ class Package:
     def save(self, uri: str, key: str) -> None:
         """As a saved model. Only one tensor is in memory at a time."""
         single = np.dtype("<f4")
-        arrays = {name: Streamed(own.shape, single, self._pieces(name)) for name, own in self.weights.items()}
+        arrays = {
+            name: Streamed(tensor.shape, single, self._pieces(name)) for name, tensor in self.weights.items()
+        }
         save_streamed(f"{uri}/weights.safetensors", arrays)
         origin = Origin(
             key=key, seed=0, data_kind=DATA_KIND, data_fingerprint=key, splits=SPLITS, loss="published"

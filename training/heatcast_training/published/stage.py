@@ -21,7 +21,7 @@ from heatcast_training.spec import MODEL_FORMAT, Checkpoint
 _DEEPEST = 2  # levels of folders that are searched
 
 
-class _Found(NamedTuple):
+class _PackageLocation(NamedTuple):
     place: str
     opened: Callable[[str], AbstractContextManager[Package]]
     origin: str  # the place, or the archive that it was unpacked from
@@ -48,10 +48,10 @@ def _unpacked(uri: str) -> str:
     return str(folder)
 
 
-def _packages_in(folder: str, depth: int = 0) -> Iterator[_Found]:
+def _packages_in(folder: str, depth: int = 0) -> Iterator[_PackageLocation]:
     for reader in (hens, dlwp):
         if _holds(folder, reader.MARK):
-            yield _Found(folder, reader.opened, folder)
+            yield _PackageLocation(folder, reader.opened, folder)
             return
     if depth < (1 if storage.is_web(folder) else _DEEPEST):
         with suppress(downloads.AbsentError):
@@ -59,22 +59,22 @@ def _packages_in(folder: str, depth: int = 0) -> Iterator[_Found]:
                 yield from _packages_in(inner, depth + 1)
 
 
-def _recognised(place: str) -> list[_Found]:
+def _recognised(place: str) -> list[_PackageLocation]:
     if place.startswith(earth2studio.PREFIX):
-        return [_Found(place, earth2studio.opened, place)]
+        return [_PackageLocation(place, earth2studio.opened, place)]
     uri = storage.absolute(place).removesuffix(f"/{dlwp.MARK}").removesuffix(f"/{hens.WEIGHTS}")
     if not storage.is_remote(uri) and not Path(uri).exists():
         raise UserError(f"{uri} is not there.")
     if uri.lower().endswith(".zip"):
-        found = [own._replace(origin=uri) for own in _packages_in(_unpacked(uri))]
+        locations = [location._replace(origin=uri) for location in _packages_in(_unpacked(uri))]
     else:
-        found = list(_packages_in(uri))
-    if not found:
+        locations = list(_packages_in(uri))
+    if not locations:
         raise UserError(
             f"{without_password(uri)} holds no package that heatcast knows. Give a HENS folder (with {hens.MARK} and "
             f"{hens.WEIGHTS}), a folder of those, NVIDIA's DLWP (with {dlwp.MARK}), or {earth2studio.PREFIX}MODEL."
         )
-    return found
+    return locations
 
 
 def _with_errors(package: Package, errors: Mapping[str, float]) -> Package:
@@ -86,28 +86,28 @@ def _with_errors(package: Package, errors: Mapping[str, float]) -> Package:
 
 def _content_key(package: Package) -> str:
     """The same wherever the files came from."""
-    fields = [hashlib.sha256(package.static(name).tobytes()).hexdigest() for name in package.own_fields]
+    fields = [hashlib.sha256(package.static(name).tobytes()).hexdigest() for name in package.constant_fields]
     return fingerprint(
         package.layout, package.moments, package.published.model_dump(exclude={"origin"}), fields
     )
 
 
-def _state_of(found: _Found) -> object:
+def _state_of(location: _PackageLocation) -> object:
     """What tells a changed package from one that is imported already. Those on the web are taken to stay the same."""
-    if found.place.startswith(earth2studio.PREFIX):
-        return earth2studio.Adapter(found.place.removeprefix(earth2studio.PREFIX)).layout()
-    if storage.is_web(found.origin):
+    if location.place.startswith(earth2studio.PREFIX):
+        return earth2studio.Adapter(location.place.removeprefix(earth2studio.PREFIX)).layout()
+    if storage.is_web(location.origin):
         return None
-    files = storage.filesystem(found.origin).find(found.origin, detail=True)
-    return [(name, own["size"], str(own.get("mtime"))) for name, own in sorted(files.items())]
+    files = storage.filesystem(location.origin).find(location.origin, detail=True)
+    return [(name, file["size"], str(file.get("mtime"))) for name, file in sorted(files.items())]
 
 
-def _imported(found: _Found, errors: Mapping[str, float], title: str) -> Checkpoint:
-    stage = Stage.keyed("imported", MODEL_FORMAT, found.place, _state_of(found), errors)
+def _imported(location: _PackageLocation, errors: Mapping[str, float], title: str) -> Checkpoint:
+    stage = Stage.keyed("imported", MODEL_FORMAT, location.place, _state_of(location), errors)
 
     def build() -> str:
-        with found.opened(found.place) as read:
-            published = read.published.model_copy(update={"origin": without_password(found.origin)})
+        with location.opened(location.place) as read:
+            published = read.published.model_copy(update={"origin": without_password(location.origin)})
             package = replace(read, published=published)
             package = _with_errors(package, errors) if errors else package
             key = _content_key(package)
@@ -118,21 +118,22 @@ def _imported(found: _Found, errors: Mapping[str, float], title: str) -> Checkpo
         return Checkpoint(key=stage.run(build, title), uri=f"{stage.uri}/model")
     finally:
         if stage.is_complete:
-            downloads.forget(f"{found.place}/{hens.WEIGHTS}")
+            downloads.forget(f"{location.place}/{hens.WEIGHTS}")
 
 
 def import_packages(places: Sequence[str]) -> list[Checkpoint]:
     """A NetCDF file among the places holds the published amplitudes of the perturbations."""
     errors: dict[str, float] = {}
-    found: list[_Found] = []
+    locations: list[_PackageLocation] = []
     for place in dict.fromkeys(places):
         if place.lower().endswith(".nc"):
             errors |= hens.read_errors(storage.absolute(place))
         else:
-            found += _recognised(place)
-    if not found:
+            locations += _recognised(place)
+    if not locations:
         raise UserError("Name at least one package, beside the file of amplitudes.")
     checkpoints = [
-        _imported(own, errors, f"import {number} of {len(found)}") for number, own in enumerate(found, 1)
+        _imported(location, errors, f"import {number} of {len(locations)}")
+        for number, location in enumerate(locations, 1)
     ]
     return list({checkpoint.key: checkpoint for checkpoint in checkpoints}.values())

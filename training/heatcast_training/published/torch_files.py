@@ -179,12 +179,12 @@ class TorchFile:
 
     def tensors(self, section: str | None = None) -> dict[str, LazyTensor]:
         """Those in one entry of the saved dictionary, or else in the dictionary itself."""
-        found = self.content
-        if section and isinstance(found, Mapping):
-            found = found.get(section)
-        if not isinstance(found, Mapping):
+        saved = self.content
+        if section and isinstance(saved, Mapping):
+            saved = saved.get(section)
+        if not isinstance(saved, Mapping):
             raise UserError(f"{self._name} holds no weights{f' under {section}' if section else ''}.")
-        places = {str(name): own for name, own in found.items() if isinstance(own, _Place)}
+        places = {str(name): place for name, place in saved.items() if isinstance(place, _Place)}
         return {
             name: LazyTensor(tuple(place.shape), partial(self._read, place))
             for name, place in places.items()

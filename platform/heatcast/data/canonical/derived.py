@@ -55,7 +55,7 @@ def _vapour_transport(levels_hpa: Sequence[float]) -> Derivation:
 
 def derivation(name: str, held: Collection[str]) -> Derivation | None:
     """How to make a variable from those that are held, or from others derived from them. None if there is no way."""
-    found: Derivation | None = {
+    recipe: Derivation | None = {
         "tau300_700": Derivation(("z300", "z700"), operator.sub),
         "heat_index": Derivation(("t2m", "d2m"), heat_index),
         "wet_bulb": Derivation(("t2m", "d2m", "sp") if "sp" in held else ("t2m", "d2m"), wet_bulb),
@@ -68,17 +68,21 @@ def derivation(name: str, held: Collection[str]) -> Derivation | None:
             for p in levels
             if p >= _TOP_OF_MOISTURE_HPA and all(variables.at_level(b, p) in held for b in "quv")
         ]
-        found = _vapour_transport(complete) if len(complete) > 1 else None
+        recipe = _vapour_transport(complete) if len(complete) > 1 else None
     elif daily := _DAILY.fullmatch(name):
-        found = Derivation((daily["base"],), partial(_over_steps, daily["statistic"]), is_daily=True)
-    return found if found and all(part in held or derivation(part, held) for part in found.inputs) else None
+        recipe = Derivation((daily["base"],), partial(_over_steps, daily["statistic"]), is_daily=True)
+    return (
+        recipe if recipe and all(part in held or derivation(part, held) for part in recipe.inputs) else None
+    )
 
 
 def ingredients(name: str, held: Collection[str]) -> list[str]:
     """The held variables that a variable comes from: itself, if it is one. None are listed if it cannot be made."""
     if name in held:
         return [name]
-    found = derivation(name, held)
+    recipe = derivation(name, held)
     return (
-        list(dict.fromkeys(raw for part in found.inputs for raw in ingredients(part, held))) if found else []
+        list(dict.fromkeys(raw for part in recipe.inputs for raw in ingredients(part, held)))
+        if recipe
+        else []
     )

@@ -49,7 +49,7 @@ class Survey:
 
     def read(self, variable: str, step: int, member: int) -> tuple[LatLonGrid, Array]:
         parts = _parts(self.reader.feed, variable, self.cycle, step, member)
-        grids, fields = zip(*(self.reader.read(own, self.places[own]) for own in parts), strict=True)
+        grids, fields = zip(*(self.reader.read(part, self.places[part]) for part in parts), strict=True)
         join: Callable[[Array, Array], Array] = np.maximum if variable == HIGHEST else np.minimum
         return grids[0], reduce(join, fields)
 
@@ -64,7 +64,7 @@ def _survey(reader: Reader, cycle: datetime, days: int) -> Survey:
         for group in groups
         for member in range(feed.members)
     }
-    everything = dict.fromkeys(wanted for own in needs.values() for wanted in own)
+    everything = dict.fromkeys(wanted for messages in needs.values() for wanted in messages)
     located = reader.locate(everything)
 
     members, kept = list(range(feed.members)), list[tuple[str, ...]]()

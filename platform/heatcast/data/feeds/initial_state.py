@@ -86,13 +86,13 @@ class State(NamedTuple):
 
 
 def _wanted(needs: RequiredInputs, fields: list[str], start: datetime) -> list[Wanted]:
-    cycles = [cycle for own in needs.cycles_by_time(start).values() for cycle in own]
+    cycles = [cycle for cycles_of_time in needs.cycles_by_time(start).values() for cycle in cycles_of_time]
     return [Wanted(name, cycle) for cycle in reversed(cycles) for name in fields]
 
 
 def _first_gap(reader: Reader, wanted: list[Wanted]) -> Wanted | None:
     located = reader.locate(wanted)
-    return next((own for own in wanted if own not in located), None)
+    return next((field for field in wanted if field not in located), None)
 
 
 def _latest_start(reader: Reader, needs: RequiredInputs, fields: list[str]) -> datetime:
@@ -120,7 +120,7 @@ def initial_state(reader: Reader, needs: RequiredInputs, cycle: datetime | None)
     def build() -> None:
         wanted = _wanted(needs, fields, state.start)
         places = reader.locate(wanted)
-        if gap := next((own for own in wanted if own not in places), None):
+        if gap := next((field for field in wanted if field not in places), None):
             raise UserError(
                 f"{feed.title} is incomplete for a start at {label(state.start)} UTC: it lacks {gap}. Choose another "
                 f"--start, or try again later. {' '.join(reader.problems[-1:])}".strip()

@@ -62,10 +62,10 @@ def checked(message: bytes, wanted: Wanted, parameter: Parameter) -> GribField:
     for field in fields:
         if _is_wanted(field, wanted, parameter):
             return field
-    found = fields[0]
+    other = fields[0]
     raise PassingError(
-        f"in place of {wanted}, the range holds {found.name} of member {found.product or found.member or 0} "
-        f"at step {found.lead // HOUR} from {label(found.start)} UTC"
+        f"in place of {wanted}, the range holds {other.name} of member {other.product or other.member or 0} "
+        f"at step {other.lead // HOUR} from {label(other.start)} UTC"
     )
 
 

@@ -58,8 +58,8 @@ class Reader:
         by_path: dict[str, list[Wanted]] = {}
         for wanted in fields:
             by_path.setdefault(self.feed.path(wanted.cycle, wanted.step, wanted.member), []).append(wanted)
-        found = in_threads(self._locate_in, list(by_path.items()), "indexes", CONNECTIONS)
-        return {wanted: place for places in found for wanted, place in places.items()}
+        places_by_file = in_threads(self._locate_in, list(by_path.items()), "indexes", CONNECTIONS)
+        return {wanted: place for places in places_by_file for wanted, place in places.items()}
 
     def _locate_in(self, item: tuple[str, list[Wanted]]) -> dict[Wanted, Place]:
         """An index that lacks something is fetched again, since it may have grown."""
@@ -80,12 +80,12 @@ class Reader:
             file.unlink()
         try:
             content = self.host.get(index_path, MOST_INDEX_BYTES, bytes)
-            found = places(content)
+            located = places(content)
         except (AbsentError, BadIndexError) as error:
             self.problems.append(str(error))
             return {}
         storage.write_bytes(str(file), content)
-        return found
+        return located
 
     def _key(self, wanted: Wanted) -> Key:
         parameter = self._parameter(wanted)

@@ -38,7 +38,7 @@ def resolve(pieces: Sequence[Piece]) -> Iterator[Piece | LeftOut]:
                 yield group[0].left_out(str(error))
                 continue
         statistic = "mean" if is_flux else "sum"
-        windowed = [own for own in group if own.statistic == statistic and own.when.spans is not None]
+        windowed = [piece for piece in group if piece.statistic == statistic and piece.when.spans is not None]
         yield from (piece for piece in group if piece not in windowed)
         yield from _differenced(windowed, are_means=is_flux) if windowed else ()
 
@@ -156,9 +156,9 @@ def _differenced(pieces: list[Piece], *, are_means: bool) -> list[Piece]:
         return pieces
 
     def terms(places: Array) -> Iterator[Term]:
-        for sign, own_spans in ((1, spans[places]), (-1, earlier[places])):
-            for span in np.unique(own_spans[own_spans > 0]).tolist():
-                into = np.flatnonzero(own_spans == span)
+        for sign, term_spans in ((1, spans[places]), (-1, earlier[places])):
+            for span in np.unique(term_spans[term_spans > 0]).tolist():
+                into = np.flatnonzero(term_spans == span)
                 keys = begins[places[into]] + key_step(span, along_leads=along_leads)
                 share = span / (spans - earlier)[places[into]] if are_means else 1.0
                 yield Term(sources[span], into, keys, sign * share)

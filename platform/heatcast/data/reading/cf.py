@@ -84,7 +84,9 @@ def _axes(data: xr.DataArray, dataset: xr.Dataset) -> _Axes:
         is_preliminary = cf_attributes.is_preliminary(version.values.ravel())
     is_held = _within_valid_range(timing, dataset)
     groups = {False: is_held & ~is_preliminary, True: is_held & is_preliminary}
-    return _Axes(layout, {early: timing.only(own) for early, own in groups.items() if own.any()}, members)
+    return _Axes(
+        layout, {early: timing.only(records) for early, records in groups.items() if records.any()}, members
+    )
 
 
 def _within_valid_range(timing: Timing, dataset: xr.Dataset) -> Array:
@@ -121,16 +123,16 @@ def _levels(data: xr.DataArray, free_dims: list[str]) -> tuple[str | None, list[
     if along:
         coord = min(along, key=lambda coord: coord.name not in coord.dims)
         return str(coord.dims[0]), list(levels.levels_of(coord))
-    own = str(data.encoding.get("coordinates", "")).split()
+    declared = str(data.encoding.get("coordinates", "")).split()
     scalars = [coord for coord in vertical if not coord.ndim]
-    scalars = [coord for coord in scalars if coord.name in own] or scalars
-    found = [levels.levels_of(coord)[0] for coord in scalars]
+    scalars = [coord for coord in scalars if coord.name in declared] or scalars
+    scalar_levels = [levels.levels_of(coord)[0] for coord in scalars]
     if stated := data.attrs.get("GRIB_typeOfLevel"):
         kind = levels.kind_of_grib_type(str(stated))
-        matching = [replace(level, is_certain=True) for level in found if level.kind == kind]
+        matching = [replace(level, is_certain=True) for level in scalar_levels if level.kind == kind]
         if matching or kind not in (levels.PRESSURE, levels.HEIGHT):
             return None, [matching[0] if matching else Level(kind)]
-    return None, [min(found, key=lambda level: level.kind != levels.PRESSURE, default=None)]
+    return None, [min(scalar_levels, key=lambda level: level.kind != levels.PRESSURE, default=None)]
 
 
 def _split(
@@ -140,7 +142,7 @@ def _split(
     layout = axes.layout
     taken = (*layout.space_dims, *layout.time_dims, layout.member_dim)
     free_dims = [str(dim) for dim in data.dims if dim not in taken]
-    level_dim, own_levels = _levels(data, free_dims)
+    level_dim, data_levels = _levels(data, free_dims)
     channel_dim = next((dim for dim in free_dims if dim in _CHANNEL_NAMES and dim in data.coords), None)
     for dim in free_dims:
         if data.sizes[dim] > 1 and dim not in (level_dim, channel_dim, "expver"):
@@ -148,13 +150,13 @@ def _split(
                 f"Its dimension '{dim}' is not known as a time, lead, member or level. Select one "
                 f"position of it, or give its coordinate a CF standard name and units."
             )
-    _refuse_levels_that_cannot_be_named(data, level_dim, own_levels, overrides)
+    _refuse_levels_that_cannot_be_named(data, level_dim, data_levels, overrides)
     names = [str(data.name)] if channel_dim is None else list(data[channel_dim].values.astype(str))
     neighbours = {*names, *map(str, dataset.data_vars)}
     for position in product(*(range(data.sizes[dim]) for dim in free_dims)):
         fixed = dict(zip(free_dims, position, strict=True))
         name = str(names[fixed.get(channel_dim or "", 0)])
-        level = own_levels[fixed.get(level_dim or "", 0)]
+        level = data_levels[fixed.get(level_dim or "", 0)]
         is_early = "expver" in fixed and cf_attributes.is_preliminary(data["expver"].values)[fixed["expver"]]
         stored = StoredArray(data.variable, layout, fixed, data.encoding.get("unwritten"))
         for preliminary, timing in axes.timings.items():
@@ -177,10 +179,10 @@ def _split(
 
 
 def _refuse_levels_that_cannot_be_named(
-    data: xr.DataArray, level_dim: str | None, own_levels: list[Level | None], overrides: Overrides
+    data: xr.DataArray, level_dim: str | None, data_levels: list[Level | None], overrides: Overrides
 ) -> None:
-    first = own_levels[0]
-    if first is None or len(own_levels) == 1:
+    first = data_levels[0]
+    if first is None or len(data_levels) == 1:
         return
     if first.kind not in (levels.PRESSURE, levels.HEIGHT):
         raise UserError(

@@ -25,15 +25,15 @@ _NETCDF_FILLS = {"int16": -32767, "int32": -2147483647}
 def statistic(data: xr.DataArray, time_dims: Collection[str]) -> Statistic | None:
     """What a variable is over time, by its `cell_methods` or the GRIB that it came from."""
     methods = re.sub(r"\(.*?\)", "", str(data.attrs.get("cell_methods", "")))
-    found: Statistic | None = None
+    stated: Statistic | None = None
     for names, method, climatological in _CELL_METHOD.findall(methods):
         if any(name in time_dims or is_named_as_time(name, data) for name in re.findall(r"\w+", names)):
             if climatological:  # such as the monthly mean of daily maxima
                 return "mean"
-            found = STATISTICS.get(method.lower(), found)
+            stated = STATISTICS.get(method.lower(), stated)
     from_grib = STATISTICS.get(str(data.attrs.get("GRIB_stepType")))
     # Daily means of ERA5 keep the attribute "instant" of the hours that they came from.
-    return found or (from_grib if from_grib != "point" else None)
+    return stated or (from_grib if from_grib != "point" else None)
 
 
 def is_preliminary(versions: Array) -> Array:

@@ -18,15 +18,15 @@ NAMES = (*_NAMES["latitude"], *_NAMES["longitude"])
 
 
 def _coordinate(data: xr.DataArray, role: str) -> xr.DataArray | None:
-    found = [
+    candidates = [
         coord
         for name, coord in data.coords.items()
         if str(name).lower() in _NAMES[role]
         or coord.attrs.get("standard_name") == role
         or str(coord.attrs.get("units")) == _UNITS[role]
     ]
-    on_own_axis = (coord for coord in found if coord.name in coord.dims and not _is_rotated(coord))
-    return next(on_own_axis, next((coord for coord in found if coord.name not in coord.dims), None))
+    dimension_coords = (coord for coord in candidates if coord.name in coord.dims and not _is_rotated(coord))
+    return next(dimension_coords, next((coord for coord in candidates if coord.name not in coord.dims), None))
 
 
 def _is_rotated(coord: xr.DataArray) -> bool:

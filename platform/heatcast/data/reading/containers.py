@@ -78,7 +78,7 @@ def _format_of_file(head: bytes) -> str | None:
 
 def find_files(uris: Sequence[str]) -> dict[str, str]:
     """Each data file or store that the paths, folders and globs name, with its format."""
-    found: dict[str, str] = {}
+    formats: dict[str, str] = {}
     for uri in map(storage.absolute, uris):
         try:
             matches = dict(_expand(uri))
@@ -88,8 +88,8 @@ def find_files(uris: Sequence[str]) -> dict[str, str]:
             raise UserError(
                 f"{uri} holds no NetCDF, GRIB or Zarr data. Name a data file, a store or their folder."
             )
-        found |= matches
-    return found
+        formats |= matches
+    return formats
 
 
 def _expand(uri: str) -> Iterator[tuple[str, str]]:
@@ -176,9 +176,9 @@ def _open(uri: str, kind: str) -> list[xr.Dataset | GribFile]:
 def _check_length(uri: str, dataset: xr.Dataset) -> None:
     """The NetCDF library reads the missing end of a classic file as zeros. SciPy's reader notices it."""
     stored = (
-        own.size * own.encoding["dtype"].itemsize
-        for own in dataset.variables.values()
-        if "dtype" in own.encoding
+        variable.size * variable.encoding["dtype"].itemsize
+        for variable in dataset.variables.values()
+        if "dtype" in variable.encoding
     )
     is_cut = Path(uri).stat().st_size < sum(stored)
     with Path(uri).open("rb") as file:

@@ -31,25 +31,25 @@ class Gathered:
 
 def gather(items: Iterable[Piece | LeftOut], only: Sequence[str]) -> Gathered:
     """With `only`, other variables that change in time are dropped, and have no say in the grid or the times."""
-    found = Gathered()
-    pieces = _qualified(found.keep(items))
+    gathered = Gathered()
+    pieces = _qualified(gathered.keep(items))
     is_static = [piece.timing is None or variables.describe(piece.name).static for piece in pieces]
-    found.static = [piece for piece, static in zip(pieces, is_static, strict=True) if static]
-    found.static.sort(key=lambda piece: piece.rank)
+    gathered.static = [piece for piece, static in zip(pieces, is_static, strict=True) if static]
+    gathered.static.sort(key=lambda piece: piece.rank)
     pieces = [piece for piece, static in zip(pieces, is_static, strict=True) if not static]
 
     pieces = list(extremes.resolve(pieces))
     if only:
         is_wanted = [
-            any(own.name == name or windows.is_part_of(own, name) for name in only) for own in pieces
+            any(piece.name == name or windows.is_part_of(piece, name) for name in only) for piece in pieces
         ]
         if any(is_wanted):
             pieces = [piece for piece, wanted in zip(pieces, is_wanted, strict=True) if wanted]
-    pieces = found.keep(_one_of_each_meaning(pieces))
-    pieces = _whole_variables(found.keep(_on_one_grid(pieces)), found.left_out)
-    pieces = found.keep(accumulations.resolve(_with_controls(pieces)))
-    found.changing = windows.with_one_stamp_a_day(pieces)
-    return found
+    pieces = gathered.keep(_one_of_each_meaning(pieces))
+    pieces = _whole_variables(gathered.keep(_on_one_grid(pieces)), gathered.left_out)
+    pieces = gathered.keep(accumulations.resolve(_with_controls(pieces)))
+    gathered.changing = windows.with_one_stamp_a_day(pieces)
+    return gathered
 
 
 def _qualified(pieces: list[Piece]) -> list[Piece]:
@@ -106,7 +106,7 @@ def _on_one_grid(pieces: list[Piece]) -> Iterable[Piece | LeftOut]:
 def _whole_variables(pieces: list[Piece], left_out: list[LeftOut]) -> list[Piece]:
     """A variable that one of its files cannot give is not used at all, or that file would go unnoticed."""
     given = {(piece.origin, piece.name) for piece in pieces}
-    broken = {own.name for own in left_out if own.is_fault and (own.origin, own.name) not in given}
+    broken = {item.name for item in left_out if item.is_fault and (item.origin, item.name) not in given}
     return [piece for piece in pieces if piece.name not in broken]
 
 

@@ -34,11 +34,11 @@ def _message(path: str, field: GribField) -> bytes:
 
 
 def _placement(path: str, field: GribField) -> tuple[AtPoints, bool]:
-    if (found := _PLACEMENTS.get(field.grid_id)) is None:
+    if (placement := _PLACEMENTS.get(field.grid_id)) is None:
         if len(_PLACEMENTS) >= _KEPT_PLACEMENTS:
             _PLACEMENTS.clear()
-        found = _PLACEMENTS[field.grid_id] = grib_index.placement(_message(path, field), field.part)
-    return found
+        placement = _PLACEMENTS[field.grid_id] = grib_index.placement(_message(path, field), field.part)
+    return placement
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,9 +56,9 @@ def identify(piece: Piece, level: Level | None, standard_name: str, overrides: O
     if name:
         piece = replace(piece, name=name, is_known=True, rank=rank, limits=possible_range(name))
     else:
-        piece = _under_its_own_name(piece, parameter, level)
+        piece = _named_as_unknown(piece, parameter, level)
     spellings = (piece.name, piece.name_in_file)
-    stated = next((overrides.units[own] for own in spellings if own in overrides.units), None)
+    stated = next((overrides.units[spelling] for spelling in spellings if spelling in overrides.units), None)
     piece = replace(piece, units_in_file=stated or piece.units_in_file)
     try:
         return _converted(piece, level) if name else _converted_if_possible(piece, parameter)
@@ -124,7 +124,7 @@ def _is_orography(piece: Piece, level: Level | None) -> bool:
     return not (np.abs(last - first) > 1 + 1e-3 * np.nanmax(np.abs(first))).any()
 
 
-def _under_its_own_name(piece: Piece, parameter: Variable | None, level: Level | None) -> Piece:
+def _named_as_unknown(piece: Piece, parameter: Variable | None, level: Level | None) -> Piece:
     """A field that is none of heatcast's, under a name that cannot be mistaken for one."""
     if level is None:
         return piece

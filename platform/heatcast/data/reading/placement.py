@@ -42,13 +42,13 @@ class OnAxes:
 
     def window(self, rows: range) -> tuple[slice, ...]:
         """The part of each of the file's two axes that holds these canonical rows."""
-        own = self.rows[rows]
-        return slice(int(own.min()), int(own.max()) + 1), slice(None)
+        file_rows = self.rows[rows]
+        return slice(int(file_rows.min()), int(file_rows.max()) + 1), slice(None)
 
     def arrange(self, values: Array, rows: range) -> Array:
         """From that part, on the last two axes, to (..., latitude, longitude)."""
-        own = self.rows[rows]
-        return values[..., as_slice(own - own.min()), :][..., as_slice(self.columns)]
+        file_rows = self.rows[rows]
+        return values[..., as_slice(file_rows - file_rows.min()), :][..., as_slice(self.columns)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +59,12 @@ class AtPoints:
     points: Array  # (latitude, longitude): the place of each cell in the list
 
     def window(self, rows: range) -> tuple[slice, ...]:
-        own = self.points[rows.start : rows.stop : rows.step]
-        return (slice(int(own.min()), int(own.max()) + 1),)
+        points = self.points[rows.start : rows.stop : rows.step]
+        return (slice(int(points.min()), int(points.max()) + 1),)
 
     def arrange(self, values: Array, rows: range) -> Array:
-        own = self.points[rows.start : rows.stop : rows.step]
-        return np.asarray(np.take(values, own - own.min(), axis=-1))
+        points = self.points[rows.start : rows.stop : rows.step]
+        return np.asarray(np.take(values, points - points.min(), axis=-1))
 
 
 def on_axes(latitude: Array, longitude: Array) -> OnAxes:

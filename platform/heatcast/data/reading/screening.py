@@ -64,15 +64,15 @@ def blank_codes(values: Array) -> dict[int, float]:
 
     Takes (record, member, latitude, longitude), and returns an example for each record that had some.
     """
-    found = {}
+    examples = {}
     lowest = np.fmin.reduce(values, axis=(-2, -1))
     for record, member in np.argwhere(np.isin(lowest, _CODES)):
         field, code = values[record, member], lowest[record, member]
         is_code = field == code
         if not (field[~is_code] < code / 2).any():
             field[is_code] = np.nan
-            found[int(record)] = float(code)
-    return found
+            examples[int(record)] = float(code)
+    return examples
 
 
 def blank_outside(
@@ -82,14 +82,14 @@ def blank_outside(
 
     With `spare_whole`, a field that varies but has no possible value is kept, for its units to be looked at.
     """
-    found = {}
+    examples = {}
     low, high = limits
     lowest, highest = _extremes(values)
     for record, member in np.argwhere((lowest < low) | (highest > high)):
         least, most = float(lowest[record, member]), float(highest[record, member])
-        found[int(record)] = least if least < low else most
+        examples[int(record)] = least if least < low else most
         if spare_whole and (most < low or least > high) and ANY_NUMBER[0] < least < most < ANY_NUMBER[1]:
             continue
         field = values[record, member]
         field[(field < low) | (field > high)] = np.nan
-    return found
+    return examples

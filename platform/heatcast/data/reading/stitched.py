@@ -81,8 +81,8 @@ class Stitched:
     def chunks(self, keys: Array, members: Array | None, rows: range) -> Chunks:
         touched: Chunks = {}
         for piece in self.pieces_near(keys):
-            for (_, records), (_, own_members) in _matches(piece, keys, members):
-                touched |= piece.stored.chunks(piece.when.places[records], own_members, rows)
+            for (_, records), (_, piece_members) in _matches(piece, keys, members):
+                touched |= piece.stored.chunks(piece.when.places[records], piece_members, rows)
         return touched
 
     def _merged(self, pieces: list[Piece], keys: Array, members: Array | None, reading: Reading) -> Array:
@@ -91,8 +91,8 @@ class Stitched:
         filled_by = np.full(shape[:2], -1)  # a position in `parts`
         parts: list[tuple[Piece, Array]] = []
         for piece in pieces:
-            for (cases, records), (slots, own_members) in _matches(piece, keys, members):
-                values = piece.read(records, own_members, reading)
+            for (cases, records), (slots, piece_members) in _matches(piece, keys, members):
+                values = piece.read(records, piece_members, reading)
                 parts.append((piece, records))
                 block = np.ix_(cases, slots)
                 if result is None and values.shape == shape:
@@ -125,7 +125,7 @@ def _check_agreement(held: Array, new: Array, *parts: tuple[Piece, Array]) -> No
     piece, records = parts[-1]
     case = piece.when.only(records)
     lead = f" + {case.leads[0] / HOUR:g} hours" if case.has_leads else ""
-    origins = " and ".join(dict.fromkeys(own.origin for own, _ in parts))
+    origins = " and ".join(dict.fromkeys(holder.origin for holder, _ in parts))
     raise UserError(
         f"Two records disagree on {piece.name} at {label(as_dates(case.starts, case.calendar)[0])}{lead}, "
         f"in {origins}. Leave one of them out."

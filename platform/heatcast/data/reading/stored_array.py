@@ -97,16 +97,20 @@ class StoredArray:
         where = tuple(positions.tobytes() for positions in box.values())
         if (self, where) not in reading.waiting:
             layout = self.layout
-            others = [own for own in reading.together if isinstance(own, StoredArray) and own.raw is self.raw]
+            others = [
+                array
+                for array in reading.together
+                if isinstance(array, StoredArray) and array.raw is self.raw
+            ]
             siblings = dict.fromkeys([self, *others])
-            levels = {dim: np.unique([own.fixed[dim] for own in siblings]) for dim in self.fixed}
+            levels = {dim: np.unique([array.fixed[dim] for array in siblings]) for dim in self.fixed}
             selection = {dim: as_slice(positions) for dim, positions in (box | levels).items()}
             selection |= dict(zip(layout.space_dims, layout.placement.window(reading.rows), strict=True))
             loaded = self.raw.isel(selection).load().transpose(*levels, *box, *layout.space_dims).values
             member_count = len(box[layout.member_dim]) if layout.member_dim else 1
-            for own in siblings:
-                level = loaded[tuple(np.searchsorted(levels[dim], own.fixed[dim]) for dim in levels)]
-                reading.waiting[own, where] = level.reshape(-1, member_count, *level.shape[len(box) :])
+            for array in siblings:
+                level = loaded[tuple(np.searchsorted(levels[dim], array.fixed[dim]) for dim in levels)]
+                reading.waiting[array, where] = level.reshape(-1, member_count, *level.shape[len(box) :])
         return reading.waiting.pop((self, where))
 
     def chunks(self, places: Array, members: Array, rows: range) -> Chunks:

@@ -49,7 +49,7 @@ class _Clock:
 
 
 def _time_coordinates(data: xr.DataArray) -> list[xr.DataArray]:
-    found = [
+    coords = [
         coord
         for name, coord in data.coords.items()
         if is_named_as_time(str(name), coord)
@@ -57,14 +57,14 @@ def _time_coordinates(data: xr.DataArray) -> list[xr.DataArray]:
         or time_values.holds_durations(coord)
     ]
     # A file's scalars reach all its variables. Where a variable names its own, the others are not its.
-    own = {*str(data.encoding.get("coordinates", "")).split(), *data.dims}
-    if len(found) > 3 and any(coord.name in own for coord in found):
-        found = [coord for coord in found if coord.name in own]
+    declared = {*str(data.encoding.get("coordinates", "")).split(), *data.dims}
+    if len(coords) > 3 and any(coord.name in declared for coord in coords):
+        coords = [coord for coord in coords if coord.name in declared]
     if any(
-        map(time_values.holds_dates, found)
+        map(time_values.holds_dates, coords)
     ):  # a bare `time` or `date` may only count or label the records
-        found = [coord for coord in found if _has_meaning(coord)]
-    return found
+        coords = [coord for coord in coords if _has_meaning(coord)]
+    return coords
 
 
 def _has_meaning(coord: xr.DataArray) -> bool:
@@ -74,7 +74,7 @@ def _has_meaning(coord: xr.DataArray) -> bool:
 def find_timing(data: xr.DataArray, dataset: xr.Dataset) -> tuple[tuple[str, ...], Timing | None]:
     """The dimensions along which a variable's time changes, and its records in their flattened order."""
     coords = _time_coordinates(data)
-    sizes = {str(dim): size for dim, size in data.sizes.items() if any(dim in own.dims for own in coords)}
+    sizes = {str(dim): size for dim, size in data.sizes.items() if any(dim in coord.dims for coord in coords)}
 
     def each_record(coord: xr.DataArray, values: Array) -> Array:
         steps = xr.Variable(coord.dims, values.astype(np.int64))
@@ -150,7 +150,7 @@ def _start_and_lead(dates: list[_Clock], lead: _Clock | None) -> tuple[_Clock, _
     dates = sorted(dates, key=lambda date: (date.values.astype(np.int64).mean(), date.role != _START))
     start, valid = dates[0], dates[-1]
     for other in dates[1:-1]:
-        if not any(np.array_equal(other.values, own.values) for own in (start, valid)):
+        if not any(np.array_equal(other.values, date.values) for date in (start, valid)):
             names = ", ".join(f"'{date.name}'" for date in dates)
             raise UserError(f"It has more dates than a start and a valid time: {names}. Remove the others.")
     if start is valid:

@@ -158,8 +158,8 @@ class TimeWindow:
         spans = [timing.spans for timing in timings if timing.spans is not None]
         overhangs = [timing.overhangs for timing in timings if timing.overhangs is not None]
         if len(spans) == len(timings):
-            lengths = [np.unique(np.concatenate(own)) for own in (spans, overhangs)]
-            if any(len(own) > 1 for own in lengths):
+            lengths = [np.unique(np.concatenate(values)) for values in (spans, overhangs)]
+            if any(len(values) > 1 for values in lengths):
                 return None
             return cls(statistic, _seconds(lengths[0][0]), _seconds(lengths[1][0]), True, time_of_day)
         if statistic == "mean" and usual_gap(valid) != DAY:

@@ -34,9 +34,9 @@ def reader_of(name):
 )
 def test_real_indexes_list_all_that_is_offered(outside_data, centre, name):
     index = parse_index(centre, outside_data(f"feeds/{name}").read_bytes(), name)
-    found = {own: index[Key(*parameter_of(centre, own)[:2], None, 0)] for own in offered(centre)}
-    assert len(set(found.values())) == len(found) >= 74
-    assert found["t2m"].offset == {"ecmwf": 5880012, "noaa": 414591098}[centre]
+    extents = {name: index[Key(*parameter_of(centre, name)[:2], None, 0)] for name in offered(centre)}
+    assert len(set(extents.values())) == len(extents) >= 74
+    assert extents["t2m"].offset == {"ecmwf": 5880012, "noaa": 414591098}[centre]
 
 
 def test_real_indexes_give_members_and_six_hour_extremes(outside_data):
@@ -155,7 +155,7 @@ def test_nothing_is_fetched_twice_but_a_message_that_was_damaged_on_the_disk(
         survey = survey_of(reader_of("gefs"), CYCLE, 1)
         survey.reader.download(survey.places)
     assert set(mirror.sent.values()) == {1}
-    for file in (own for own in tmp_path.glob("feeds/*/*") if own.read_bytes().startswith(b"GRIB")):
+    for file in (path for path in tmp_path.glob("feeds/*/*") if path.read_bytes().startswith(b"GRIB")):
         file.write_bytes(file.read_bytes()[:50])
     grid, values = survey.read("t2m", 6, 1)
     np.testing.assert_allclose(values, temperature(CYCLE, 6, 1, *grid.centres()), atol=0.1)
@@ -182,11 +182,11 @@ def test_an_incomplete_cycle_gives_way_to_the_one_before_and_a_missing_member_is
 def test_an_initial_state_has_the_models_history_in_era5s_units(mirror_of, feed, cycle):
     mirror_of({cycle - back * SIX_HOURS: 0 for back in range(3)})
     state = initial_state(reader_of(feed), RequiredInputs(("t2m", "z500"), GRID, 6, 12), cycle)
-    found = open_source(state.uri)
+    analyses = open_source(state.uri)
     expected = np.array([temperature(cycle, back, 0, *GRID.centres()) for back in (-12, -6, 0)])
-    assert (state.start, found["time"].values[-1]) == (cycle, np.datetime64(cycle))
-    np.testing.assert_allclose(found["t2m"], expected, atol=0.1)
-    np.testing.assert_allclose(found["z500"], 9.80665 * (5000 + 16 * (expected - 262)), atol=20)
+    assert (state.start, analyses["time"].values[-1]) == (cycle, np.datetime64(cycle))
+    np.testing.assert_allclose(analyses["t2m"], expected, atol=0.1)
+    np.testing.assert_allclose(analyses["z500"], 9.80665 * (5000 + 16 * (expected - 262)), atol=20)
 
 
 def test_the_latest_state_falls_back_and_a_daily_model_gets_whole_days(mirror_of):

@@ -83,7 +83,7 @@ def as_dataset(values, form, version, rng):
     if form["space"] == "points":
         data = data.stack(values=list(GRID)).reset_index("values").isel(values=rng.permutation(72))
     elif form["space"] == "two dimensions":
-        latitude, longitude = (own.values for own in xr.broadcast(data["latitude"], data["longitude"]))
+        latitude, longitude = (coord.values for coord in xr.broadcast(data["latitude"], data["longitude"]))
         data = data.drop_vars(list(GRID)).rename(latitude="y", longitude="x")
         data = data.assign_coords(lat=(("y", "x"), latitude), lon=(("y", "x"), longitude))
     data = data.transpose(*map(str, rng.permutation(data.dims)))
@@ -102,7 +102,7 @@ def write(folder, form):
     copies += {None: [], "same": [(values, "0001")], "preliminary": [(changed, "0005")]}[form["repeat"]]
     copies += [(changed, "0001")] if form["fault"] == "conflict" else []
     if form["container"].startswith("grib"):
-        messages = [own for copy, version in copies for own in as_grib(copy, form, version)]
+        messages = [encoded for copy, version in copies for encoded in as_grib(copy, form, version)]
         messages += [ncep(250, 0, 0, surface, 2) for surface in (1, 7, 102)] if form["clutter"] else []
         (folder / "all").write_bytes(b"".join(messages[at] for at in rng.permutation(len(messages))))
         return
@@ -125,10 +125,10 @@ def test_it_never_reads_another_number(form):
             with pytest.raises(UserError, match=CAUSES[fault]):
                 open_source(folder).load()
             return
-        found = open_source(folder)["t2m"].load()
+        opened = open_source(folder)["t2m"].load()
     expected = KNOWN.copy()
     if form["code"] is not None:
         expected[1, 0, 1, 2, 3] = np.nan
-    at_starts = found.sel(time=START + hours(STARTS), prediction_timedelta=hours(LEADS), **GRID)
+    at_starts = opened.sel(time=START + hours(STARTS), prediction_timedelta=hours(LEADS), **GRID)
     np.testing.assert_allclose(at_starts, expected, atol=2e-3)
-    assert found.count() == at_starts.count()
+    assert opened.count() == at_starts.count()

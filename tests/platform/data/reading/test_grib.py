@@ -26,8 +26,8 @@ TEMPERATURE, DEWPOINT, AIR_PRESSURE, HEIGHT = (0, 0), (0, 6), (3, 0), (3, 5)
 
 def means(folder, data):
     return {
-        name: pytest.approx(float(own.mean()))
-        for name, own in open_source(written(folder, "a", data)).items()
+        name: pytest.approx(float(variable.mean()))
+        for name, variable in open_source(written(folder, "a", data)).items()
     }
 
 
@@ -45,8 +45,8 @@ def test_a_field_is_its_parameter_and_its_type_of_level(tmp_path):
         "pres_80m": (99_050, *AIR_PRESSURE, ABOVE_GROUND, 80),
         "pres_maxWind": (22_000, *AIR_PRESSURE, MOST_WIND),
     }
-    assert means(tmp_path, [ncep(*own) for own in gfs.values()]) == {
-        name: own[0] for name, own in gfs.items()
+    assert means(tmp_path, [ncep(*field) for field in gfs.values()]) == {
+        name: field[0] for name, field in gfs.items()
     }
 
 
@@ -89,8 +89,8 @@ def test_an_ensembles_mean_and_spread_are_not_members(tmp_path):
     )
     members = [message(290 + n, productDefinitionTemplateNumber=1, number=n, shortName="2t") for n in (1, 2)]
     assert means(tmp_path, [mean, spread]) == {"t2m": 291, "t2m_spread": 1}
-    found = open_source(written(tmp_path, "b", [mean, *members, message(290)]))
-    assert found["t2m"][0, :, 0, 0].values.tolist() == [290, 291, 292]  # the control has no number
+    opened = open_source(written(tmp_path, "b", [mean, *members, message(290)]))
+    assert opened["t2m"][0, :, 0, 0].values.tolist() == [290, 291, 292]  # the control has no number
 
 
 @pytest.mark.parametrize("edition", [1, 2])
@@ -105,10 +105,10 @@ def test_values_lie_where_eccodes_iterator_puts_them(tmp_path, edition, mode):
         LONGITUDE[:4] - 60,
     ):
         encoded = message(kelvin(0, longitude=longitude), edition=edition, mode=mode, longitude=longitude)
-        found = open_source(written(tmp_path, "a", [encoded]))["t2m"][0].load()
-        expected = kelvin(0, found["latitude"].values[:, None], found["longitude"].values)
-        np.testing.assert_allclose(found, expected, atol=1e-3)
-        by_place = found.assign_coords(longitude=found["longitude"] % 360).to_series()
+        opened = open_source(written(tmp_path, "a", [encoded]))["t2m"][0].load()
+        expected = kelvin(0, opened["latitude"].values[:, None], opened["longitude"].values)
+        np.testing.assert_allclose(opened, expected, atol=1e-3)
+        by_place = opened.assign_coords(longitude=opened["longitude"] % 360).to_series()
         points = eccodes.codes_grib_get_data(eccodes.codes_new_from_message(encoded))
         ours = [by_place[point.lat, point.lon % 360] for point in points]
         np.testing.assert_allclose(ours, [point.value for point in points], atol=1e-3)
@@ -128,8 +128,8 @@ def test_era5s_monthly_means_keep_their_name(tmp_path):
 
 @pytest.mark.parametrize("mode", [16, 48, 80, 144])
 def test_lines_that_alternate_in_direction(tmp_path, mode):
-    found = open_source(written(tmp_path, "a", [message(mode=mode)]))
-    np.testing.assert_allclose(found["t2m"][0], kelvin(0), atol=1e-3)
+    opened = open_source(written(tmp_path, "a", [message(mode=mode)]))
+    np.testing.assert_allclose(opened["t2m"][0], kelvin(0), atol=1e-3)
 
 
 def test_the_index_gives_byte_ranges_that_decode_alone(tmp_path):
@@ -177,8 +177,8 @@ def cds(value, *versions):
     ],
 )
 def test_final_data_wins(tmp_path, files):
-    found = open_source([written(tmp_path, f"part{n}", data) for n, data in enumerate(files)])
-    np.testing.assert_array_equal(found["t2m"], np.full((1, 6, 12), 290))
+    opened = open_source([written(tmp_path, f"part{n}", data) for n, data in enumerate(files)])
+    np.testing.assert_array_equal(opened["t2m"], np.full((1, 6, 12), 290))
 
 
 @pytest.mark.parametrize(

@@ -180,13 +180,13 @@ def test_a_truth_that_is_coded_as_forecasts(tmp_path):
 def test_daily_variables_with_different_stamps_share_their_days(tmp_path):
     written(tmp_path, "tasmax.nc", analysis(range(12, 120, 24), "tasmax"))
     written(tmp_path, "psl.nc", analysis(range(0, 120, 24), "psl", 1e5, units="Pa"))
-    found = open_source(tmp_path)
-    np.testing.assert_array_equal(found["time"], dates(list(range(0, 120, 24))))
-    np.testing.assert_allclose(found["tasmax"], kelvin(range(12, 120, 24)), rtol=1e-6)
-    assert found["msl"].notnull().all()
+    opened = open_source(tmp_path)
+    np.testing.assert_array_equal(opened["time"], dates(list(range(0, 120, 24))))
+    np.testing.assert_allclose(opened["tasmax"], kelvin(range(12, 120, 24)), rtol=1e-6)
+    assert opened["msl"].notnull().all()
 
 
 def test_in_earth2studios_names_u100_is_a_pressure_level(tmp_path):
     data = xr.merge(analysis([0], name, value, units="") for name, value in (("u100m", 5.0), ("u100", 30.0)))
-    found = open_source(written(tmp_path, "a.nc", data))
-    assert (found["u100"].mean(), found["u100hPa"].mean()) == (5, 30)
+    opened = open_source(written(tmp_path, "a.nc", data))
+    assert (opened["u100"].mean(), opened["u100hPa"].mean()) == (5, 30)

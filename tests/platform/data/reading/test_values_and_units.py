@@ -37,9 +37,9 @@ def test_a_packed_field_that_was_never_written_is_missing(tmp_path):
     packed = np.round((kelvin([0, 6]) - 280) / 0.001).astype("int16")
     packed[1] = netCDF4.default_fillvals["i2"]  # it would unpack to a plausible 247 K
     data = analysis([0, 6], scale_factor=0.001, add_offset=280.0)
-    found = open_source(written(tmp_path, "a.nc", data.copy(data={"t2m": packed})))["t2m"]
-    np.testing.assert_allclose(found[0], kelvin(0), atol=1e-3)
-    assert found[1].isnull().all()
+    opened = open_source(written(tmp_path, "a.nc", data.copy(data={"t2m": packed})))["t2m"]
+    np.testing.assert_allclose(opened[0], kelvin(0), atol=1e-3)
+    assert opened[1].isnull().all()
 
 
 @pytest.mark.parametrize(
@@ -113,8 +113,8 @@ def test_units_whose_side_is_unclear_are_asked_about(tmp_path):
      ("uwnd", "km/h", 36, (10, "m s-1")), ("air", "furlongs", 20, (20, "furlongs")), ("ta", "", 20, (20, None))],
 )  # fmt: skip
 def test_a_value_is_converted_or_keeps_its_units(tmp_path, name, units, value, expected):
-    found = open_source(written(tmp_path, "a.nc", analysis([0], name, value, units=units)))[name]
-    assert (found.values[0, 0, 0], found.attrs.get("units")) == (pytest.approx(expected[0]), expected[1])
+    opened = open_source(written(tmp_path, "a.nc", analysis([0], name, value, units=units)))[name]
+    assert (opened.values[0, 0, 0], opened.attrs.get("units")) == (pytest.approx(expected[0]), expected[1])
 
 
 def test_a_variable_in_unknown_units_blocks_only_itself(tmp_path):

@@ -76,9 +76,9 @@ def test_a_day_that_lacks_an_hour_is_not_scored(tmp_path):
 
 
 def test_a_six_hour_maximum_is_not_called_daily(tmp_path):
-    found = open_source(written(tmp_path, "gefs", gefs((end - 6, end) for end in range(6, 25, 6))))
-    assert list(found) == ["mx2t6"]
-    assert "daily" not in found["mx2t6"].attrs["long_name"]
+    opened = open_source(written(tmp_path, "gefs", gefs((end - 6, end) for end in range(6, 25, 6))))
+    assert list(opened) == ["mx2t6"]
+    assert "daily" not in opened["mx2t6"].attrs["long_name"]
 
 
 @pytest.mark.parametrize(
@@ -131,10 +131,10 @@ def in_netcdf(joules):
 @pytest.mark.parametrize(
     "files",
     [
-        [[message(own, edition=1, shortName="ttr", step=6 * n) for n, own in enumerate(JOULES, 1)]],
+        [[message(joules, edition=1, shortName="ttr", step=6 * n) for n, joules in enumerate(JOULES, 1)]],
         [
-            [message(own, stepType="accum", shortName="ttr", stepRange=f"0-{6 * n}")]
-            for n, own in enumerate(JOULES, 1)
+            [message(joules, stepType="accum", shortName="ttr", stepRange=f"0-{6 * n}")]
+            for n, joules in enumerate(JOULES, 1)
         ],
         [[ncep(FLUXES[:n].mean(), 5, 193, 8, 0, f"0-{6 * n}", "avg") for n in range(1, 5)]],
         [in_netcdf(JOULES)],
@@ -142,9 +142,9 @@ def in_netcdf(joules):
     ],
 )
 def test_radiation_since_the_start_is_differenced(tmp_path, files):
-    found = open_source([written(tmp_path, f"part{n}", data) for n, data in enumerate(files)])
-    assert lead_hours(found) == [6, 12, 18, 24]
-    np.testing.assert_allclose(found["olr"][0], FLUXES + 0 * JOULES, rtol=1e-5)
+    opened = open_source([written(tmp_path, f"part{n}", data) for n, data in enumerate(files)])
+    assert lead_hours(opened) == [6, 12, 18, 24]
+    np.testing.assert_allclose(opened["olr"][0], FLUXES + 0 * JOULES, rtol=1e-5)
 
 
 @pytest.mark.parametrize("leads", [[12], [6, 12], [0, 3, 6, 24]])
@@ -155,15 +155,15 @@ def test_sums_in_grib_1_run_from_the_start_even_in_a_cold_region(tmp_path, leads
         for name, rate in rates.items()
         for lead in leads
     ]
-    found = open_source(written(tmp_path, "a", sums))
-    np.testing.assert_allclose(found["olr"], 140, rtol=1e-5)
-    np.testing.assert_allclose(found["tp"][0, :, 0, 0], 0.5 * np.diff(sorted({0, *leads})))
+    opened = open_source(written(tmp_path, "a", sums))
+    np.testing.assert_allclose(opened["olr"], 140, rtol=1e-5)
+    np.testing.assert_allclose(opened["tp"][0, :, 0, 0], 0.5 * np.diff(sorted({0, *leads})))
 
 
 def test_era5_lands_sums_since_midnight_are_differenced(tmp_path):
     data = analysis(range(6, 49, 6), "ttr", np.tile(JOULES, (2, 1, 1)), units="J m**-2")
-    found = open_source(written(tmp_path, "a.nc", data))["olr"]
-    np.testing.assert_allclose(found[:, 0, 0], np.tile(FLUXES.ravel(), 2), rtol=1e-5)
+    opened = open_source(written(tmp_path, "a.nc", data))["olr"]
+    np.testing.assert_allclose(opened[:, 0, 0], np.tile(FLUXES.ravel(), 2), rtol=1e-5)
 
 
 def test_rain_since_the_start_and_in_buckets_reads_as_each_steps(tmp_path):
