@@ -62,7 +62,7 @@ class Cluster(ThreadingHTTPServer):
         if verb == "delete":
             self.job = None
         self.polls += 1
-        return 200, resource
+        return 200, rayjob
 
 
 class Handler(BaseHTTPRequestHandler):
