@@ -26,16 +26,16 @@ def extremes_tiling(shape: tuple[int, ...], values: int, chunk: Chunk) -> Tiling
     return tiling(shape, (values + len(PERCENTILES)) * (4 * chunk.leads + 24), chunk.rows)
 
 
-def extremes(made: Forecast, config: ModelClimateConfig, mapper: Mapper = serial_map) -> str:
+def extremes(forecast: Forecast, config: ModelClimateConfig, mapper: Mapper = serial_map) -> str:
     """The URI of a store with each variable's EFI and shift of tails."""
-    request, stage = made.request, Stage.keyed("extremes", made.uri, config)
+    request, stage = forecast.request, Stage.keyed("extremes", forecast.uri, config)
     writer = StoreWriter(f"{stage.uri}/extremes.zarr")
 
     def build() -> None:
         climate_uris = [model_climate(request, start, config, mapper) for start in request.starts]
         values = len(request.roster) if request.config.output == "members" else len(DISTRIBUTION_LEVELS)
-        chunk = made.stored().chunk
-        chunk = chunk._replace(rows=min(chunk.rows, _climate(made, climate_uris[0]).chunk.rows))
+        chunk = forecast.stored().chunk
+        chunk = chunk._replace(rows=min(chunk.rows, _climate(forecast, climate_uris[0]).chunk.rows))
         writer.begin(request.frame(), {})
         for name in request.variables:
             for suffix, what in ((EFI_SUFFIX, "extreme forecast index"), (SHIFT_SUFFIX, "shift of tails")):
@@ -44,7 +44,7 @@ def extremes(made: Forecast, config: ModelClimateConfig, mapper: Mapper = serial
                 )
         tiles = extremes_tiling(request.grid.shape, values, chunk)
         tasks = [(position, uri, rows) for position, uri in enumerate(climate_uris) for rows in tiles.tiles]
-        write = partial(_write_tile, made, writer.uri)
+        write = partial(_write_tile, forecast, writer.uri)
         list(for_cpu_work(mapper)(write, tasks, "extreme forecast index", memory_bytes=tiles.memory_bytes))
         writer.finish()
 
@@ -52,9 +52,11 @@ def extremes(made: Forecast, config: ModelClimateConfig, mapper: Mapper = serial
     return writer.uri
 
 
-def _climate(made: Forecast, uri: str, name: str | None = None, rows: range | None = None) -> StoredMembers:
+def _climate(
+    forecast: Forecast, uri: str, name: str | None = None, rows: range | None = None
+) -> StoredMembers:
     """A model climate's percentiles of one variable, as if they were members."""
-    return StoredMembers(uri, [f"{name or made.request.variables[0]}_quantile"], rows)
+    return StoredMembers(uri, [f"{name or forecast.request.variables[0]}_quantile"], rows)
 
 
 def _by_cell(field: Array | Summary) -> Array:
@@ -64,13 +66,13 @@ def _by_cell(field: Array | Summary) -> Array:
     return np.moveaxis(kept if len(kept) else values, 0, -1)
 
 
-def _write_tile(made: Forecast, uri: str, task: tuple[int, str, range]) -> None:
+def _write_tile(forecast: Forecast, uri: str, task: tuple[int, str, range]) -> None:
     (position, climate_uri, rows), writer = task, StoreWriter(uri)
-    start, lead_hours = made.request.starts[position], made.request.lead_hours
-    for name in made.request.variables:
-        stored: Forecaster[Array | Summary] = made.stored([name], rows)
+    start, lead_hours = forecast.request.starts[position], forecast.request.lead_hours
+    for name in forecast.request.variables:
+        stored: Forecaster[Array | Summary] = forecast.stored([name], rows)
         forecasts = stored.rollout(start, lead_hours)
-        climates = _climate(made, climate_uri, name, rows).rollout(climate_time(start), lead_hours)
+        climates = _climate(forecast, climate_uri, name, rows).rollout(climate_time(start), lead_hours)
         for leads in bands(len(lead_hours), writer.array(name + EFI_SUFFIX).chunks[1]):
             indices, shifts = [], []
             for _ in leads:

@@ -38,7 +38,9 @@ class ChanceFit(Config):
         for day in range(len(shares)):
             weights = self.weights[min(day, len(self.weights) - 1)]
             predictors = _predictors(shares[day], climate[day].astype(np.float32), min(members, self.members))
-            result[day] = expit(sum(weight * own for weight, own in zip(weights, predictors, strict=True)))
+            result[day] = expit(
+                sum(weight * predictor for weight, predictor in zip(weights, predictors, strict=True))
+            )
         return result.round(3)
 
 
@@ -56,7 +58,7 @@ def binned_cases(shares: Array, climate: Array, outcomes: Array, areas: Array) -
 
 def fit_chances(sums: Array, starts: int, members: int) -> ChanceFit:
     """From the `binned_cases` of so many starts, added up."""
-    by_day = [_fit_day(own, starts, members) for own in sums]
+    by_day = [_fit_day(day_sums, starts, members) for day_sums in sums]
     return ChanceFit(members=members, weights=[weights.round(4).tolist() for weights in by_day])
 
 

@@ -59,10 +59,10 @@ def days(*members):
 
 def test_a_heatwave_is_a_members_own_run_of_days():
     hot = days("###....", "#.#.#.#", ".##.###", "###.###")
-    found = heatwaves(np.arange(7.0)[:, None] + 0 * hot, hot, np.zeros((0, 1), bool), 3)
-    np.testing.assert_array_equal(found.inside, days("###....", ".......", "....###", "###.###"))
-    np.testing.assert_array_equal(found.onset, days("#......", ".......", "....#..", "#......"))
-    assert (found.length.tolist(), found.peak.tolist()) == ([3, 0, 3, 3], [2, 0, 6, 2])
+    spells = heatwaves(np.arange(7.0)[:, None] + 0 * hot, hot, np.zeros((0, 1), bool), 3)
+    np.testing.assert_array_equal(spells.inside, days("###....", ".......", "....###", "###.###"))
+    np.testing.assert_array_equal(spells.onset, days("#......", ".......", "....#..", "#......"))
+    assert (spells.length.tolist(), spells.peak.tolist()) == ([3, 0, 3, 3], [2, 0, 6, 2])
 
 
 def test_a_spell_that_began_before_the_start_counts():

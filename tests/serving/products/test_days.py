@@ -19,22 +19,22 @@ def test_days_and_nights_are_those_of_each_longitudes_own_calendar(hour, step, s
     values = np.random.default_rng(seed).normal(size=(steps * (days + 2), 1, 1, len(LONGITUDES))).astype("f4")
     zones = local_zones(start, LONGITUDES, step)
     series = Series(values[2 * steps :], 1, steps, zones, values[: 2 * steps])
-    highs, lows = (on_dates(own(range(days)), zones)[:, 0, 0] for own in (series.highs, series.lows))
+    highs, lows = (on_dates(by_day(range(days)), zones)[:, 0, 0] for by_day in (series.highs, series.lows))
 
     times = pd.Timestamp(start) + pd.to_timedelta(step * np.arange(1 - 2 * steps, steps * days + 1), "h")
     for column, longitude in enumerate(LONGITUDES):
         offset = pd.Timedelta(hours=(longitude if longitude < 180 else longitude - 360) / 15)
-        own = pd.Series(values[:, 0, 0, column], times + offset)
+        local_series = pd.Series(values[:, 0, 0, column], times + offset)
         for day in range(days):
             midnight = pd.Timestamp(first_date(start) + day)
             afternoon = midnight + pd.Timedelta(hours=15) - offset
             if not pd.Timestamp(start) < afternoon <= times[-1]:
                 assert np.isnan(highs[day, column])
                 continue
-            assert highs[day, column] == own[own.index.normalize() == midnight].max()
+            assert highs[day, column] == local_series[local_series.index.normalize() == midnight].max()
             assert (
                 lows[day, column]
-                == own[midnight - pd.Timedelta(hours=12) : midnight + pd.Timedelta(hours=12)].min()
+                == local_series[midnight - pd.Timedelta(hours=12) : midnight + pd.Timedelta(hours=12)].min()
             )
 
 

@@ -15,27 +15,31 @@ def climate(days):
     rng, shape = np.random.default_rng(days), (7, 90)
     mean, std = rng.normal(290, 4, (days, *shape)), rng.uniform(0.5, 5, (days, *shape))
     anomalies = np.sort(rng.normal(size=(40, *shape)), axis=0)
-    own = Distribution(*(part.astype("f4") for part in (mean, std, anomalies)))
-    return own, own.mean[:, None] + own.std[:, None] * own.anomalies
+    distribution = Distribution(*(part.astype("f4") for part in (mean, std, anomalies)))
+    return distribution, distribution.mean[:, None] + distribution.std[:, None] * distribution.anomalies
 
 
 @pytest.mark.parametrize(("days", "level"), [(1, 0.95), (13, 0.95), (25, 0.95), (3, 0.1)])
 def test_a_pooled_quantile_is_numpys(days, level):
-    own, values = climate(days)
+    distribution, values = climate(days)
     np.testing.assert_allclose(
-        pooled_quantile(own, level), np.quantile(values, level, axis=(0, 1)), atol=1e-4
+        pooled_quantile(distribution, level), np.quantile(values, level, axis=(0, 1)), atol=1e-4
     )
 
 
 def test_a_value_at_the_limit_is_not_above_it():
-    own, values = climate(2)
-    np.testing.assert_array_equal(chance_above(own, 292.0), (values > 292).mean(axis=1))
-    np.testing.assert_array_equal(chance_above(own, values[:, 29]), (values > values[:, 29:30]).mean(axis=1))
+    distribution, values = climate(2)
+    np.testing.assert_array_equal(chance_above(distribution, 292.0), (values > 292).mean(axis=1))
+    np.testing.assert_array_equal(
+        chance_above(distribution, values[:, 29]), (values > values[:, 29:30]).mean(axis=1)
+    )
 
 
 def test_the_forecast_index_of_blocks_adds_up_to_earthkits():
-    own, values = climate(1)
+    distribution, values = climate(1)
     members = np.random.default_rng(0).normal(292, 4, (1, 9, 7, 90)).astype("f4")
-    summed = summed_forecast_index(own, members[:, :4]) + summed_forecast_index(own, members[:, 4:])
+    summed = summed_forecast_index(distribution, members[:, :4]) + summed_forecast_index(
+        distribution, members[:, 4:]
+    )
     expected = efi(values[0].reshape(40, -1), members[0].reshape(9, -1))
     np.testing.assert_allclose(summed.ravel() / 9, expected, atol=2e-3)

@@ -42,12 +42,12 @@ CONFIG = ProductsConfig(regions=REGIONS, event=EventConfig(regions=REGIONS[:1], 
 BY_LEAD = CONFIG.model_copy(update={"days": "lead"})
 
 
-@pytest.fixture(product_set="module")
+@pytest.fixture(scope="module")
 def job(tiny):
     return Inference.of(*tiny).request
 
 
-def made(job, config=CONFIG):
+def products_of(job, config=CONFIG):
     return products(forecast(job, byproduct=HeatCounts(config)), config)
 
 
@@ -69,27 +69,27 @@ def reduced_from(values, job, days="lead", **divided):
 
 
 def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
-    found, members = (
-        Products(made(job, BY_LEAD)),
+    stored, members = (
+        Products(products_of(job, BY_LEAD)),
         open_forecast(forecast(job).uri)["t2m"].coarsen(prediction_timedelta=2),
     )
     np.testing.assert_array_equal(
-        found.dataset["t2m_above_308.15_raw"], (members.max() > 308.15).mean("realization")
+        stored.dataset["t2m_above_308.15_raw"], (members.max() > 308.15).mean("realization")
     )
     np.testing.assert_array_equal(
-        found.dataset["hot_night_raw"], (members.min() > 293.15).mean("realization")
+        stored.dataset["hot_night_raw"], (members.min() > 293.15).mean("realization")
     )
-    np.testing.assert_array_equal(found.dataset["t2m_worst_member"], members.max().argmax("realization"))
-    assert found.dataset["t2m_above_308.15"].max() > 0
+    np.testing.assert_array_equal(stored.dataset["t2m_worst_member"], members.max().argmax("realization"))
+    assert stored.dataset["t2m_above_308.15"].max() > 0
     summary = Products(
-        made(
+        products_of(
             replace(job, config=job.config.model_copy(update={"output": "summary", "batch_size": 4})), BY_LEAD
         )
     )
-    xr.testing.assert_allclose(summary.dataset, found.dataset)
-    assert summary.described == found.described
-    assert found.skill("hot_night", 1)["value"] > 0
-    assert any(own["ensemble"] for own in found.described["long_lasting"])
+    xr.testing.assert_allclose(summary.dataset, stored.dataset)
+    assert summary.described == stored.described
+    assert stored.skill("hot_night", 1)["value"] > 0
+    assert any(record["ensemble"] for record in stored.described["long_lasting"])
 
 
 def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
@@ -110,14 +110,19 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
     for number, member in enumerate([".###.", "##.##", ".####", "....."]):
         values[:, number, *cell] = [340 + day if mark == "#" else 250 for day, mark in enumerate(member)]
     reduced = reduced_from({"t2m": values}, job)
-    found = {name: layer[..., *cell].tolist() for name, layer in reduced.items()}
+    at_cell = {name: layer[..., *cell].tolist() for name, layer in reduced.items()}
     assert job.grid.latitude[cell[0]] < 0
     assert str(job.starts[0] + hours(72))[:10] == "2004-01-01"
-    assert found["hot_day"] == [0.25, 0.75, 0.5, 0.75, 0.5]
-    assert found["heatwave"] == [0, 0.5, 0.5, 0.5, 0.25]
-    assert [found[f"heatwave_{part}"] for part in ("any", "onset", "length", "peak")] == [0.5, 2, 3.5, 343.5]
+    assert at_cell["hot_day"] == [0.25, 0.75, 0.5, 0.75, 0.5]
+    assert at_cell["heatwave"] == [0, 0.5, 0.5, 0.5, 0.25]
+    assert [at_cell[f"heatwave_{part}"] for part in ("any", "onset", "length", "peak")] == [
+        0.5,
+        2,
+        3.5,
+        343.5,
+    ]
     # Every hot day here is dangerous too, so all are severe, and those in a heatwave extreme.
-    assert (found["severe_heat"], found["extreme_heat"]) == (found["hot_day"], found["heatwave"])
+    assert (at_cell["severe_heat"], at_cell["extreme_heat"]) == (at_cell["hot_day"], at_cell["heatwave"])
     assert warning_levels(ProductSet.of(job, ProductsConfig()), reduced)[:, *cell].tolist() == [0, 2, 2, 2, 2]
     rules = [
         {"level": 1, "product": "hot_day", "probability": 0.3},
@@ -130,7 +135,7 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
         2,
         1,
     ]
-    unverified = Products(made(job, ProductsConfig()))
+    unverified = Products(products_of(job, ProductsConfig()))
     assert "no dewpoint (d2m)" in unverified.described["unavailable"]["heat_index"]
     assert unverified.skill("heatwave", 1)["verdict"] == "not verified"
 
@@ -139,19 +144,21 @@ def test_exports_carry_their_provenance_and_names_stay_text(job):
     config = ProductsConfig(
         regions=REGIONS, warnings=[{"level": 1, "product": "hot_night", "probability": 0.5}]
     )
-    files, found = exported(made(job, config), 1), Products(made(job, config))
+    files, stored = exported(products_of(job, config), 1), Products(products_of(job, config))
     netcdf = xr.open_dataset(files["products.nc"])
-    np.testing.assert_array_equal(netcdf["heatwave"], found.dataset["heatwave"])
+    np.testing.assert_array_equal(netcdf["heatwave"], stored.dataset["heatwave"])
     assert (netcdf.attrs["data_kind"], netcdf["heatwave_skill"].size) == ("simulated", 3)
     cells = pd.read_csv(files["warnings.csv"])
-    assert len(cells) == int((found.dataset["warning_level"][-1] > 0).sum()) > 0
+    assert len(cells) == int((stored.dataset["warning_level"][-1] > 0).sum()) > 0
     assert {"start", "models", "data_kind", "brier_skill", "skill_verdict"} <= set(cells)
     features = json.loads(storage.read_bytes(files["warnings.geojson"]))["features"]
     for row in cells.itertuples():
-        (own,) = (
+        (feature,) = (
             f for f in features if (f["properties"]["day"], f["properties"]["level"]) == (row.day, row.level)
         )
-        assert shapely.geometry.shape(own["geometry"]).intersects(shapely.Point(row.longitude, row.latitude))
+        assert shapely.geometry.shape(feature["geometry"]).intersects(
+            shapely.Point(row.longitude, row.latitude)
+        )
     assert set(pd.read_csv(io.BytesIO(storage.read_bytes(files["regions.csv"])))["region"]) == {
         NAMES[0],
         "'=1+1",
@@ -162,15 +169,15 @@ def as_summary(job):
     return replace(job, config=job.config.model_copy(update={"output": "summary"}))
 
 
-def assert_same_products(found, expected):
-    xr.testing.assert_allclose(found.dataset, expected.dataset, atol=1e-6)
-    assert found.described == expected.described
+def assert_same_products(actual, expected):
+    xr.testing.assert_allclose(actual.dataset, expected.dataset, atol=1e-6)
+    assert actual.described == expected.described
 
 
 def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
     job = replace(job, starts=job.starts[:4])
     new_storage("whole")
-    whole, members = Products(made(job)), forecast(job)
+    whole, members = Products(products_of(job)), forecast(job)
 
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.00025")
     divided = division(ProductSet.of(job, CONFIG), job.grid.shape, 8)
@@ -189,18 +196,18 @@ def test_quantiles_are_exact_beside_a_wild_member_and_a_dropped_one(job, block, 
     rng = np.random.default_rng(0)
     values = {name: rng.normal(295, 8, (6, 41, 12, 24)).astype("f4") for name in ("t2m", "heat_index")}
     values["t2m"][:, 3] = 1000
-    for own in values.values():
-        own[4:, 0] = np.nan
-    found = reduced_from(values, job, block=block, holds_highs=holds_highs)
+    for members in values.values():
+        members[4:, 0] = np.nan
+    layers = reduced_from(values, job, block=block, holds_highs=holds_highs)
 
     highs = values["t2m"][:, 1:].reshape(3, 2, 40, 12, 24).max(axis=1)
     plume = np.quantile(highs, PLUME_LEVELS, axis=1, method="inverted_cdf")
-    np.testing.assert_array_equal(found["t2m_plume"], plume.swapaxes(0, 1))
-    np.testing.assert_array_equal(found["t2m_worst_member"], 3)
-    np.testing.assert_array_equal(found["t2m_above_308.15"], (highs > 308.15).mean(axis=1).astype("f4"))
+    np.testing.assert_array_equal(layers["t2m_plume"], plume.swapaxes(0, 1))
+    np.testing.assert_array_equal(layers["t2m_worst_member"], 3)
+    np.testing.assert_array_equal(layers["t2m_above_308.15"], (highs > 308.15).mean(axis=1).astype("f4"))
     climate = job.record.climate("t2m_daily_max").distribution(job.starts[0] + hours([24, 48, 72]))
     index = extreme_forecast_index(np.moveaxis(highs, 1, -1), np.moveaxis(climate, 1, -1))
-    np.testing.assert_allclose(found["t2m_efi"], index, atol=1e-5)
+    np.testing.assert_allclose(layers["t2m_efi"], index, atol=1e-5)
 
 
 def test_reading_the_highs_day_by_day_changes_no_local_day(job):
@@ -213,39 +220,40 @@ def test_reading_the_highs_day_by_day_changes_no_local_day(job):
 
 
 def test_published_chances_are_calibrated_and_the_levels_are_verified(job):
-    found = Products(made(job))
-    chance, raw = found.dataset["hot_day"].values, found.dataset["hot_day_raw"].values
+    stored = Products(products_of(job))
+    chance, raw = stored.dataset["hot_day"].values, stored.dataset["hot_day_raw"].values
     assert np.nanmin(chance[raw == 0.5]) > 0
     assert np.nanmin(chance[raw == 1]) < 1
-    assert not (found.dataset["severe_heat"] > found.dataset["hot_day"]).any()
+    assert not (stored.dataset["severe_heat"] > stored.dataset["hot_day"]).any()
 
-    np.testing.assert_array_equal(found.dataset["warning_level"] > 0, chance >= np.float32(0.3))
-    by_lead = Products(made(job, BY_LEAD))
+    np.testing.assert_array_equal(stored.dataset["warning_level"] > 0, chance >= np.float32(0.3))
+    by_lead = Products(products_of(job, BY_LEAD))
     level, layers = by_lead.dataset["warning_level"].values, by_lead.dataset
     is_hot = (layers["t2m_truth"] > layers["t2m_threshold"].clip(298.15)).values
     weights = job.grid.areas() * job.record.land()
     hits, issued, due = (
-        (own * weights).sum(axis=(0, 2, 3)) for own in (is_hot & (level > 0), level > 0, is_hot)
+        (mask * weights).sum(axis=(0, 2, 3)) for mask in (is_hot & (level > 0), level > 0, is_hot)
     )
     scores = {
-        name: np.array(own["value"][0][:-1], float) for name, own in by_lead.described["level_scores"].items()
+        name: np.array(score["value"][0][:-1], float)
+        for name, score in by_lead.described["level_scores"].items()
     }
     assert hits.any()
     np.testing.assert_allclose(scores["hit_rate"], hits / due, atol=1e-4)
     with np.errstate(invalid="ignore"):  # a day without warnings has no ratio
         np.testing.assert_allclose(scores["false_alarm_ratio"], 1 - hits / issued, atol=1e-4)
 
-    records, (skill,) = found.described["long_lasting"], found.described["long_lasting_skill"]
-    chance, observed = (np.array([own[key] for own in records]) for key in ("ensemble", "observed"))
+    records, (skill,) = stored.described["long_lasting"], stored.described["long_lasting_skill"]
+    chance, observed = (np.array([record[key] for record in records]) for key in ("ensemble", "observed"))
     assert skill["value"] == pytest.approx(
         1 - np.sum((chance - observed) ** 2) / np.sum((0.3 - observed) ** 2), abs=1e-4
     )
 
 
 def test_with_every_member_dropped_nothing_is_claimed(job):
-    found = reduced_from(dict.fromkeys(("t2m", "heat_index"), np.full((6, 2, 12, 24), np.nan, "f4")), job)
-    np.testing.assert_array_equal(found.pop("t2m_worst_member"), -1)
-    assert all(np.isnan(values).all() for name, values in found.items() if "member" not in name)
+    layers = reduced_from(dict.fromkeys(("t2m", "heat_index"), np.full((6, 2, 12, 24), np.nan, "f4")), job)
+    np.testing.assert_array_equal(layers.pop("t2m_worst_member"), -1)
+    assert all(np.isnan(values).all() for name, values in layers.items() if "member" not in name)
 
 
 class Generated:
@@ -277,15 +285,15 @@ def test_the_largest_ensemble_fits_the_default_budget():
 
 def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_path, monkeypatch):
     job = replace(job, starts=job.starts[:1])
-    exact, product_set = Products(made(job, BY_LEAD)), ProductSet.of(job, BY_LEAD)
-    stored = open_forecast(forecast(job).uri).isel(time=0)
+    exact, product_set = Products(products_of(job, BY_LEAD)), ProductSet.of(job, BY_LEAD)
+    members = open_forecast(forecast(job).uri).isel(time=0)
     local_climate = LocalClimate(product_set, job.grid, job.record, job.starts[0], range(12))
     days, later = (
-        Days.of({name: stored[name].values for name in product_set.variables}, local_climate),
+        Days.of({name: members[name].values for name in product_set.variables}, local_climate),
         ("severe", "extreme"),
     )
     counts = counted(local_climate, days).items()
-    saved = {f"counts/{name}": own.astype(float) for name, own in counts if not name.startswith(later)}
+    saved = {f"counts/{name}": count.astype(float) for name, count in counts if not name.startswith(later)}
     saved["counts/members"] = np.array(8)
     # The ninth member was left out, and two of the others are far above any threshold.
     saved["counts/event_anomalies"] = np.array([[1.0] * 8 + [0], [-50.0] * 6 + [50, 50, 0]])[..., None]
@@ -294,24 +302,24 @@ def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_p
             histogram = CellHistogram.empty((12, 24))
             histogram.add(highs)
             parts = vars(histogram) | {"highest_member": highs.argmax(axis=0).astype("int32")}
-            saved |= {f"reduced/{name}_peak/{day}/{part}": own for part, own in parts.items()}
+            saved |= {f"reduced/{name}_peak/{day}/{part}": array for part, array in parts.items()}
     save_arrays(f"{tmp_path}/counts/0.safetensors", saved)
 
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
-    found = Products(products(Forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
-    assert found.day_kind == "lead"
-    np.testing.assert_array_equal(found.values("warning_level", 0), exact.values("warning_level", 0) > 0)
+    stored = Products(products(Forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
+    assert stored.day_kind == "lead"
+    np.testing.assert_array_equal(stored.values("warning_level", 0), exact.values("warning_level", 0) > 0)
     for name in exact.attrs:
         if name.startswith(later) or name == "warning_level":
             continue
         within_a_bin = {"plume": 0.3, "median": 0.3, "efi": 0.08}.get(name.rsplit("_")[-1], 1e-6)
-        np.testing.assert_allclose(found.values(name, 0), exact.values(name, 0), atol=within_a_bin)
-    assert found.described["long_lasting"][0]["ensemble"] == 0.25
+        np.testing.assert_allclose(stored.values(name, 0), exact.values(name, 0), atol=within_a_bin)
+    assert stored.described["long_lasting"][0]["ensemble"] == 0.25
 
 
 def test_a_fine_grid_is_packed_and_exported_by_bands(job, new_storage, monkeypatch):
     job = replace(job, starts=job.starts[-1:])
-    members, exact = forecast(job), Products(made(job))
+    members, exact = forecast(job), Products(products_of(job))
     exact_files = exported(exact.uri, 1)
     new_storage()
     monkeypatch.setattr(tiles, "_CHUNK_CELLS", 100)
@@ -330,18 +338,18 @@ def test_a_fine_grid_is_packed_and_exported_by_bands(job, new_storage, monkeypat
     for name, attrs in exact.attrs.items():
         step = 1 / 16 if attrs["units"] == "K" else 1 / 128 if attrs["kind"] == "index" else None
         expected = np.round(exact.values(name, 0) / step) * step if step else exact.values(name, 0)
-        for found in (packed.values(name, 0), packed.dataset[name][0], netcdf[name][0]):
-            np.testing.assert_array_equal(found, expected)
+        for actual in (packed.values(name, 0), packed.dataset[name][0], netcdf[name][0]):
+            np.testing.assert_array_equal(actual, expected)
     assert np.isnan(packed.values("heatwave_peak", 0)).any()
     for name in ("warnings.csv", "regions.csv"):
-        table, expected = (pd.read_csv(own[name]) for own in (files, exact_files))
+        table, expected = (pd.read_csv(exports[name]) for exports in (files, exact_files))
         skill = ["brier_skill", "skill_verdict"]  # which the new storage does not know
         pd.testing.assert_frame_equal(table.drop(columns=skill), expected.drop(columns=skill))
 
 
 def test_a_regions_cells_are_read_as_earlier_releases_listed_them(job):
-    found = Products(made(job))
-    share = found.region_share(NAMES[0])
+    stored = Products(products_of(job))
+    share = stored.region_share(NAMES[0])
     np.testing.assert_allclose(share, REGIONS[0].fraction(job.grid), atol=1e-4)
-    found.described["regions"]["old"] = {"cells": np.flatnonzero(share), "shares": share[share > 0]}
-    np.testing.assert_array_equal(found.region_share("old"), share)
+    stored.described["regions"]["old"] = {"cells": np.flatnonzero(share), "shares": share[share > 0]}
+    np.testing.assert_array_equal(stored.region_share("old"), share)

@@ -21,19 +21,19 @@ def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
         name: local_climate.distribution(product_set.high_of(name), with_trend=True)
         for name in product_set.variables
     }
-    found = {
+    chances = {
         product: chance_above(highs[name], limit) for product, (name, limit) in local_climate.limits.items()
     }
-    found["heatwave"] = found["hot_day"]
+    chances["heatwave"] = chances["hot_day"]
     severe_limit = np.maximum(local_climate.limits["hot_day"][1], local_climate.hottest_of_year)
-    found["severe_heat"] = found["extreme_heat"] = chance_above(highs["t2m"], severe_limit)
-    found["excess_heat"] = chance_above(
+    chances["severe_heat"] = chances["extreme_heat"] = chance_above(highs["t2m"], severe_limit)
+    chances["excess_heat"] = chance_above(
         local_climate.distribution(MEANS, with_trend=True), local_climate.annual_p95
     )
     if product_set.has_nights:
         lows = local_climate.distribution(LOWS, with_trend=True)
-        found["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)
-    return found
+        chances["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)
+    return chances
 
 
 def _fit_for(product: str, fits: Mapping[str, ChanceFit]) -> ChanceFit:
@@ -50,10 +50,12 @@ def calibrated(
     shares: Mapping[str, Array], climate: Mapping[str, Array], fits: Mapping[str, ChanceFit], members: int
 ) -> dict[str, Array]:
     """The chances under the products' names, and the shares that they come from beside them."""
-    found = {name: _fit_for(name, fits).chances(own, climate[name], members) for name, own in shares.items()}
+    chances = {
+        name: _fit_for(name, fits).chances(share, climate[name], members) for name, share in shares.items()
+    }
     for part, whole in _PART_OF.items():
-        np.minimum(found[part], found[whole], out=found[part])
-    return found | {name + RAW_SUFFIX: own for name, own in shares.items()}
+        np.minimum(chances[part], chances[whole], out=chances[part])
+    return chances | {name + RAW_SUFFIX: share for name, share in shares.items()}
 
 
 def warning_levels(product_set: ProductSet, chances: Mapping[str, Array]) -> Array:

@@ -150,15 +150,15 @@ def layers_from_counts(
     product_set: ProductSet, counts: Mapping[str, Array], members: int
 ) -> dict[str, Array]:
     """The shares of so many members, and the heatwave's layers."""
-    found = {product: (counts[product] / members).astype(np.float32) for product in product_set.chances}
+    layers = {product: (counts[product] / members).astype(np.float32) for product in product_set.chances}
     if product_set.has_climate:
         spells = counts["onset"].sum(axis=0)
-        found |= {
+        layers |= {
             "heatwave_any": spells / members,
             "heatwave_onset": np.where(spells, counts["onset"].argmax(axis=0) + 1, np.nan),
             "heatwave_length": counts["length"] / spells,
             "heatwave_peak": counts["peak"] / spells,
         }
     if product_set.knows_whole_days:
-        found["excess_heat_factor"] = (counts["factor"] / members).astype(np.float32)
-    return found
+        layers["excess_heat_factor"] = (counts["factor"] / members).astype(np.float32)
+    return layers

@@ -44,21 +44,28 @@ def _weights_above(
     for first in range(0, cells, _CELLS_AT_ONCE):
         last = min(first + _CELLS_AT_ONCE, cells)
         for day in range(days):
-            own_mean, own_std, own_total = mean[day, first:last], std[day, first:last], total[day, first:last]
+            means_here, stds_here, totals_here = (
+                mean[day, first:last],
+                std[day, first:last],
+                total[day, first:last],
+            )
             for rank in range(len(weights)):
                 anomaly, weight = anomalies[rank, first:last], weights[rank]
                 for cell in range(last - first):
-                    sample[cell] = own_mean[cell] + own_std[cell] * anomaly[cell]
+                    sample[cell] = means_here[cell] + stds_here[cell] * anomaly[cell]
                     count[cell] = 0
                 for member in range(members):
-                    own = values[day, member, first:last]
+                    member_values = values[day, member, first:last]
                     for cell in range(last - first):
-                        is_above, is_not_below = sample[cell] > own[cell], sample[cell] >= own[cell]
+                        is_above, is_not_below = (
+                            sample[cell] > member_values[cell],
+                            sample[cell] >= member_values[cell],
+                        )
                         count[cell] += above_share * np.float32(is_above) + tie_share * np.float32(
                             is_not_below
                         )
                 for cell in range(last - first):
-                    own_total[cell] += weight * count[cell]
+                    totals_here[cell] += weight * count[cell]
     return total
 
 
@@ -98,7 +105,7 @@ def summed_forecast_index(climate: Distribution, members: Array) -> Array:
 def _from_the_top(mean: Array, std: Array, anomalies: Array, skipped: int) -> Array:
     """(2, cell): the two highest values of all days together, once so many higher ones are skipped."""
     days, cells = mean.shape
-    found = np.empty((2, cells), np.float32)
+    two_highest = np.empty((2, cells), np.float32)
     ranks, highest = np.empty(days, np.int64), np.empty(days, np.float32)  # of what is left of each day
     for cell in range(cells):
         for day in range(days):
@@ -111,13 +118,13 @@ def _from_the_top(mean: Array, std: Array, anomalies: Array, skipped: int) -> Ar
                 best = day if is_higher else best
                 value = highest[day] if is_higher else value
             if taken >= skipped:
-                found[taken - skipped, cell] = value
+                two_highest[taken - skipped, cell] = value
             ranks[best] -= 1
             if ranks[best] < 0:
                 highest[best] = -np.inf
             else:
                 highest[best] = mean[best, cell] + std[best, cell] * anomalies[ranks[best], cell]
-    return found
+    return two_highest
 
 
 def pooled_quantile(climate: Distribution, level: float) -> Array:

@@ -60,12 +60,12 @@ class LocalClimate:
     def _steps_before(self) -> dict[str, Array]:
         """(step, 1, row, column): the record's latest whole steps, for a day or a night that has begun already."""
         earliest = min(zone.night_end for zone in self.zones) - self.product_set.steps_per_day + 1
-        found = {}
+        steps = {}
         for name in self.product_set.variables if earliest <= 0 else ():
             values = self.observed(name, self.step_times(np.arange(earliest, 1)))
             lacking = np.flatnonzero(np.isnan(values).any(axis=(1, 2)))
-            found[name] = values[lacking.max(initial=-1) + 1 :, None]
-        return found
+            steps[name] = values[lacking.max(initial=-1) + 1 :, None]
+        return steps
 
     def series(self, variable: str, values: Array, first_lead: int = 0) -> Series:
         """For (lead, member, row, column), from this position among the members' leads on."""

@@ -95,7 +95,9 @@ class ProductsConfig(Config):
         defaults: dict[str, Any] = {
             "heatwave_floor_kelvin": lowered(self.heatwave_floor_kelvin),
             "danger_kelvin": {name: lowered(limit) for name, limit in self.danger_kelvin.items()},
-            "thresholds": {name: (*map(lowered, own), *own) for name, own in self.thresholds.items()},
+            "thresholds": {
+                name: (*map(lowered, limits), *limits) for name, limits in self.thresholds.items()
+            },
         }
         unset = {key: value for key, value in defaults.items() if key not in self.model_fields_set}
         return self.model_copy(update={**unset, "daily_values": "means"})

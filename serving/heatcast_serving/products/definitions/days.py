@@ -136,12 +136,14 @@ class Series:
             yield int(np.clip(last - span, earliest, latest)), int(np.clip(last, earliest, latest))
 
     def _steps(self, first: int, last: int, columns: slice) -> Array:
-        own = self.values[max(0, first - self.first_step) : max(0, last + 1 - self.first_step), ..., columns]
+        steps = self.values[
+            max(0, first - self.first_step) : max(0, last + 1 - self.first_step), ..., columns
+        ]
         if first >= self.first_step:
-            return own
+            return steps
         assert self.earlier is not None
         shared = self.earlier[first - self._first_known : last + 1 - self._first_known, ..., columns]
-        return np.concatenate([np.broadcast_to(shared, (len(shared), *own.shape[1:])), own])
+        return np.concatenate([np.broadcast_to(shared, (len(shared), *steps.shape[1:])), steps])
 
 
 def _missed(steps: Array, axis: int) -> Array:

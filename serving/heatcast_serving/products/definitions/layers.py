@@ -114,7 +114,7 @@ class ProductSet:
     def rules(self) -> tuple[WarningRule, ...]:
         """Those whose product there is."""
         return tuple(
-            own for own in self.config.rules(has_climate=self.has_climate) if own.product in self.chances
+            rule for rule in self.config.rules(has_climate=self.has_climate) if rule.product in self.chances
         )
 
     @property
@@ -151,15 +151,15 @@ class ProductSet:
 
     @cached_property
     def layers(self) -> dict[str, Layer]:
-        found = {"warning_level": Layer("Warning level", "1", "level", self.main_chance)}
+        layers = {"warning_level": Layer("Warning level", "1", "level", self.main_chance)}
         titles = _chance_titles(self)
-        found |= {name: Layer(title, "1", "probability", name) for name, title in titles.items()}
-        found |= {name: layer for name, layer in _SPELL_LAYERS.items() if layer.verified_by in titles}
+        layers |= {name: Layer(title, "1", "probability", name) for name, title in titles.items()}
+        layers |= {name: layer for name, layer in _SPELL_LAYERS.items() if layer.verified_by in titles}
         for name in self.variables:
-            found |= _variable_layers(self, name)
+            layers |= _variable_layers(self, name)
         for name, title in titles.items() if self.calibrated else ():
-            found[name + RAW_SUFFIX] = Layer(f"{title}, as the plain share of the members", "1", "share")
-        return found
+            layers[name + RAW_SUFFIX] = Layer(f"{title}, as the plain share of the members", "1", "share")
+        return layers
 
     def daily_high(self, variable: str) -> str:
         """What a title calls the day's highest value."""
@@ -228,8 +228,8 @@ _SPELL_LAYERS = {
 
 def _variable_layers(product_set: ProductSet, name: str) -> dict[str, Layer]:
     what, percentile = product_set.daily_high(name), product_set.config.heatwave_percentile
-    own_chances = [product for product, (variable, _) in product_set.exceedances.items() if variable == name]
-    by = next(iter(own_chances), product_set.main_chance if name == "t2m" else None)
+    exceedances = [product for product, (variable, _) in product_set.exceedances.items() if variable == name]
+    by = next(iter(exceedances), product_set.main_chance if name == "t2m" else None)
     layers = {
         f"{name}_median": Layer(f"Median of {what}", "K", "temperature", by),
         f"{name}_worst_case": Layer(
