@@ -1,12 +1,52 @@
-"""Small conversions on numpy times. All times are UTC."""
+"""Times as people write them, and small conversions on numpy times. All times are UTC."""
+
+import re
+from datetime import UTC, datetime
+from typing import Annotated
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from heatcast.arrays import Array
+from heatcast.errors import UserError
 
 HOUR = np.timedelta64(1, "h")
 DAY = np.timedelta64(1, "D")
 YEAR_DAYS = 365.2425
+# What times in nanoseconds can hold, less room for the days before a start and the leads after it.
+_FIRST_YEAR, _LAST_YEAR = 1680, 2250
+
+
+def parse_time(value: object) -> datetime:
+    """The time in UTC, without a zone. It takes ISO 8601, from a date alone to a time with its offset, or YYYYMMDDHH."""
+    text = str(value).strip()
+    iso = re.sub(r"\s*(UTC|z)$", "Z", text, flags=re.IGNORECASE).upper()
+    iso = re.sub(r"^(\d{8})(\d\d|\d{4})(Z?)$", r"\1T\2\3", iso)
+    iso = re.sub(r"\s+(?=[+-]\d)", "", iso)
+    iso = re.sub(
+        r"(?<=\d)([T ][\d:.]+) (\d\d(:?\d\d)?)$", r"\1+\2", iso
+    )  # a URL's query turns + into a space
+    try:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d[+-].*", iso):  # Python would read the offset as a time of day
+            iso = f"{iso[:10]}T00{iso[10:]}"
+        time = datetime.fromisoformat(iso.removesuffix("Z"))
+    except ValueError as error:
+        raise UserError(
+            f"'{text[:80]}' is no time. Write one such as 2026-06-18, 2026-06-18T12 or 2026-06-18T14:00+02:00."
+        ) from error
+    if not _FIRST_YEAR <= time.year <= _LAST_YEAR:
+        raise UserError(f"'{text}' lies outside the years {_FIRST_YEAR} to {_LAST_YEAR}.")
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+def _validated_time(value: object) -> datetime:
+    try:
+        return parse_time(value)
+    except UserError as error:
+        raise ValueError(str(error)) from error
+
+
+Time = Annotated[datetime, BeforeValidator(_validated_time)]  # a setting that takes the same spellings
 
 
 def hours(count: Array | list[int] | int) -> Array:

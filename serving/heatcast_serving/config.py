@@ -1,18 +1,14 @@
 """The `forecast`, `calibration`, `model_climate` and `scores` sections of an experiment."""
 
-from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from heatcast.config import Auto, Config, added
 from heatcast.data.prepared.recipe import Names
 from heatcast.runtime.actors import ActorsConfig
 from heatcast.sphere.regions import Box, Region
-
-
-def _naive_utc(time: datetime) -> datetime:
-    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+from heatcast.times import Time
 
 
 def _listed(value: Any) -> Any:
@@ -23,7 +19,6 @@ def _count_or_listed(value: Any) -> Any:
     return value if isinstance(value, int) else _listed(value)
 
 
-Time = Annotated[datetime, AfterValidator(_naive_utc)]
 Values = Annotated[tuple[float, ...], BeforeValidator(_listed)]
 Part = Literal["bias", "slope", "spread"]
 Diagnostic = Literal["spectra", "design", "lagged", "free_run"]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.times import HOUR, label
+from heatcast.times import HOUR, label, parse_time
 from heatcast.verify.table import select
 from heatcast_pipelines.interface.places import at_nearest_cell
 from heatcast_serving.report.charts import in_days
@@ -23,7 +23,7 @@ def _from_start(forecast: xr.Dataset, variable: str, summary_part: str, start: s
     if name not in forecast:
         raise UserError(f"The forecast has no {variable}. {suggestion(variable, map(str, forecast))}")
     starts = forecast["time"].values
-    time = starts[-1] if start is None else np.datetime64(start)
+    time = starts[-1] if start is None else np.datetime64(parse_time(start))
     if time not in starts:
         raise UserError(f"No forecast starts at {start}. These do: {', '.join(map(label, starts[:8]))}.")
     return forecast[name].sel(time=time)

@@ -7,6 +7,7 @@ from heatcast.data.feeds.messages import Wanted
 from heatcast.data.feeds.providers import CYCLE_HOURS
 from heatcast.data.feeds.reader import Reader
 from heatcast.errors import UserError
+from heatcast.times import parse_time
 
 LATEST = "latest"
 _SEARCHED_DAYS = 3
@@ -16,15 +17,7 @@ def named_cycle(start: str) -> datetime | None:
     """In UTC, or None for the latest."""
     if start.strip().lower() == LATEST:
         return None
-    text = start.strip()
-    try:
-        cycle = datetime.strptime(text, "%Y%m%d%H") if text.isdecimal() and len(text) == 10 else None
-        cycle = cycle or datetime.fromisoformat(text)
-    except ValueError as error:
-        raise UserError(
-            f"'{start}' is no start. Write `latest`, or a time in UTC such as 2026-06-18T12."
-        ) from error
-    cycle = cycle.astimezone(UTC).replace(tzinfo=None) if cycle.tzinfo else cycle
+    cycle = parse_time(start)
     if cycle != cycle_before(cycle):
         raise UserError(f"No cycle starts at {start}. They start at 00, 06, 12 and 18 UTC.")
     return cycle
