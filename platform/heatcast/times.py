@@ -18,7 +18,7 @@ _FIRST_YEAR, _LAST_YEAR = 1680, 2250
 
 
 def parse_time(value: object) -> datetime:
-    """The time in UTC, without a zone. It takes ISO 8601, from a date alone to a time with its offset, or YYYYMMDDHH."""
+    """In UTC, without a zone. It takes ISO 8601, from a date alone to a time with its offset, or YYYYMMDDHH."""
     text = str(value).strip()
     iso = re.sub(r"\s*(UTC|z)$", "Z", text, flags=re.IGNORECASE).upper()
     iso = re.sub(r"^(\d{8})(\d\d|\d{4})(Z?)$", r"\1T\2\3", iso)
@@ -39,14 +39,7 @@ def parse_time(value: object) -> datetime:
     return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
-def _validated_time(value: object) -> datetime:
-    try:
-        return parse_time(value)
-    except UserError as error:
-        raise ValueError(str(error)) from error
-
-
-Time = Annotated[datetime, BeforeValidator(_validated_time)]  # a setting that takes the same spellings
+Time = Annotated[datetime, BeforeValidator(parse_time)]  # a setting that takes the same spellings
 
 
 def hours(count: Array | list[int] | int) -> Array:

@@ -19,8 +19,8 @@ from heatcast_pipelines.operations.outlooks import StoredOutlook, stored_outlook
 from heatcast_pipelines.operations.starting import Hindcast
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.publish import publish
-from heatcast_serving.engine.location import Forecast
-from heatcast_serving.scoring.beside import score_beside
+from heatcast_serving.scoring.stage import score
+from heatcast_serving.stored_forecast import StoredForecast
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class OutlookScorer:
         due = (own for own in stored_outlooks() if oldest <= own.start.date() <= self.hindcast.today)
         return [line for own in due if (line := self._score(own))]
 
-    def _ours(self, start: np.datetime64) -> Forecast | None:
+    def _ours(self, start: np.datetime64) -> StoredForecast | None:
         for record in (own for own in self.records if own.has_members):
             request = record.inference.request
             if request.starts[0] == start and "t2m" in request.variables and not request.config.region:
@@ -68,7 +68,7 @@ class OutlookScorer:
             recipe, self.analysis.source.fingerprint, f"{self.hindcast.model.uri}/climate"
         )
         config = self.hindcast.experiment.scores
-        scores = score_beside(outlook.feed, outlook.forecast_uri, truth_uri, ours, config, ray_map)
+        scores = score(outlook.forecast().with_(truth_uri=truth_uri), config, ray_map, ours)
         publish(folder, {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv")})
         storage.write_json(
             f"{folder}.json", {"inputs": inputs, "scored_on": str(today), "is_paired": bool(ours)}

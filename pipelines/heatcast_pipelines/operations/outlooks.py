@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from heatcast import progress
 from heatcast.config import Config, check_format
+from heatcast.data.canonical.axes import MEMBER
 from heatcast.data.feeds.cycles import LATEST, named_cycle
 from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.providers import ENSEMBLES, feed_named
@@ -17,6 +18,7 @@ from heatcast.parallel import thread_map
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import label
 from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.schema import Experiment
@@ -24,10 +26,13 @@ from heatcast_pipelines.planning.climate import plan_climate
 from heatcast_pipelines.planning.products import check_alerts, check_warnings
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.outlook.members import ExternalEnsemble, store_members
+from heatcast_serving.outlook.members import ExternalEnsemble, planned_forecast, store_members
 from heatcast_serving.outlook.offers import feed_offer, files_offer
-from heatcast_serving.outlook.stage import outlook_products, scope_for
 from heatcast_serving.products.delivery.export import exported
+from heatcast_serving.products.making.sources import product_set_of
+from heatcast_serving.products.making.stage import products, unavailable
+from heatcast_serving.store.forecast_store import open_forecast
+from heatcast_serving.stored_forecast import StoredForecast
 
 OUTLOOK_FORMAT = 1
 
@@ -42,6 +47,19 @@ class StoredOutlook(Config):
     @property
     def name(self) -> str:
         return f"{self.feed}-{self.start:%Y%m%d%H}"
+
+    def forecast(self) -> StoredForecast:
+        dataset = open_forecast(self.forecast_uri)
+        return StoredForecast(
+            uri=self.forecast_uri,
+            role="comparison",
+            start_times=(self.start,),
+            lead_hours=self.lead_hours,
+            variables=tuple(map(str, dataset.data_vars)),
+            members=tuple(dataset[MEMBER].values.tolist()),
+            grid=LatLonGrid.of(dataset),
+            attrs=dataset.attrs,
+        )
 
 
 def _folder() -> str:
@@ -111,11 +129,13 @@ def make_outlook(
         climate_uri = _prepared_climate(settings) if settings.data.sources else None
         store = shared_store(climate_uri) if climate_uri else None
         check_alerts(settings.products, store.spec.data_kind if store else "")
-        scope, unavailable = scope_for(ensemble, settings.products, climate_uri)
-        for line in (*unavailable.values(), *filter(None, [ensemble.credit])):
+        planned = planned_forecast(ensemble, climate_uri)
+        lacking = unavailable(planned, product_set_of(planned, settings.products))
+        for line in (*lacking.values(), *filter(None, [ensemble.credit])):
             progress.say(line)
-        forecast_uri = store_members(ensemble, store.source_grid if store else None)
-    products_uri = outlook_products(ensemble, forecast_uri, scope, unavailable, climate_uri)
+        forecast = store_members(ensemble, climate_uri)
+    forecast_uri = forecast.uri
+    products_uri = products(forecast, settings.products.model_copy(update={"event": None}), thread_map)
     catalogue.add(ensemble.name, ensemble.name, products_uri, None)
     if feed:
         record = StoredOutlook(

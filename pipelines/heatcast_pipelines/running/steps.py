@@ -21,7 +21,7 @@ from heatcast_serving.calibration import stage as calibration
 from heatcast_serving.calibration.extremes import extremes
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
 from heatcast_serving.engine import stage as engine
-from heatcast_serving.engine.location import Byproduct, Forecast
+from heatcast_serving.engine.location import Byproduct, stored_forecast
 from heatcast_serving.engine.memory import block_memory, block_memory_of
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.starts import Calendar, forecast_starts
@@ -33,6 +33,7 @@ from heatcast_serving.products.making import stage as product_stage
 from heatcast_serving.products.making.validation import HeatEvents
 from heatcast_serving.scoring import stage as scoring
 from heatcast_serving.scoring.classifier import ClassifierSystem, score_classifiers
+from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training import ray_train
 from heatcast_training import search as searching
 from heatcast_training.classifier.fit import ClassifierJob, fit_classifier
@@ -94,8 +95,9 @@ class ForecastFiles(Config):
     non_finite: dict[str, int]
     extremes_uri: str | None = None
 
-    def of(self, inference: Inference) -> Forecast:
-        return Forecast(inference.request, self.uri, self.non_finite, inference.truth_uri)
+    def of(self, inference: Inference) -> StoredForecast:
+        forecast = stored_forecast(inference.request, self.uri, self.non_finite)
+        return forecast.with_(truth_uri=inference.truth_uri, extremes_uri=self.extremes_uri)
 
 
 @_on("cpu")
@@ -160,14 +162,12 @@ def forecast(inference: Inference) -> ForecastFiles:
 
 @_on("cpu")
 def score(inference: Inference, made: ForecastFiles) -> str:
-    return scoring.score(made.of(inference), inference.scores, ray_map, made.extremes_uri).uri
+    return scoring.score(made.of(inference), inference.scores, ray_map).uri
 
 
 @_on("cpu")
 def products(inference: Inference, made: ForecastFiles, classifier_uri: str | None) -> str:
-    return product_stage.products(
-        made.of(inference), inference.products, ray_map, made.extremes_uri, classifier_uri
-    )
+    return product_stage.products(made.of(inference), inference.products, ray_map, classifier_uri)
 
 
 @_on("cpu")
@@ -181,7 +181,7 @@ def report(
 ) -> str:
     from heatcast_serving.report import page
 
-    return page.report(name, made.of(inference), Scores(scores_uri), made.extremes_uri, ray_map, products_uri)
+    return page.report(name, made.of(inference), Scores(scores_uri), ray_map, products_uri)
 
 
 @_on("cpu")

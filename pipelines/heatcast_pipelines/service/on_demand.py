@@ -56,5 +56,5 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
     store_uri = prepare(experiment.data, open_analysis(experiment.data), mapper, f"{model.uri}/climate")
     inference = Inference.of(experiment, store_uri, model.ensemble)
     made = engine.forecast(inference.request, mapper, byproduct=inference.byproduct)
-    products_uri = products(made, experiment.products, mapper, None, classifier_uri)
+    products_uri = products(made, experiment.products, mapper, classifier_uri)
     return catalogue.add(model.version.name, str(model.version), products_uri, None).id

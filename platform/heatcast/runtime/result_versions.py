@@ -25,7 +25,6 @@ RESULT_VERSIONS = {
     "outlook": 1,
     "scores": 2,
     "classifier-scores": 1,
-    "outlook-scores": 1,
     "comparison": 2,
     "products": 1,
     "exports": 1,

@@ -15,7 +15,7 @@ from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.cancellation import CancelledError
 from heatcast.runtime.settings import Settings
-from heatcast_serving.config import Time
+from heatcast.times import Time
 
 MAX_MEMBERS = 1024
 MAX_DAYS = 30

@@ -14,9 +14,10 @@ from heatcast.verify.pointwise import extreme_forecast_index, upper_tail_shift
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.calibration.model_climate import PERCENTILES, climate_time, model_climate
 from heatcast_serving.config import ModelClimateConfig
-from heatcast_serving.engine.location import Forecast
+from heatcast_serving.engine.location import request_of
 from heatcast_serving.store.forecast_store import Chunk, StoreWriter
 from heatcast_serving.store.stored import StoredMembers
+from heatcast_serving.stored_forecast import StoredForecast
 
 SHIFT_SUFFIX = "_shift_of_tails"
 
@@ -26,9 +27,9 @@ def extremes_tiling(shape: tuple[int, ...], values: int, chunk: Chunk) -> Tiling
     return tiling(shape, (values + len(PERCENTILES)) * (4 * chunk.leads + 24), chunk.rows)
 
 
-def extremes(forecast: Forecast, config: ModelClimateConfig, mapper: Mapper = serial_map) -> str:
+def extremes(forecast: StoredForecast, config: ModelClimateConfig, mapper: Mapper = serial_map) -> str:
     """The URI of a store with each variable's EFI and shift of tails."""
-    request, stage = forecast.request, Stage.keyed("extremes", forecast.uri, config)
+    request, stage = request_of(forecast), Stage.keyed("extremes", forecast.uri, config)
     writer = StoreWriter(f"{stage.uri}/extremes.zarr")
 
     def build() -> None:
@@ -53,10 +54,10 @@ def extremes(forecast: Forecast, config: ModelClimateConfig, mapper: Mapper = se
 
 
 def _climate(
-    forecast: Forecast, uri: str, name: str | None = None, rows: range | None = None
+    forecast: StoredForecast, uri: str, name: str | None = None, rows: range | None = None
 ) -> StoredMembers:
     """A model climate's percentiles of one variable, as if they were members."""
-    return StoredMembers(uri, [f"{name or forecast.request.variables[0]}_quantile"], rows)
+    return StoredMembers(uri, [f"{name or forecast.variables[0]}_quantile"], rows)
 
 
 def _by_cell(field: Array | Summary) -> Array:
@@ -66,10 +67,10 @@ def _by_cell(field: Array | Summary) -> Array:
     return np.moveaxis(kept if len(kept) else values, 0, -1)
 
 
-def _write_tile(forecast: Forecast, uri: str, task: tuple[int, str, range]) -> None:
+def _write_tile(forecast: StoredForecast, uri: str, task: tuple[int, str, range]) -> None:
     (position, climate_uri, rows), writer = task, StoreWriter(uri)
-    start, lead_hours = forecast.request.starts[position], forecast.request.lead_hours
-    for name in forecast.request.variables:
+    start, lead_hours = forecast.starts[position], forecast.lead_hours
+    for name in forecast.variables:
         stored: Forecaster[Array | Summary] = forecast.stored([name], rows)
         forecasts = stored.rollout(start, lead_hours)
         climates = _climate(forecast, climate_uri, name, rows).rollout(climate_time(start), lead_hours)

@@ -1,17 +1,18 @@
 """Where a forecast is kept: its stage's key, and a finished forecast as later stages see it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeAlias
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Protocol
 
+import numpy as np
+
+from heatcast.arrays import Array
 from heatcast.data.source import FORECAST_FORMAT
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Stage
 from heatcast_serving.engine.request import ForecastRequest
-from heatcast_serving.forecasters.baselines import PreparedRecord
-from heatcast_serving.store.stored import StartMembers, StoredMembers, StoredStart, StoredSummary
-
-Failures: TypeAlias = dict[str, int]  # "START member N" -> the lead in hours from which it was dropped
+from heatcast_serving.store.stored import StartMembers, StoredMembers
+from heatcast_serving.stored_forecast import EngineRun, Failures, StoredForecast
 
 
 class Byproduct(Protocol):
@@ -56,31 +57,54 @@ def stored_corrections(request: ForecastRequest, rows: range | None = None) -> S
     return StoredMembers(f"{stage.uri}/corrections.zarr", request.corrected, rows)
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """A finished forecast: what was asked for, where it is kept, and where its truth is."""
+def _as_datetimes(times: Array) -> tuple[datetime, ...]:
+    return tuple(times.astype("datetime64[s]").tolist())
 
-    request: ForecastRequest
-    uri: str
-    non_finite: Failures = field(default_factory=dict)
-    truth_uri: str | None = None  # a later prepared store, which also holds what happened
 
-    @property
-    def folder(self) -> str:
-        """The stage's folder, which holds the store and any byproduct."""
-        return self.uri.rsplit("/", 1)[0]
+def _unavailable(request: ForecastRequest) -> dict[str, str]:
+    if "heat_index" in request.variables:
+        return {}
+    has_dewpoint = "d2m" in request.ensemble.outputs
+    cause = "it is not in forecast.variables" if has_dewpoint else "the model has no dewpoint (d2m)"
+    return {"heat_index": f"There is no heat index: {cause}."}
 
-    @property
-    def record(self) -> PreparedRecord:
-        return replace(self.request.record, store_uri=self.truth_uri or self.request.store_uri)
 
-    def stored(
-        self, variables: Sequence[str] | None = None, rows: range | None = None
-    ) -> StoredMembers | StoredSummary:
-        kind = StoredMembers if self.request.config.output == "members" else StoredSummary
-        return kind(self.uri, self.request.variables if variables is None else variables, rows)
+def stored_forecast(request: ForecastRequest, uri: str, non_finite: Failures | None = None) -> StoredForecast:
+    """The forecast that this request gives, which need not be made yet."""
+    frame, store, record = request.frame(), request.store, request.record
+    start_times = _as_datetimes(frame.starts)
+    is_held_out = np.isin(frame.starts, store.times[store.in_split("test")])
+    return StoredForecast(
+        uri=uri,
+        start_times=start_times,
+        lead_hours=tuple(request.lead_hours),
+        variables=tuple(request.variables),
+        members=tuple(range(len(request.roster))),
+        is_summary=request.config.output == "summary",
+        grid=request.grid,
+        attrs=dict(frame.attrs),
+        climate_uri=request.store_uri,
+        record_rows=(record.rows.start, record.rows.stop) if record.rows else None,
+        record_columns=None if record.columns is None else tuple(record.columns.tolist()),
+        held_out=tuple(np.flatnonzero(is_held_out).tolist()),
+        chances=request.ensemble.chances,
+        non_finite=non_finite or {},
+        unavailable=_unavailable(request),
+        engine_run=EngineRun(
+            store_uri=request.store_uri,
+            ensemble=request.ensemble,
+            config=request.config,
+            starts=_as_datetimes(request.starts),
+            used_checkpoints=request.used_checkpoints,
+            pooled_as=None if request.pooled_as is None else start_times[0],
+        ),
+    )
 
-    def members(self, position: int) -> StartMembers:
-        """Those from one start. Only a forecast that stores its members has them."""
-        assert self.request.config.output == "members"
-        return StoredStart(self.uri, position, self.stored().chunk)
+
+def request_of(forecast: StoredForecast) -> ForecastRequest:
+    """The request behind one of the engine's own forecasts."""
+    run = forecast.engine_run
+    assert run is not None
+    starts = np.array(run.starts, dtype="datetime64[ns]")
+    pooled_as = None if run.pooled_as is None else np.datetime64(run.pooled_as, "ns")
+    return ForecastRequest(run.store_uri, run.ensemble, run.config, starts, run.used_checkpoints, pooled_as)

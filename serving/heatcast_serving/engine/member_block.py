@@ -15,7 +15,7 @@ from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Journal
 from heatcast.times import label
-from heatcast_serving.engine.location import Failures, stored_corrections
+from heatcast_serving.engine.location import stored_corrections
 from heatcast_serving.engine.memory import block_memory_of
 from heatcast_serving.engine.packing import HostPacked, Packed, Rounded, packed
 from heatcast_serving.engine.request import ForecastRequest
@@ -23,6 +23,7 @@ from heatcast_serving.forecasters.bounds import Bounded, Survivors
 from heatcast_serving.forecasters.derived import Corrected, Cropped, Derived
 from heatcast_serving.forecasters.loaded_model import loaded_model
 from heatcast_serving.forecasters.network import NeuralForecaster
+from heatcast_serving.stored_forecast import Failures
 
 HostFields: TypeAlias = Mapping[str, HostPacked]
 Write: TypeAlias = Callable[[int, Sequence[HostFields]], None]  # the first lead's position, and some leads

@@ -9,11 +9,11 @@ from heatcast.arrays import Array
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Journal
 from heatcast.sphere.tiles import as_slice
-from heatcast_serving.engine.location import Failures
 from heatcast_serving.engine.member_block import BlockItem, HostFields, make_blocks, run_block
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.ensemble.members import Member
 from heatcast_serving.store.forecast_store import StoreWriter, chunk_for
+from heatcast_serving.stored_forecast import Failures
 
 
 def identities(members: list[Member]) -> dict[str, Array]:

@@ -16,11 +16,11 @@ from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Journal, damaged
-from heatcast_serving.engine.location import Failures
 from heatcast_serving.engine.member_block import BlockItem, HostFields, make_blocks, run_block
 from heatcast_serving.engine.packing import unpacked
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.store.forecast_store import Chunk
+from heatcast_serving.stored_forecast import Failures
 
 WAVE_BYTES = 2e9  # starts are made together while their scratch stays under this
 _OBJECT_BYTES = 1 << 24

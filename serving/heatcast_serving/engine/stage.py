@@ -6,12 +6,13 @@ from heatcast import progress
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast_serving.engine.corrections import store_corrections
-from heatcast_serving.engine.location import Byproduct, Failures, Forecast, forecast_uri, stage_of
+from heatcast_serving.engine.location import Byproduct, forecast_uri, stage_of, stored_forecast
 from heatcast_serving.engine.member_output import store_members
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.scratch import scratch_folder
 from heatcast_serving.engine.summary_output import store_summaries
 from heatcast_serving.store.forecast_store import StoreWriter
+from heatcast_serving.stored_forecast import Failures, StoredForecast
 
 _NAMED_FAILURES = 1000
 
@@ -23,7 +24,7 @@ def forecast(
     *,
     quiet: bool = False,
     byproduct: Byproduct | None = None,
-) -> Forecast:
+) -> StoredForecast:
     """Make a forecast, resume it, or find it done. A summary hands its members to the byproduct as well."""
     stage, uri = stage_of(request, byproduct), forecast_uri(request, byproduct)
     scratch = scratch_folder(stage.key)
@@ -48,7 +49,7 @@ def forecast(
             f"{title}: {len(failures)} member runs left physical bounds or turned non-finite, "
             f"and are left out from there on ({first})."
         )
-    return Forecast(request, uri, failures)
+    return stored_forecast(request, uri, failures)
 
 
 def make_corrections(request: ForecastRequest, mapper: Mapper) -> None:

@@ -13,13 +13,14 @@ from heatcast.runtime.stages import Journal
 from heatcast.sphere.tiles import as_slice, bands
 from heatcast.times import HOUR
 from heatcast.verify.thresholds import threshold_fields
-from heatcast_serving.engine.location import Byproduct, Failures
+from heatcast_serving.engine.location import Byproduct
 from heatcast_serving.engine.memory import summary_chunk, summary_tiling
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.scratch import ScratchStart, fill_scratch, start_bytes, waves
 from heatcast_serving.engine.statistics import statistics
 from heatcast_serving.store.forecast_store import StoreWriter
 from heatcast_serving.store.summary_store import begin_summary
+from heatcast_serving.stored_forecast import Failures
 
 
 class _Task(NamedTuple):

@@ -12,7 +12,8 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.canonical.axes import MEMBER
 from heatcast.data.canonical.variables import cf_attributes
-from heatcast.heat.indices import heat_index
+from heatcast.data.prepared.store import shared_store
+from heatcast.errors import UserError
 from heatcast.parallel import thread_map
 from heatcast.runtime.stages import Journal, Stage
 from heatcast.sphere.latlon import LatLonGrid
@@ -20,9 +21,10 @@ from heatcast.sphere.remap import remapper
 from heatcast.sphere.tiles import rows_within
 from heatcast_serving.products.definitions.layers import OWN_HIGHS, OWN_LOWS
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
-from heatcast_serving.store.stored import StoredStart
+from heatcast_serving.stored_forecast import StoredForecast
 
 _CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees, so that any band of the products is whole chunks
+_FARTHEST_SEASON_DAYS = 30
 _LONG_NAMES = {OWN_HIGHS: "highest", OWN_LOWS: "lowest"}
 
 
@@ -46,9 +48,8 @@ class ExternalEnsemble:
     def days(self) -> int:
         return self.lead_hours[-1] // 24
 
-    @property
-    def steps_per_day(self) -> int:
-        return sum(lead > 0 for lead in self.lead_hours) // self.days
+    def grid(self) -> LatLonGrid:
+        return self.read("t2m", self.lead_hours[0], self.members[0])[0]
 
     def attrs(self) -> dict[str, Any]:
         return {
@@ -60,24 +61,47 @@ class ExternalEnsemble:
         }
 
 
-def store_members(ensemble: ExternalEnsemble, grid: LatLonGrid | None) -> str:
-    """The URI of a forecast store, on this grid or else on the ensemble's own. A killed run resumes."""
-    stage = Stage.keyed(
-        "outlook",
-        ensemble.identity,
-        ensemble.start,
-        ensemble.lead_hours,
-        ensemble.members,
-        ensemble.variables,
-        grid,
+def _stage_of(ensemble: ExternalEnsemble, climate_uri: str | None) -> Stage:
+    grid = shared_store(climate_uri).source_grid if climate_uri else None
+    inputs = ensemble.identity, ensemble.start, ensemble.lead_hours, ensemble.members, ensemble.variables
+    return Stage.keyed("outlook", *inputs, grid)
+
+
+def planned_forecast(ensemble: ExternalEnsemble, climate_uri: str | None) -> StoredForecast:
+    """What `store_members` will give, on the climate's grid or else on the ensemble's own. It reads one field."""
+    climate = shared_store(climate_uri) if climate_uri else None
+    unavailable = dict(ensemble.unavailable)
+    derived = ("heat_index",) if "d2m" in ensemble.variables else ()
+    if climate:
+        start = np.array([ensemble.start], dtype="datetime64[ns]")
+        if climate.climate(climate.recipe.daily[0], "source").days_outside(start)[0] > _FARTHEST_SEASON_DAYS:
+            raise UserError("The climate does not hold the season of this forecast. Give one that does.")
+        if derived and "heat_index" not in climate.targets:
+            derived = ()
+            unavailable["heat_index"] = "There is no heat index: the climate has no dewpoint (d2m)."
+    return StoredForecast(
+        uri=f"{_stage_of(ensemble, climate_uri).uri}/forecast.zarr",
+        start_times=(ensemble.start,),
+        lead_hours=tuple(ensemble.lead_hours),
+        variables=ensemble.variables,
+        derived=derived,
+        members=tuple(ensemble.members),
+        grid=climate.source_grid if climate else ensemble.grid(),
+        attrs=ensemble.attrs(),
+        climate_uri=climate_uri,
+        unavailable=unavailable,
     )
-    writer, journal = StoreWriter(f"{stage.uri}/forecast.zarr"), Journal(f"{stage.uri}/written")
+
+
+def store_members(ensemble: ExternalEnsemble, climate_uri: str | None) -> StoredForecast:
+    """Fetch and store the members, or find them stored. A killed run resumes."""
+    forecast, stage = planned_forecast(ensemble, climate_uri), _stage_of(ensemble, climate_uri)
+    writer, journal = StoreWriter(forecast.uri), Journal(f"{stage.uri}/written")
 
     def build() -> None:
         ensemble.fetch()
-        own_grid, _ = ensemble.read("t2m", ensemble.lead_hours[0], ensemble.members[0])
-        target, finished = grid or own_grid, journal.finished()
-        remapper(own_grid, target)  # once, before the threads need it
+        target, finished = forecast.grid, journal.finished()
+        remapper(ensemble.grid(), target)  # once, before the threads need it
         if "layout" not in finished:
             _begin(writer, ensemble, target)
             journal.record("layout")
@@ -89,7 +113,7 @@ def store_members(ensemble: ExternalEnsemble, grid: LatLonGrid | None) -> str:
         writer.finish()
 
     stage.run(build, "members")
-    return writer.uri
+    return forecast
 
 
 def _begin(writer: StoreWriter, ensemble: ExternalEnsemble, grid: LatLonGrid) -> None:
@@ -115,23 +139,3 @@ def _write_member(
         target[:] = remapper(own_grid, grid)(values)
     writer.array(name)[0, :, position] = fields
     journal.record(f"{name}-{position}")
-
-
-@dataclass(frozen=True)
-class WithHeatIndex:
-    """Stored members, whose heat index is worked out as it is read."""
-
-    stored: StoredStart
-
-    @property
-    def chunk(self) -> Chunk:
-        return self.stored.chunk
-
-    def read(self, variable: str, leads: range, members: range, rows: range) -> Array:
-        if variable != "heat_index":
-            return self.stored.read(variable, leads, members, rows)
-        temperature, dewpoint = (self.stored.read(name, leads, members, rows) for name in ("t2m", "d2m"))
-        # A lead at a time, since the formula holds a dozen copies in double precision.
-        for own, dew in zip(temperature, dewpoint, strict=True):
-            own[:] = heat_index(own, dew)
-        return temperature

@@ -11,10 +11,10 @@ from heatcast.data.canonical.variables import describe
 from heatcast.times import hours, label, month_of
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.calibration.extremes import SHIFT_SUFFIX
-from heatcast_serving.engine.location import Forecast
 from heatcast_serving.report.charts import in_days
 from heatcast_serving.report.drawing import Picture, draw_map, panels
 from heatcast_serving.report.sampling import Sampled
+from heatcast_serving.stored_forecast import StoredForecast
 
 _SPELL_DAYS = 3
 _HOT_KELVIN = 300.15
@@ -31,20 +31,20 @@ class Spell(NamedTuple):
 
 class Maps:
     def __init__(
-        self, variable: str, made: Forecast, forecast: xr.Dataset, extremes: xr.Dataset | None
+        self, variable: str, forecast: StoredForecast, dataset: xr.Dataset, extremes: xr.Dataset | None
     ) -> None:
-        self.variable, self.made, self.request = variable, made, made.request
-        self.forecast, self.extremes = forecast, extremes
-        self.sampled = Sampled(made, variable)
+        self.variable, self.forecast = variable, forecast
+        self.dataset, self.extremes = dataset, extremes
+        self.sampled = Sampled(forecast, variable)
         self.units = describe(variable).units or "units of the data"
 
     def _members_or(self, summary_part: str) -> xr.DataArray:
-        has_members = self.variable in self.forecast
-        return self.forecast[self.variable if has_members else f"{self.variable}_{summary_part}"]
+        has_members = self.variable in self.dataset
+        return self.dataset[self.variable if has_members else f"{self.variable}_{summary_part}"]
 
     def overview(self, lead: int) -> Picture:
-        position = len(self.request.starts) // 2
-        start = self.request.starts[position]
+        position = len(self.forecast.starts) // 2
+        start = self.forecast.starts[position]
         times = start + hours([lead])
         normal = self.sampled.normal(times)
         forecast = self.sampled.stored(self._members_or("mean"), position, lead) - normal
@@ -66,10 +66,10 @@ class Maps:
 
     def _windows(self) -> Iterator[tuple[int, list[int]]]:
         """Each stretch of a few days that the forecasts cover, once: the first start that does, and its leads."""
-        leads = self.request.lead_hours
+        leads = self.forecast.lead_hours
         span = sum(lead <= 24 * _SPELL_DAYS for lead in leads) or 1
         seen = set()
-        for position, start in enumerate(self.request.starts):
+        for position, start in enumerate(self.forecast.starts):
             for first in range(0, len(leads) - span + 1, max(1, span // _SPELL_DAYS)):
                 if (begins := start + hours(leads[first])) not in seen:
                     seen.add(begins)
@@ -86,7 +86,7 @@ class Maps:
         latitude = np.array(self.sampled.grid.latitude)[:, None]
         largest, found = -np.inf, None
         for position, leads in self._windows():
-            times = self.request.starts[position] + hours(leads)
+            times = self.forecast.starts[position] + hours(leads)
             truth = self.sampled.truth(times)
             summer_side = 1 if month_of(times[0]) in _NORTHERN_SUMMER else -1
             is_hot = land & (summer_side * latitude > -_TROPICS_DEGREES)
@@ -102,13 +102,13 @@ class Maps:
         if (spell := self.worst_spell()) is None:
             return
         figure, (where, plume) = panels(2, height=3.2)
-        middle = self.request.starts[spell.position] + hours([spell.lead_hours])
+        middle = self.forecast.starts[spell.position] + hours([spell.lead_hours])
         anomaly = self.sampled.truth(middle) - self.sampled.normal(middle)
         reach = float(np.nanmax(np.abs(anomaly)))
         title = f"True anomaly, {label(middle[0])}"
         mesh = draw_map(where, self.sampled.grid, anomaly, title, "RdBu_r", (-reach, reach))
         figure.colorbar(mesh, ax=where, label=self.units, shrink=0.7)
-        grid = self.request.grid
+        grid = self.forecast.grid
         longitude = (
             _east_of_greenwich(grid.longitude[spell.column])
             if grid.is_global
@@ -126,19 +126,19 @@ class Maps:
             yield self._against_model_climate(self.extremes, spell)
 
     def _draw_plume(self, axes: Axes, spell: Spell) -> None:
-        request, start = self.request, self.request.starts[spell.position]
-        times, days = start + hours(request.lead_hours), np.array(request.lead_hours) / 24
+        forecast, start = self.forecast, self.forecast.starts[spell.position]
+        times, days = start + hours(forecast.lead_hours), np.array(forecast.lead_hours) / 24
         point = {"time": spell.position, "latitude": spell.row, "longitude": spell.column}
         members = self._members_or("distribution").isel(point).values  # (lead, member)
         low, middle, high = np.nanquantile(members, [0, 0.5, 1], axis=1)
-        record = self.made.record.within(range(spell.row, spell.row + 1))
+        record = self.forecast.truth.within(range(spell.row, spell.row + 1))
         truth = record.observed(self.variable, times)[:, 0, spell.column]
         normal = record.climate(self.variable).mean(times)[:, 0, spell.column]
         axes.fill_between(days, low, high, color="#D55E00", alpha=0.2, lw=0, label="range of members")
         axes.plot(days, middle, color="#D55E00", label="median")
         axes.plot(days, truth, color="#000000", label="truth")
         axes.plot(days, normal, ":", color="#555555", label="normal")
-        latitude, longitude = request.grid.latitude[spell.row], request.grid.longitude[spell.column]
+        latitude, longitude = forecast.grid.latitude[spell.row], forecast.grid.longitude[spell.column]
         title = f"{latitude:.1f} N, {_east_of_greenwich(longitude):.1f} E, from {label(start)}"
         axes.set(title=title, xlabel="lead (days)", ylabel=self.units)
 

@@ -19,7 +19,7 @@ from heatcast.runtime.stages import Stage
 from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast.verify.table import select
-from heatcast_serving.engine.location import Forecast
+from heatcast_serving.engine.location import request_of
 from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.report.charts import Charts, in_days
 from heatcast_serving.report.drawing import STYLE
@@ -27,6 +27,7 @@ from heatcast_serving.report.maps import Maps
 from heatcast_serving.report.sizes import report_memory_bytes
 from heatcast_serving.report.warnings import warning_pictures, warning_tables
 from heatcast_serving.store.forecast_store import open_forecast
+from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training.saved import SavedModel
 
 _HEAT_VARIABLES = ("t2m", "tasmax", "heat_index", "wet_bulb")
@@ -69,8 +70,8 @@ def data_facts(store: PreparedStore) -> dict[str, str]:
     }
 
 
-def _facts(made: Forecast) -> dict[str, str]:
-    request = made.request
+def _facts(forecast: StoredForecast) -> dict[str, str]:
+    request = request_of(forecast)
     spec, perturbation = SavedModel(request.ensemble.checkpoints[0].uri).spec, request.ensemble.perturbation
     sized = (
         f", amplitude {perturbation.amplitude:g} x the 48-hour error"
@@ -129,21 +130,22 @@ def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
     return sorted({min(leads, key=lambda lead: abs(lead - 24 * day)) for day in days})
 
 
-def _page(
-    name: str, made: Forecast, scores: Scores, extremes_uri: str | None, products_uri: str | None
-) -> bytes:
-    request, table, tally = made.request, scores.table(), scores.tally()
+def _page(name: str, forecast: StoredForecast, scores: Scores, products_uri: str | None) -> bytes:
+    table, tally = scores.table(), scores.tally()
     tails = {variable: own[-1].label if own else None for variable, own in tally.thresholds.items()}
     tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
-    forecast, extremes = open_forecast(made.uri), open_forecast(extremes_uri) if extremes_uri else None
-    diagnostics, leads, sections = scores.diagnostics(), _nearest(request.lead_hours, (1, 3, 7)), []
+    dataset, extremes = (
+        open_forecast(forecast.uri),
+        open_forecast(forecast.extremes_uri) if forecast.extremes_uri else None,
+    )
+    diagnostics, leads, sections = scores.diagnostics(), _nearest(forecast.lead_hours, (1, 3, 7)), []
     with mpl.rc_context(STYLE):
         for number, (variable, tail) in enumerate(tails.items()):
-            maps = Maps(variable, made, forecast, extremes)
+            maps = Maps(variable, forecast, dataset, extremes)
             pictures = list(
                 Charts(variable, table[table["variable"] == variable], diagnostics, leads, tail).pictures()
             )
-            pictures.insert(1, maps.overview(_nearest(request.lead_hours, (3,))[0]))
+            pictures.insert(1, maps.overview(_nearest(forecast.lead_hours, (3,))[0]))
             if number == 0 and variable.startswith(_HEAT_VARIABLES):
                 pictures += maps.case_study()
             sections.append({"title": f"{describe(variable).long_name} ({variable})", "pictures": pictures})
@@ -154,15 +156,15 @@ def _page(
                 sections.insert(1, {"title": "Heat warnings", "pictures": pictures, "tables": tables})
     notes = [f"Left out of the scores: {count} {what}." for what, count in tally.left_out.items()]
     notes += [
-        f"Dropped from {lead} hours on: {member}." for member, lead in list(made.non_finite.items())[:10]
+        f"Dropped from {lead} hours on: {member}." for member, lead in list(forecast.non_finite.items())[:10]
     ]
     card = _scorecard(
         table,
         scores.table("comparisons"),
         tails,
-        _nearest(request.lead_hours, (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)),
+        _nearest(forecast.lead_hours, (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)),
     )
-    return render(name, request.store.spec.data_kind, _facts(made), sections, scorecard=card, notes=notes)
+    return render(name, forecast.data_kind, _facts(forecast), sections, scorecard=card, notes=notes)
 
 
 def _write(page: Callable[[], bytes], uri: str) -> None:
@@ -171,22 +173,20 @@ def _write(page: Callable[[], bytes], uri: str) -> None:
 
 def report(
     name: str,
-    made: Forecast,
+    forecast: StoredForecast,
     scores: Scores,
-    extremes_uri: str | None = None,
     mapper: Mapper = serial_map,
     products_uri: str | None = None,
 ) -> str:
     """Write report.html in one task, or find it done. Returns its URI."""
-    request = made.request
-    versions = [checkpoint.version for checkpoint in request.ensemble.checkpoints]
+    versions = forecast.attrs["checkpoints"]
     stage = Stage.keyed("report", __version__, name, scores.uri, versions, products_uri)
     uri = f"{stage.uri}/report.html"
 
     def build() -> None:
-        stored_members = len(request.roster) if request.config.output == "members" else 1
-        memory = report_memory_bytes(request.grid.shape, stored_members)
-        page = partial(_page, name, made, scores, extremes_uri, products_uri)
+        stored_members = 1 if forecast.is_summary else len(forecast.members)
+        memory = report_memory_bytes(forecast.grid.shape, stored_members)
+        page = partial(_page, name, forecast, scores, products_uri)
         list(mapper(partial(_write, page), [uri], "report", memory_bytes=memory))
 
     stage.run(build, "report")

@@ -18,7 +18,7 @@ _SUBSETS = 200
 
 
 def design(stores: RunStores, variable: str, mapper: Mapper) -> xr.Dataset:
-    request = stores.made.request
+    request = stores.request
     leads = len(request.lead_hours)
     tiling = design_tiling(request.grid.shape, stores.size(variable), leads, request.roster.checkpoints)
     tasks = [(start, rows) for start in request.starts for rows in tiling.tiles]
@@ -45,9 +45,9 @@ def design(stores: RunStores, variable: str, mapper: Mapper) -> xr.Dataset:
 def _tile_sums(stores: RunStores, variable: str, task: tuple[np.datetime64, range]) -> dict[str, Array]:
     """Sums weighted by area, each with the leads first."""
     start, rows = task
-    request = stores.made.request
+    request = stores.request
     areas = cell_areas(request.grid, rows).ravel()
-    climate = stores.made.record.within(rows).climate(variable)
+    climate = stores.forecast.truth.within(rows).climate(variable)
     ensembles = stores.raw(variable, rows).rollout(start, request.lead_hours)
     controls = stores.controls(variable, rows).rollout(start, request.lead_hours)
     sums: dict[str, list[Array]] = {}

@@ -33,7 +33,7 @@ def free_run_request(request: ForecastRequest) -> ForecastRequest:
 
 def diagnose(stores: RunStores, wanted: Collection[str], mapper: Mapper) -> dict[str, xr.Dataset]:
     """Groups of diagnostics.zarr, from the ensemble before calibration."""
-    request = stores.made.request
+    request = stores.request
     groups = {}
     for name in request.variables:
         if name not in request.store.targets or name not in request.predicted:
@@ -48,7 +48,7 @@ def diagnose(stores: RunStores, wanted: Collection[str], mapper: Mapper) -> dict
 
 
 def _spectra(stores: RunStores, variable: str, mapper: Mapper) -> xr.Dataset:
-    request = stores.made.request
+    request = stores.request
     leads = len(request.lead_hours)
     tiling, at_once = spectra_tiling(request.grid, stores.size(variable), leads, request.roster.checkpoints)
     tasks = [
@@ -70,14 +70,14 @@ def _spectra_of_leads(
     stores: RunStores, variable: str, tiles: Sequence[range], task: tuple[np.datetime64, slice]
 ) -> dict[str, Array]:
     """Each is (lead, degree). A spectrum needs its whole field, so those few are put together tile by tile."""
-    request = stores.made.request
+    request = stores.request
     start, lead_hours = task[0], request.lead_hours[task[1]]
     members = spectrum_members(len(request.roster)) if request.config.output == "members" else range(0)
     fields = np.empty((len(lead_hours), _FIRST_MEMBER + len(members), *request.grid.shape), np.float32)
     for rows in tiles:
         ensembles = stores.raw(variable, rows).rollout(start, lead_hours)
         controls = stores.controls(variable, rows).rollout(start, lead_hours)
-        truths = Observed(stores.made.record.within(rows), [variable]).rollout(start, lead_hours)
+        truths = Observed(stores.forecast.truth.within(rows), [variable]).rollout(start, lead_hours)
         for tile in fields[:, :, as_slice(rows)]:
             tile[_CONTROL] = next(controls)[variable][0]
             tile[_TRUTH] = next(truths)[variable][0]

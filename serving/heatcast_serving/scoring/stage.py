@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from heatcast.data.prepared.store import shared_store
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime.stages import Stage
@@ -14,12 +15,14 @@ from heatcast.verify.scorer import Scorer
 from heatcast.verify.tally import SCORES_FORMAT
 from heatcast.verify.thresholds import Threshold
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine.location import Forecast, forecast_uri, stage_of
+from heatcast_serving.engine import stage as engine
+from heatcast_serving.engine.location import forecast_uri, request_of, stage_of
 from heatcast_serving.engine.request import ForecastRequest
-from heatcast_serving.engine.stage import forecast
+from heatcast_serving.scoring.beside import scorer_beside
 from heatcast_serving.scoring.diagnostics import diagnose, free_run_request
 from heatcast_serving.scoring.memory import LAGGED_MEMBERS, scoring_tiling
 from heatcast_serving.scoring.systems import PairInputs, RunInputs, RunStores, lagged_request, stored_size
+from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training.spec import NetworkLayout
 
 __all__ = ["LAGGED_MEMBERS", "history_for", "make_companions", "score", "score_pair", "scorer_of"]
@@ -43,7 +46,7 @@ def make_companions(request: ForecastRequest, config: ScoresConfig, mapper: Mapp
         companions["one-year free run"] = free_run_request(request)
     for title, companion in companions.items():
         if not stage_of(companion).is_complete:
-            forecast(companion, mapper, title)
+            engine.forecast(companion, mapper, title)
 
 
 def _verifiable(request: ForecastRequest) -> dict[str, Sequence[Threshold]]:
@@ -51,17 +54,17 @@ def _verifiable(request: ForecastRequest) -> dict[str, Sequence[Threshold]]:
     return {name: request.thresholds[name] for name in request.variables if name in request.store.verifiable}
 
 
-def _regions(made: Forecast, config: ScoresConfig) -> RegionSet:
-    return RegionSet.of(config.regions, made.request.grid, lambda rows: made.record.within(rows).land())
+def _regions(forecast: StoredForecast, config: ScoresConfig) -> RegionSet:
+    return RegionSet.of(config.regions, forecast.grid, lambda rows: forecast.truth.within(rows).land())
 
 
 def _tiling(
-    forecasts: Sequence[Forecast], thresholds: Mapping[str, Sequence[Threshold]], config: ScoresConfig
+    forecasts: Sequence[StoredForecast], thresholds: Mapping[str, Sequence[Threshold]], config: ScoresConfig
 ) -> Tiling:
-    request = forecasts[-1].request
+    request = request_of(forecasts[-1])
     return scoring_tiling(
         request.grid.shape,
-        [stored_size(made, made.request.variables[0]) for made in forecasts],
+        [stored_size(forecast, forecast.variables[0]) for forecast in forecasts],
         leads=len(request.lead_hours),
         checkpoints=request.roster.checkpoints,
         diagnostics=config.diagnostics,
@@ -70,52 +73,57 @@ def _tiling(
     )
 
 
-def scorer_of(made: Forecast, config: ScoresConfig, extremes_uri: str | None = None) -> Scorer:
-    request, regions = made.request, _regions(made, config)
-    thresholds = _verifiable(request)
-    lagged_uri = forecast_uri(lagged_request(request)) if "lagged" in config.diagnostics else None
-    inputs = RunInputs(RunStores.of(made), config, regions, extremes_uri, lagged_uri)
-    return Scorer(inputs, _tiling([made], thresholds, config), request.lead_hours, regions.names, thresholds)
+def scorer_of(forecast: StoredForecast, config: ScoresConfig) -> Scorer:
+    stores, regions = RunStores.of(forecast), _regions(forecast, config)
+    thresholds = _verifiable(stores.request)
+    lagged_uri = forecast_uri(lagged_request(stores.request)) if "lagged" in config.diagnostics else None
+    inputs = RunInputs(stores, config, regions, lagged_uri)
+    tiling = _tiling([forecast], thresholds, config)
+    return Scorer(inputs, tiling, list(forecast.lead_hours), regions.names, thresholds)
 
 
 def score(
-    made: Forecast, config: ScoresConfig, mapper: Mapper = serial_map, extremes_uri: str | None = None
+    forecast: StoredForecast,
+    config: ScoresConfig,
+    mapper: Mapper = serial_map,
+    beside: StoredForecast | None = None,
 ) -> Scores:
-    request = made.request
-    stage = Stage.keyed(
-        "scores",
-        SCORES_FORMAT,
-        made.uri,
-        made.truth_uri,
-        [r.identity() for r in config.regions],
-        config.diagnostics,
-        extremes_uri,
-    )
+    """Only the engine's forecasts have diagnostics. Any other is scored on the truth's grid, `beside` one of ours."""
+    regions = [region.identity() for region in config.regions]
+    inputs = forecast.uri, forecast.truth_uri, regions, config.diagnostics, forecast.extremes_uri
+    stage = Stage.keyed("scores", SCORES_FORMAT, *inputs, *([beside.uri] if beside else []))
 
     def build() -> None:
-        make_companions(request, config, mapper)
-        tally = scorer_of(made, config, extremes_uri).gather(request.starts, mapper)
+        if forecast.engine_run:
+            make_companions(request_of(forecast), config, mapper)
+            system, scorer = "ensemble", scorer_of(forecast, config)
+            diagnostics = diagnose(RunStores.of(forecast), config.diagnostics, mapper)
+        else:
+            (system,), diagnostics = forecast.attrs["checkpoints"], {}
+            scorer = scorer_beside(system, forecast, beside, config)
+        tally = scorer.gather(forecast.starts, mapper)
         tally.report_left_out()
-        more = diagnose(RunStores.of(made), config.diagnostics, mapper)
-        write_scores(stage.uri, tally, "ensemble", request.store.spec.data_kind, more)
+        write_scores(
+            stage.uri, tally, system, shared_store(forecast.truth.store_uri).spec.data_kind, diagnostics
+        )
 
     stage.run(build, "score")
     return Scores(stage.uri)
 
 
 def score_pair(
-    first: Forecast, second: Forecast, config: ScoresConfig, mapper: Mapper = serial_map
+    first: StoredForecast, second: StoredForecast, config: ScoresConfig, mapper: Mapper = serial_map
 ) -> Scores:
     """The systems `first` and `second`, on their common cases and by the second's climate."""
     identities = [region.identity() for region in config.regions]
     stage = Stage.keyed("comparison", SCORES_FORMAT, first.uri, second.uri, identities)
 
     def build() -> None:
-        verifiable = _verifiable(second.request)
-        thresholds = {name: own for name, own in verifiable.items() if name in first.request.variables}
-        leads = sorted(set(first.request.lead_hours) & set(second.request.lead_hours))
-        starts = np.intersect1d(first.request.starts, second.request.starts)
-        if not (thresholds and leads and len(starts)) or not first.request.grid.matches(second.request.grid):
+        verifiable = _verifiable(request_of(second))
+        thresholds = {name: verifiable[name] for name in verifiable if name in first.variables}
+        leads = sorted(set(first.lead_hours) & set(second.lead_hours))
+        starts = np.intersect1d(first.starts, second.starts)
+        if not (thresholds and leads and len(starts)) or not first.grid.matches(second.grid):
             raise UserError(
                 "The two ensembles share no variable, lead, start or grid, so they cannot be compared."
             )
@@ -123,7 +131,7 @@ def score_pair(
         tiling = _tiling([first, second], thresholds, config)
         scorer = Scorer(PairInputs(first, second, regions), tiling, leads, regions.names, thresholds)
         tally = scorer.gather(starts, mapper)
-        write_scores(stage.uri, tally, "first", second.request.store.spec.data_kind)
+        write_scores(stage.uri, tally, "first", second.data_kind)
 
     stage.run(build, "compare")
     return Scores(stage.uri)

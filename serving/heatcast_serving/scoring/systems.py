@@ -12,12 +12,13 @@ from heatcast.sphere.regions import RegionSet, RegionWeights
 from heatcast.summary import Summary
 from heatcast.verify.cases import EFI_SUFFIX, TileInputs
 from heatcast_serving.config import ScoresConfig
-from heatcast_serving.engine.location import Forecast, forecast_uri, stored_corrections
+from heatcast_serving.engine.location import forecast_uri, request_of, stored_corrections
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.baselines import Observed, baselines
 from heatcast_serving.forecasters.combined import Joined, Selected, Uncorrected
 from heatcast_serving.scoring.memory import LAGGED_MEMBERS, StoreFootprint
 from heatcast_serving.store.stored import StoredMembers
+from heatcast_serving.stored_forecast import StoredForecast
 
 System: TypeAlias = Forecaster[Array | Summary]
 
@@ -26,9 +27,8 @@ def lagged_request(request: ForecastRequest) -> ForecastRequest:
     return replace(request.varied("lagged", vectors=LAGGED_MEMBERS, output="members"), used_checkpoints=1)
 
 
-def stored_size(made: Forecast, variable: str) -> StoreFootprint:
-    is_summary = made.request.config.output == "summary"
-    return StoreFootprint.of(len(made.request.roster), made.stored([variable]).chunk, is_summary)
+def stored_size(forecast: StoredForecast, variable: str) -> StoreFootprint:
+    return StoreFootprint.of(len(forecast.members), forecast.stored([variable]).chunk, forecast.is_summary)
 
 
 class _ReadOnce:
@@ -56,40 +56,41 @@ class _ReadOnce:
 class RunStores:
     """Where a forecast and its companions are. The driver finds them, so that no worker works out a stage's key."""
 
-    made: Forecast
+    forecast: StoredForecast
+    request: ForecastRequest
     corrections_uri: str | None
     controls_uri: str
 
     @classmethod
-    def of(cls, made: Forecast) -> "RunStores":
-        request = made.request
+    def of(cls, forecast: StoredForecast) -> "RunStores":
+        request = request_of(forecast)
         corrections_uri = stored_corrections(request).uri if request.corrected else None
-        return cls(made, corrections_uri, forecast_uri(request.controls()))
+        return cls(forecast, request, corrections_uri, forecast_uri(request.controls()))
 
     def uncalibrated(self, stored: System, variable: str, rows: range) -> System | None:
         """The ensemble before calibration. None for a variable that was derived from corrected ones."""
         if self.corrections_uri is None:
             return stored
-        if variable not in self.made.request.corrected:
+        if variable not in self.request.corrected:
             return None
         return Uncorrected(stored, StoredMembers(self.corrections_uri, [variable], rows))
 
     def raw(self, variable: str, rows: range) -> System:
         """The ensemble before calibration, for a variable that the networks predict."""
-        stored = self.made.stored([variable], rows)
+        stored = self.forecast.stored([variable], rows)
         return self.uncalibrated(stored, variable, rows) or stored
 
     def size(self, variable: str) -> StoreFootprint:
-        return stored_size(self.made, variable)
+        return stored_size(self.forecast, variable)
 
     def controls(self, variable: str, rows: range) -> StoredMembers:
         return StoredMembers(self.controls_uri, [variable], rows)
 
 
 def _tile_inputs(
-    systems: Mapping[str, System], made: Forecast, regions: RegionSet, variable: str, rows: range
+    systems: Mapping[str, System], forecast: StoredForecast, regions: RegionSet, variable: str, rows: range
 ) -> TileInputs:
-    record = made.record.within(rows)
+    record = forecast.truth.within(rows)
     land = record.land() if any(region.land for region in regions.regions) else None
     weights = RegionWeights(regions, regions.grid, land, rows)
     return TileInputs(systems, Observed(record, [variable]), record.climate, weights)
@@ -102,20 +103,19 @@ class RunInputs:
     stores: RunStores
     config: ScoresConfig
     regions: RegionSet
-    extremes_uri: str | None
     lagged_uri: str | None
 
     def __call__(self, variable: str, rows: range) -> TileInputs:
-        made, request = self.stores.made, self.stores.made.request
-        stored = _ReadOnce(made.stored([variable], rows))
+        forecast, request = self.stores.forecast, self.stores.request
+        stored = _ReadOnce(forecast.stored([variable], rows))
         systems: dict[str, System] = {"ensemble": stored}
-        if self.extremes_uri:
-            index = StoredMembers(self.extremes_uri, [variable + EFI_SUFFIX], rows)
+        if forecast.extremes_uri:
+            index = StoredMembers(forecast.extremes_uri, [variable + EFI_SUFFIX], rows)
             systems["ensemble"] = Joined([stored, index])
         raw = self.stores.uncalibrated(stored, variable, rows)
         if raw is not None:
             raw = systems["ensemble_raw"] = _ReadOnce(raw)
-        systems |= baselines(made.record.within(rows), [variable])
+        systems |= baselines(forecast.truth.within(rows), [variable])
         if "design" in self.config.diagnostics:
             if variable in request.predicted:
                 systems["checkpoints_only"] = self.stores.controls(variable, rows)
@@ -124,15 +124,15 @@ class RunInputs:
                 systems["perturbations_only"] = Selected(raw, first_checkpoint)  # type: ignore[arg-type]
         if self.lagged_uri:
             systems["lagged"] = StoredMembers(self.lagged_uri, [variable], rows)
-        return _tile_inputs(systems, made, self.regions, variable, rows)
+        return _tile_inputs(systems, forecast, self.regions, variable, rows)
 
 
 @dataclass(frozen=True)
 class PairInputs:
     """Two forecasts, against the second's truth and climate."""
 
-    first: Forecast
-    second: Forecast
+    first: StoredForecast
+    second: StoredForecast
     regions: RegionSet
 
     def __call__(self, variable: str, rows: range) -> TileInputs:

@@ -248,9 +248,8 @@ def test_the_model_climate_the_efi_and_every_diagnostic(job):
         climate["t2m_quantile"].isel(time=0, drop=True).rename(quantile="sample"),
     )
     np.testing.assert_allclose(open_forecast(uri)["t2m_efi"][0], expected, atol=1e-6)
-    scores = score(
-        result, ScoresConfig(diagnostics=("spectra", "design", "lagged", "free_run")), extremes_uri=uri
-    )
+    result = result.with_(extremes_uri=uri)
+    scores = score(result, ScoresConfig(diagnostics=("spectra", "design", "lagged", "free_run")))
     table, groups = scores.table(), scores.diagnostics()
     assert {"checkpoints_only", "perturbations_only", "lagged"} <= set(
         table[table["metric"] == "spread_error_ratio"]["system"]
@@ -259,7 +258,7 @@ def test_the_model_climate_the_efi_and_every_diagnostic(job):
     assert groups["free_run/t2m"]["forecast"].shape == (365, 12)
     assert (groups["design/t2m"]["highest_anomaly"].diff("ensemble_size") > 0).all()
     assert set(groups["spectra/z500"].data_vars) == {"control", "members", "mean", "truth"}
-    page = Path(report("tiny", result, scores, uri)).read_text()
+    page = Path(report("tiny", result, scores)).read_text()
     assert all(title in page for title in ("Ensemble design", "free run", "against the model", "simulated"))
 
 

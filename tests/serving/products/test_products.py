@@ -20,7 +20,7 @@ from heatcast.tensors import save_arrays
 from heatcast.times import hours
 from heatcast.verify.pointwise import extreme_forecast_index
 from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.engine.location import Forecast
+from heatcast_serving.engine.location import stored_forecast
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.counting.chances import warning_levels
 from heatcast_serving.products.counting.counts import Days, counted
@@ -306,7 +306,7 @@ def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_p
     save_arrays(f"{tmp_path}/counts/0.safetensors", saved)
 
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "0.0005")
-    stored = Products(products(Forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
+    stored = Products(products(stored_forecast(as_summary(job), f"{tmp_path}/forecast.zarr"), CONFIG))
     assert stored.day_kind == "lead"
     np.testing.assert_array_equal(stored.values("warning_level", 0), exact.values("warning_level", 0) > 0)
     for name in exact.attrs:

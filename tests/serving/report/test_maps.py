@@ -29,7 +29,7 @@ def test_tiles_join_into_every_third_cell_of_the_mean(maps):
 
 
 def test_the_case_is_the_largest_anomaly_on_warm_land(maps):
-    record, excesses = maps.made.record, []
+    record, excesses = maps.forecast.record, []
     land = record.land()[::3, ::3] > 0.5
     for start in maps.request.starts:  # a forecast of three days is one spell
         times = start + hours(maps.request.lead_hours)

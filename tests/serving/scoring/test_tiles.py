@@ -14,6 +14,7 @@ from heatcast.times import hours
 from heatcast.verify.statistics import warm_up
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.config import ScoresConfig
+from heatcast_serving.engine.location import request_of
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.scoring.diagnostics import diagnose
 from heatcast_serving.scoring.memory import StoreFootprint, design_tiling, scoring_tiling, spectra_tiling
@@ -38,12 +39,12 @@ def test_a_runs_scores_and_diagnostics_do_not_depend_on_the_tiles(tiny, monkeypa
     config = request.config.model_copy(update={"output": output, "variables": ("t2m",), "days": 1})
     made = forecast(replace(request, config=config, starts=request.starts[:2]))
     wanted = ScoresConfig(diagnostics=("spectra", "design"))
-    make_companions(made.request, wanted, serial_map)
+    make_companions(request_of(made), wanted, serial_map)
 
     def scored():
         scorer = scorer_of(made, wanted)
         groups = diagnose(RunStores.of(made), wanted.diagnostics, serial_map)
-        return len(scorer.tiling.tiles), scorer.gather(made.request.starts), groups
+        return len(scorer.tiling.tiles), scorer.gather(made.starts), groups
 
     whole = scored()
     monkeypatch.setenv("HEATCAST_TASK_MEMORY_GB", "2e-5")

@@ -8,34 +8,49 @@ from typing import TypeAlias
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.prepared.store import shared_store
+from heatcast.heat.indices import heat_index
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal, damaged
 from heatcast.sphere.tiles import as_slice, bands
 from heatcast.tensors import load_arrays, save_arrays
-from heatcast_serving.engine.location import Forecast
+from heatcast_serving.engine.location import stored_forecast
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.counting.saved_counts import counts_uri, from_saved_counts
 from heatcast_serving.products.counting.weights import make_weights, read_weights
-from heatcast_serving.products.definitions.config import LEVEL_EVENTS, ProductsConfig
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
+from heatcast_serving.products.definitions.config import HEAT_VARIABLES, LEVEL_EVENTS, ProductsConfig
+from heatcast_serving.products.definitions.layers import MEMBER_KINDS, OWN_HIGHS, Layer, ProductSet
 from heatcast_serving.products.stored.layer_store import begin_layers, read_layer, write_layers
 from heatcast_serving.products.stored.sizes import Division, division
-from heatcast_serving.store.forecast_store import Frame, StoreWriter
+from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
 from heatcast_serving.store.stored import StartMembers
+from heatcast_serving.stored_forecast import StoredForecast
 
 BandSource: TypeAlias = Callable[[LocalClimate, Array], Reduced]  # also takes the event's weights on the band
 _DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
 
 
-def daily_frame(request: ForecastRequest) -> Frame:
+def daily_frame(forecast: StoredForecast) -> Frame:
     """The axes and attributes of the products."""
-    title = f"heatcast heat products from {request.store.spec.data_kind} data"
-    frame = request.frame()
-    lead_hours = list(range(24, 24 * request.config.days + 1, 24))
-    return replace(frame, lead_hours=lead_hours, attrs={**frame.attrs, "title": title})
+    attrs = forecast.attrs | {"title": f"heatcast heat products from {forecast.data_kind} data"}
+    return Frame(forecast.starts, list(range(24, 24 * forecast.days + 1, 24)), forecast.grid, attrs)
+
+
+def product_set_of(forecast: StoredForecast, config: ProductsConfig) -> ProductSet:
+    """What can be made of a forecast, which need not be stored yet."""
+    return ProductSet(
+        config,
+        tuple(name for name in HEAT_VARIABLES if name in (*forecast.variables, *forecast.derived)),
+        forecast.days,
+        steps_per_day=sum(lead > 0 for lead in forecast.lead_hours) // forecast.days,
+        calibrated=bool(forecast.chances),
+        climates=shared_store(forecast.climate_uri).recipe.daily if forecast.climate_uri else (),
+        holds_start=forecast.lead_hours[0] == 0,
+        has_own_extremes=OWN_HIGHS in forecast.variables,
+    )
 
 
 def bands_of(tile: range, height: int) -> list[range]:
@@ -81,7 +96,8 @@ class HeatCounts:
     def take(
         self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
     ) -> None:
-        product_set, frame = ProductSet.of(request, self.config), daily_frame(request)
+        forecast = stored_forecast(request, f"{folder}/forecast.zarr")
+        product_set, frame = product_set_of(forecast, self.config), daily_frame(forecast)
         divided = division(product_set, request.grid.shape, len(request.roster))
         journal, weights_uri = Journal(f"{folder}/heat"), f"{folder}/heat/weights.zarr"
         if "weights" not in journal.finished():
@@ -145,21 +161,42 @@ def _from_saved_layers(uri: str, local_climate: LocalClimate) -> Reduced:
     return Reduced(layers, anomalies * (local_climate.rows.start == 0))
 
 
-def scope_of(made: Forecast, config: ProductsConfig) -> ProductSet:
+def as_counted(forecast: StoredForecast, config: ProductsConfig) -> ProductsConfig:
     """A summary of an earlier release has counted by lead, and has no members to count again."""
-    is_summary = made.request.config.output == "summary"
-    if is_summary and _DAYS_RECORD not in Journal(f"{made.folder}/heat").finished():
-        config = config.model_copy(update={"days": "lead", "estimate_highs": False})
-    return ProductSet.of(made.request, config)
+    if forecast.is_summary and _DAYS_RECORD not in Journal(f"{forecast.folder}/heat").finished():
+        return config.model_copy(update={"days": "lead", "estimate_highs": False})
+    return config
 
 
-def band_source(made: Forecast, divided: Division, position: int) -> BandSource:
+@dataclass(frozen=True)
+class _WithHeatIndex:
+    """Stored members, whose heat index is worked out as it is read."""
+
+    stored: StartMembers
+
+    @property
+    def chunk(self) -> Chunk:
+        return self.stored.chunk
+
+    def read(self, variable: str, leads: range, members: range, rows: range) -> Array:
+        if variable != "heat_index":
+            return self.stored.read(variable, leads, members, rows)
+        temperature, dewpoint = (self.stored.read(name, leads, members, rows) for name in ("t2m", "d2m"))
+        # A lead at a time, since the formula holds a dozen copies in double precision.
+        for at_lead, dew in zip(temperature, dewpoint, strict=True):
+            at_lead[:] = heat_index(at_lead, dew)
+        return temperature
+
+
+def band_source(forecast: StoredForecast, divided: Division, position: int) -> BandSource:
     """The function that reduces a band of this start."""
-    if made.request.config.output == "members":
-        members = made.members(position)
+    if not forecast.is_summary:
+        members = forecast.members_from(position)
+        if "heat_index" in forecast.derived:
+            members = _WithHeatIndex(members)
         return lambda local_climate, weights: reduce_members(local_climate, members, divided, weights)
-    if storage.exists(old_uri := counts_uri(made.folder, position)):
+    if storage.exists(old_uri := counts_uri(forecast.folder, position)):
         return lambda local_climate, weights: from_saved_counts(
             old_uri, local_climate, (divided.members, len(weights))
         )
-    return lambda local_climate, _: _from_saved_layers(_saved_uri(made.folder, position), local_climate)
+    return lambda local_climate, _: _from_saved_layers(_saved_uri(forecast.folder, position), local_climate)

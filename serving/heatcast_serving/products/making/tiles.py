@@ -1,7 +1,7 @@
-"""Makes and writes the layers of one tile of one start. Our own forecasts and outlooks both come through here."""
+"""Makes and writes the layers of one tile of one start."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ from heatcast.arrays import Array
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.ensemble.chances import ChanceFit
-from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.chances import calibrated, climate_chances, warning_levels
 from heatcast_serving.products.counting.counts import Days, counted
 from heatcast_serving.products.counting.local_climate import LocalClimate
@@ -20,13 +18,20 @@ from heatcast_serving.products.counting.weights import Weights, make_weights, re
 from heatcast_serving.products.definitions.config import is_simulated
 from heatcast_serving.products.definitions.days import on_dates
 from heatcast_serving.products.definitions.layers import Layer, ProductSet
-from heatcast_serving.products.making.sources import BandSource, TileLayers, bands_of
+from heatcast_serving.products.making.sources import (
+    BandSource,
+    TileLayers,
+    band_source,
+    bands_of,
+    daily_frame,
+)
 from heatcast_serving.products.stored.layer_store import begin_layers, write_layers
 from heatcast_serving.products.stored.sizes import Division
 from heatcast_serving.products.verifying.skill import brier_sums
 from heatcast_serving.products.verifying.verification import level_sums, reliability_sums
-from heatcast_serving.store.forecast_store import Frame, StoreWriter
+from heatcast_serving.store.forecast_store import StoreWriter
 from heatcast_serving.store.stored import StoredMembers
+from heatcast_serving.stored_forecast import StoredForecast
 
 Sums = dict[str, Array]  # of a tile. Those of a start's tiles add up
 
@@ -36,14 +41,9 @@ class TileWriter:
     """What the tasks share."""
 
     folder: str  # of the stage
-    frame: Frame
+    forecast: StoredForecast
     product_set: ProductSet
     divided: Division
-    record: PreparedRecord | None
-    source: Callable[[int], BandSource]  # for the position of a start
-    verified: frozenset[int] = frozenset()  # the positions of the starts that count towards the skill
-    fits: Mapping[str, ChanceFit] = field(default_factory=dict)
-    extremes_uri: str | None = None
 
     @property
     def uri(self) -> str:
@@ -55,19 +55,23 @@ class TileWriter:
 
     def layers(self) -> dict[str, Layer]:
         layers = dict(self.product_set.layers)
-        for name in self.product_set.variables if self.extremes_uri else ():
+        for name in self.product_set.variables if self.forecast.extremes_uri else ():
             title = f"Extreme forecast index of {name}, the day's highest, against the model's climate"
             layers[name + EFI_SUFFIX] = layers[name + EFI_SUFFIX]._replace(title=title)
         return layers
 
     def write_all(self, mapper: Mapper) -> tuple[dict[str, Any], list[Sums]]:
         """Fill the store. Returns what is known of it so far, and each start's sums."""
-        product_set, starts = self.product_set, range(len(self.frame.starts))
+        product_set, starts = self.product_set, range(len(self.forecast.starts))
         begin_layers(
-            StoreWriter(self.uri), self.frame, self.layers(), self.divided.chunk_rows, product_set.day_kind
+            StoreWriter(self.uri),
+            daily_frame(self.forecast),
+            self.layers(),
+            self.divided.chunk_rows,
+            product_set.day_kind,
         )
         regions = make_weights(
-            self.frame.grid, self.record, product_set.config, self.weights_uri, mapper, self.uri
+            self.forecast.grid, self.forecast.record, product_set.config, self.weights_uri, mapper, self.uri
         )
         tasks = [(position, tile) for position in starts for tile in self.divided.tiles]
         results = mapper(self._write_tile, tasks, "products", memory_bytes=self.divided.memory_bytes)
@@ -76,7 +80,7 @@ class TileWriter:
             add_counts(by_start[position], sums)
 
         alerts = product_set.config.alerts.model_dump()
-        if is_simulated(self.frame.attrs["data_kind"]):
+        if is_simulated(self.forecast.data_kind):
             alerts["status"] = "Test"
         described = {
             "layers": list(self.layers()),
@@ -95,13 +99,21 @@ class TileWriter:
 
     def _write_tile(self, task: tuple[int, range]) -> Sums:
         position, tile = task
-        source, gathered, totals = self.source(position), TileLayers(tile), Sums()
+        source, gathered, totals = (
+            band_source(self.forecast, self.divided, position),
+            TileLayers(tile),
+            Sums(),
+        )
         for band in bands_of(tile, self.divided.band_rows):
             local_climate = LocalClimate(
-                self.product_set, self.frame.grid, self.record, self.frame.starts[position], band
+                self.product_set,
+                self.forecast.grid,
+                self.forecast.record,
+                self.forecast.starts[position],
+                band,
             )
-            layers, sums = self._band(local_climate, source, is_verified=position in self.verified)
-            gathered.add(band, _on_dates(layers, local_climate))
+            layers, sums = self._band(local_climate, source, is_verified=position in self.forecast.held_out)
+            gathered.add(band, _on_dates(self._with_member_numbers(layers), local_climate))
             add_counts(totals, sums)
         write_layers(StoreWriter(self.uri), position, tile, gathered.layers)
         return totals
@@ -111,10 +123,10 @@ class TileWriter:
     ) -> tuple[dict[str, Array], Sums]:
         product_set, weights = self.product_set, read_weights(self.weights_uri, local_climate.rows)
         layers, anomalies = source(local_climate, weights.event)
-        climate = climate_chances(local_climate) if self.fits or is_verified else {}
-        if self.fits:
+        climate = climate_chances(local_climate) if self.forecast.chances or is_verified else {}
+        if self.forecast.chances:
             shares = {name: layers[name] for name in product_set.chances}
-            layers |= calibrated(shares, climate, self.fits, self.divided.members)
+            layers |= calibrated(shares, climate, self.forecast.chances, self.divided.members)
         layers["warning_level"] = warning_levels(product_set, layers)
 
         truth = Days.observed(local_climate)
@@ -125,14 +137,20 @@ class TileWriter:
             sums |= _verification(local_climate, layers, climate, truth, weights)
         return layers | _references(local_climate, truth) | self._model_indices(local_climate), sums
 
+    def _with_member_numbers(self, layers: Mapping[str, Array]) -> dict[str, Array]:
+        """The worst member goes by its number, which is not its position where some are missing."""
+        numbers = np.array([*self.forecast.members, -1], dtype=np.float32)
+        names = [f"{name}_worst_member" for name in self.product_set.variables]
+        return {**layers, **{name: numbers[layers[name].astype(int)] for name in names}}
+
     def _model_indices(self, local_climate: LocalClimate) -> dict[str, Array]:
         """Each day's highest extreme forecast index against the model's climate, if there is one."""
-        if self.extremes_uri is None:
+        if self.forecast.extremes_uri is None:
             return {}
         product_set, found = self.product_set, {}
         lead_hours = [24 // product_set.steps_per_day * (lead + 1) for lead in product_set.leads]
         for name in (name + EFI_SUFFIX for name in product_set.variables):
-            steps = StoredMembers(self.extremes_uri, [name], local_climate.rows).rollout(
+            steps = StoredMembers(self.forecast.extremes_uri, [name], local_climate.rows).rollout(
                 local_climate.start, lead_hours
             )
             series = local_climate.series(name, np.stack([fields[name] for fields in steps]))

@@ -10,9 +10,9 @@ from heatcast.config import fingerprint
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.verify.intervals import estimates
-from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.verifying.verification import listed
+from heatcast_serving.stored_forecast import StoredForecast
 
 # product -> value, ci_low and ci_high for each day, and whether the interval lies above zero
 Skill = dict[str, dict[str, list[Any]]]
@@ -35,14 +35,18 @@ def brier_sums(
 
 
 def known_skill(
-    request: ForecastRequest, config: ProductsConfig, sums: Sequence[Mapping[str, Array]]
+    forecast: StoredForecast, config: ProductsConfig, sums: Sequence[Mapping[str, Array]]
 ) -> Skill:
     """The skill of this ensemble's largest run on its test period, which may be the one with these sums by start."""
+    if (
+        run := forecast.engine_run
+    ) is None:  # only a registered ensemble is the same from one forecast to the next
+        return {}
     events = config.model_copy(update={"event": None}).counts_identity()
-    key = fingerprint(request.ensemble.identity(), request.ensemble.chances, events, request.config.region)
+    key = fingerprint(run.ensemble.identity(), run.ensemble.chances, events, run.config.region)
     uri = f"{Settings().storage_root}/skill/{key}.json"
     known: dict[str, Any] = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
-    cases = len(sums) * request.config.days
+    cases = len(sums) * forecast.days
     if len(sums) >= FEWEST_STARTS_TO_VERIFY and cases >= known["cases"]:
         known = {"cases": cases, "skill": skill_of(sums)}
         storage.write_json(uri, known)
