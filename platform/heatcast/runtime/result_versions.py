@@ -26,7 +26,7 @@ RESULT_VERSIONS = {
     "scores": 2,
     "classifier-scores": 1,
     "comparison": 2,
-    "products": 1,
+    "products": 2,
     "exports": 1,
     "report": 1,
     "attributions": 1,
