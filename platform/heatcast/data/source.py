@@ -15,7 +15,7 @@ from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.config import check_format, fingerprint
 from heatcast.data.canonical import variables
-from heatcast.data.reading import cf, gathering, windows
+from heatcast.data.reading import cf, gathering, versions, windows
 from heatcast.data.reading.containers import file_stamps, find_files, open_file, split_choice
 from heatcast.data.reading.fields import Axes, Field
 from heatcast.data.reading.naming import Overrides
@@ -213,9 +213,8 @@ class Source:
         parts: list[object] = [stamps, (self._overrides.names, self._overrides.units)]
         if self.choices:
             parts.append(self.choices)
-        if any(piece.is_revised for piece in (*self._pieces, *self._static_pieces)):
-            parts.append("second reading")
-        return fingerprint(*parts)
+        rules = {rule for piece in (*self._pieces, *self._static_pieces) for rule in piece.rules}
+        return fingerprint(*parts, *versions.in_fingerprint(rules))
 
     def read(
         self,

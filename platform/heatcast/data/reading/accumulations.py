@@ -130,7 +130,8 @@ def _with_inferred_windows(pieces: list[Piece]) -> Iterator[Piece]:
         else:
             spans = ((hour_of_day(timing.valid) - 1) % 24 + 1) * HOUR
         note = f"judged from its values to be summed {'over that window' if rule == 'fixed' else rule}"
-        yield replace(piece, timing=timing.with_windows(spans), window_note=note, is_revised=rule != "fixed")
+        windowed = replace(piece, timing=timing.with_windows(spans), window_note=note)
+        yield windowed if rule == "fixed" else windowed.by_rule("inferred sums")
 
 
 def _differenced(pieces: list[Piece], *, are_means: bool) -> list[Piece]:

@@ -80,8 +80,8 @@ def combined_piece(
         members=members,
         convert=Conversion(),
         preliminary=False,
-        is_revised=True,
-    )
+        rules=frozenset().union(*(piece.rules for piece in ingredients)),
+    ).by_rule("combined windows")
 
 
 def split_by_span(piece: Piece) -> dict[int, Piece]:

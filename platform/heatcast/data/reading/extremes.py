@@ -29,7 +29,7 @@ def resolve(pieces: Sequence[Piece]) -> Iterator[Piece]:
             name = (
                 DAILY_NAMES[piece.statistic] if piece.name == "t2m" else f"{piece.name}_{piece.statistic[:3]}"
             )
-            extremes.append(replace(piece, name=name, is_revised=True))
+            extremes.append(replace(piece, name=name).by_rule("extremes"))
         else:
             yield piece
     for name, group in by_name(extremes).items():
@@ -93,7 +93,7 @@ def _of_unknown_window(piece: Piece) -> Piece:
     name = SHORT_NAMES[piece.statistic]
     note = f"of unknown length: for six hours, say so with --name {piece.name_in_file}={name}6"
     long_name = f"{piece.statistic} 2 m temperature over an unknown window"
-    return replace(piece, name=f"{name}_window", long_name=long_name, window_note=note, is_revised=True)
+    return replace(piece, name=f"{name}_window", long_name=long_name, window_note=note).by_rule("extremes")
 
 
 def _named_by_span(piece: Piece) -> Iterator[Piece]:
@@ -112,5 +112,4 @@ def _named_by_span(piece: Piece) -> Iterator[Piece]:
                 name=f"{SHORT_NAMES[piece.statistic]}{hours:g}",
                 long_name=f"{piece.statistic} 2 m temperature over {hours:g} hours",
                 timing=part.when.restamped(part.when.overhangs),  # at the window's end
-                is_revised=True,
-            )
+            ).by_rule("extremes")

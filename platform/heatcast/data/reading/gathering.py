@@ -133,4 +133,6 @@ def as_analyses(pieces: Sequence[Piece]) -> Iterable[Piece | LeftOut]:
         if len(valid) < len(cases):
             yield group[0].left_out(FORECAST_AS_ANALYSIS)
         else:
-            yield from (replace(piece, timing=piece.when.as_analysis, is_revised=True) for piece in group)
+            yield from (
+                replace(piece, timing=piece.when.as_analysis).by_rule("valid times") for piece in group
+            )

@@ -98,7 +98,8 @@ def pieces_of(
         except UserError as error:
             yield LeftOut(expected_name(_parameter(first)), first.name, origin, str(error))
             continue
-        piece = replace(piece, is_revised=piece.is_revised or has_repeats)
+        if has_repeats:
+            piece = piece.by_rule("repeated messages")
         if (
             first.step_type in ("max", "min", "accum", "avg")
             and first.span == first.lead == 0
@@ -132,7 +133,7 @@ def _piece(group: list[GribField], path: str, origin: str) -> Piece:
         records.setdefault((field.start, field.lead, field.span), {})[slot] = field
     starts, leads, spans = map(np.array, zip(*records, strict=True))
     timing = Timing(starts, leads, np.arange(len(starts)), GRIB_START, GRIB_LEAD)
-    return Piece(
+    piece = Piece(
         _parameter(first),
         first.name,
         origin,
@@ -143,8 +144,8 @@ def _piece(group: list[GribField], path: str, origin: str) -> Piece:
         long_name=first.long_name,
         units_in_file=first.units,
         preliminary=bool(is_preliminary(np.array([first.version]))[0]),
-        is_revised=not is_plain,
     )
+    return piece if is_plain else piece.by_rule("scanning order")
 
 
 def _named(piece: Piece, field: GribField, overrides: Overrides) -> Piece | LeftOut:
@@ -152,7 +153,7 @@ def _named(piece: Piece, field: GribField, overrides: Overrides) -> Piece | Left
     unusual_step = "" if field.step_type in STATISTICS else field.step_type
     if (field.product and field.product != "ensemble_mean") or unusual_step:
         name = "_".join(filter(None, (expected_name(piece.name), field.product, unusual_step)))
-        piece = replace(piece, name=name, statistic=None, is_revised=True)
+        piece = replace(piece, name=name, statistic=None).by_rule("ensemble statistics")
     elif field.product:
         piece = replace(piece, qualifier=field.product)
     named = identify(piece, field.level, "", overrides)

@@ -130,9 +130,8 @@ def _named_as_unknown(piece: Piece, parameter: Variable | None, level: Level | N
         return piece
     if level.kind == PRESSURE and level.value:
         return replace(piece, name=variables.at_level(piece.name, level.value))
-    is_revised = parameter is not None and (parameter.name == "z" or not parameter.on_levels)
-    if is_revised:
-        return replace(piece, name=f"{piece.name}_{level.suffix}", is_revised=True)
+    if parameter is not None and (parameter.name == "z" or not parameter.on_levels):
+        return replace(piece, name=f"{piece.name}_{level.suffix}").by_rule("other levels")
     return replace(piece, qualifier="_".join(filter(None, (level.suffix, piece.qualifier))))
 
 
@@ -145,8 +144,9 @@ def _converted(piece: Piece, level: Level | None) -> Piece:
     convert = conversion(
         variable, piece.units_in_file, piece.sample, level_hpa=level_hpa, is_global=piece.grid.is_global
     )
-    is_new = variables.lookup(piece.name)[0] is None and convert != Conversion()
-    return replace(piece, convert=convert, is_revised=piece.is_revised or is_new)
+    if variables.lookup(piece.name)[0] is None and convert != Conversion():
+        piece = piece.by_rule("units of further variables")
+    return replace(piece, convert=convert)
 
 
 def _converted_if_possible(piece: Piece, parameter: Variable | None) -> Piece:
@@ -154,5 +154,6 @@ def _converted_if_possible(piece: Piece, parameter: Variable | None) -> Piece:
     convert = None if parameter is None else stated_conversion(parameter.units, piece.units_in_file)
     if parameter is None or convert is None:
         return replace(piece, units=piece.units_in_file)
-    is_revised = piece.is_revised or convert != Conversion()
-    return replace(piece, units=parameter.units, convert=convert, is_revised=is_revised)
+    if convert != Conversion():
+        piece = piece.by_rule("units of further variables")
+    return replace(piece, units=parameter.units, convert=convert)

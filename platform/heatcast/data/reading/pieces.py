@@ -1,7 +1,7 @@
 """A piece is one canonical variable as one file holds it, still unread."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from heatcast.data.canonical import variables
 from heatcast.data.canonical.units import Conversion
 from heatcast.data.reading.screening import ANY_NUMBER, Finding, blank_codes, blank_outside
 from heatcast.data.reading.timing import Timing
+from heatcast.data.reading.versions import Rule
 from heatcast.errors import UserError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import spread_evenly
@@ -90,7 +91,7 @@ class Piece:
     qualifier: str = ""  # joins the name if the source has other things of that name
     preliminary: bool = False  # as ERA5T is: it gives way to final data
     rank: int = 0  # among several variables of one file with the same meaning, the lowest is used
-    is_revised: bool = False  # the first release read other values, so what it prepared from them is stale
+    rules: frozenset[Rule] = frozenset()  # of reading, that it has been through
 
     @property
     def grid(self) -> LatLonGrid:
@@ -101,6 +102,10 @@ class Piece:
         """The timing of a piece that is known to have one."""
         assert self.timing is not None
         return self.timing
+
+    def by_rule(self, rule: Rule) -> "Piece":
+        """The same, with a note that its values or its name depend on this rule."""
+        return replace(self, rules=self.rules | {rule})
 
     def read(self, records: Array, members: Array, reading: Reading) -> Array:
         """Canonical float32 values, with NaN for impossible ones: (record, member, latitude, longitude)."""

@@ -133,7 +133,7 @@ def _on_its_date_at(piece: Piece, hour: np.timedelta64) -> Piece:
     note = ", ".join(
         filter(None, (piece.window_note, f"stamped {hour / HOUR:g} UTC like the other variables"))
     )
-    return replace(piece, timing=timing.restamped(shift), window_note=note, is_revised=True)
+    return replace(piece, timing=timing.restamped(shift), window_note=note).by_rule("one stamp a day")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Maxima, means and sums carry their windows."""
 
+from uuid import uuid4
+
 import numpy as np
 import pytest
 
@@ -17,6 +19,7 @@ from file_forms import (
 from heatcast.data import open_source
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.reading.versions import RULE_VERSIONS
 from heatcast.data.source import Source
 from heatcast.errors import UserError
 
@@ -175,10 +178,19 @@ def test_rain_since_the_start_and_in_buckets_reads_as_each_steps(tmp_path):
     assert open_source(written(tmp_path, "gfs", rain))["tp"][0, :, 0, 0].values.tolist() == [1, 2, 4, 8]
 
 
-def test_only_what_now_reads_differently_gets_a_new_fingerprint(tmp_path, monkeypatch):
+def test_a_fingerprint_is_the_released_one_until_a_rule_that_its_source_needs_is_raised(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr("heatcast.data.source.file_stamps", lambda *_, **__: "the same")
-    files = analysis(), analysis(name="2m_temperature"), analysis(cell_methods="time: maximum")
-    plain, renamed, maximum = (Source(written(tmp_path, f"{n}.nc", data)) for n, data in enumerate(files))
-    for source in (renamed, maximum):
-        source.files = plain.files
-    assert plain.fingerprint == renamed.fingerprint != maximum.fingerprint
+
+    def fingerprints():
+        files = analysis(), analysis(name="2m_temperature"), analysis(cell_methods="time: maximum")
+        sources = [Source(written(tmp_path, f"{uuid4()}.nc", data)) for data in files]
+        for source in sources:
+            source.files = {"a.nc": "netcdf4"}
+        return [source.fingerprint for source in sources]
+
+    released = ["a479531b8cfed53d", "a479531b8cfed53d", "f6e214220fdcb024"]
+    assert fingerprints() == released
+    monkeypatch.setitem(RULE_VERSIONS, "extremes", 3)
+    assert [new == old for new, old in zip(fingerprints(), released, strict=True)] == [True, True, False]
