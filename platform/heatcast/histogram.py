@@ -23,10 +23,10 @@ def _layout(lowest: float, highest: float, bins: int) -> tuple[float, float]:
 @numba.njit(cache=True)
 def _pour(counts: Array, lowest: float, highest: float, into: Array, width: float, first: float) -> None:
     """Add one cell's counts to bins that are as wide or wider. Their edges nest, so this is exact."""
-    own_width, own_first = _layout(lowest, highest, len(counts))
+    old_width, old_first = _layout(lowest, highest, len(counts))
     for index in range(len(counts)):
         if counts[index]:
-            into[int(np.floor((own_first + index) * own_width / width) - first)] += counts[index]
+            into[int(np.floor((old_first + index) * old_width / width) - first)] += counts[index]
 
 
 @numba.njit(cache=True)
@@ -103,5 +103,5 @@ class CellHistogram:
     def quantiles(self, levels: Array) -> Array:
         """(level, *cells) for levels in [0, 1], taking values as spread evenly within a bin."""
         order = np.argsort(levels)
-        found = _quantiles(*self._flat(), np.asarray(levels, dtype=np.float64)[order])
-        return np.asarray(found[np.argsort(order)].reshape(len(levels), *self.lowest.shape))
+        ascending = _quantiles(*self._flat(), np.asarray(levels, dtype=np.float64)[order])
+        return np.asarray(ascending[np.argsort(order)].reshape(len(levels), *self.lowest.shape))

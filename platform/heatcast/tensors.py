@@ -121,10 +121,12 @@ def _read_header(uri: str, size: int) -> dict[str, TensorHeader]:
     if data_start > size:
         raise ValueError("its header is longer than the file")
     (text,) = read_ranges([ByteRange(uri, _LENGTH_BYTES, data_start)])
-    header = {name: own for name, own in dict(json.loads(text)).items() if name != "__metadata__"}
-    if data_start + max((own["data_offsets"][1] for own in header.values()), default=0) != size:
+    header = {name: entry for name, entry in dict(json.loads(text)).items() if name != "__metadata__"}
+    if data_start + max((entry["data_offsets"][1] for entry in header.values()), default=0) != size:
         raise ValueError("its size is not what its header says")
     return {
-        name: TensorHeader(tuple(own["shape"]), _DTYPES[own["dtype"]], data_start + own["data_offsets"][0])
-        for name, own in header.items()
+        name: TensorHeader(
+            tuple(entry["shape"]), _DTYPES[entry["dtype"]], data_start + entry["data_offsets"][0]
+        )
+        for name, entry in header.items()
     }

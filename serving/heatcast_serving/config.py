@@ -53,10 +53,10 @@ class ForecastConfig(Config):
 
     def what_is_made(self) -> dict[str, Any]:
         """Without the settings that only say how the work is run."""
-        made = self.model_dump(mode="json", exclude={"actors", "max_output_gb", "fit_disk"})
+        settings = self.model_dump(mode="json", exclude={"actors", "max_output_gb", "fit_disk"})
         if self.precision == "float32":  # releases without this setting keyed the same forecast without it
-            del made["precision"]
-        return made
+            del settings["precision"]
+        return settings
 
 
 class CalibrationConfig(Config):

@@ -65,11 +65,11 @@ def test_its_probabilities_are_corrected_for_undersampling(planted):
 def test_a_saved_classifier_leaves_each_year_to_the_fold_that_never_saw_it(planted):
     _, checkpoint, folder, data = planted
     days = data.sel(time=["2001-07-01", "2012-07-01"])
-    found = SavedClassifier(checkpoint.uri).predict(
+    probabilities = SavedClassifier(checkpoint.uri).predict(
         {name: days[name].values for name in ("t2m", "z500")}, days["time"].values, 3
     )
     np.testing.assert_allclose(
-        found,
+        probabilities,
         xr.open_zarr(f"{folder}/forecast.zarr", chunks=None)["probability"].sel(time=days["time"])[:, 0],
         atol=1e-4,
     )

@@ -77,8 +77,8 @@ def test_the_emulator_learns_nothing_from_the_folds_test_years(job, record, tmp_
     other = record.copy(deep=True)
     other["t2m"][job.spec.in_period(0, "test", record["time"].values)] += 7
     first, second = (
-        trained_emulator(own.store_uri, own.spec.folds[0], own.spec.settings.emulator, 0).saved
-        for own in (job, job_on(other, tmp_path / "b.nc"))
+        trained_emulator(either.store_uri, either.spec.folds[0], either.spec.settings.emulator, 0).saved
+        for either in (job, job_on(other, tmp_path / "b.nc"))
     )
     assert first.uri != second.uri
     assert first.spec.moments == second.spec.moments

@@ -36,9 +36,11 @@ def test_the_fast_convolution_is_the_plain_one_with_the_north_mirrored():
     expected = torch.stack(
         [*faces, conv.polar(padded[:, :, 4]), conv.polar(padded[:, :, 5].flip(2)).flip(2)], dim=2
     )
-    found = conv(Faces.split(cube)).merge()
-    torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(own.sin().sum(), cube)[0] for own in (found, expected)))
+    actual = conv(Faces.split(cube)).merge()
+    torch.testing.assert_close(actual, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(output.sin().sum(), cube)[0] for output in (actual, expected))
+    )
 
 
 def test_the_merging_convolution_is_the_plain_one_on_the_upsampled_join():

@@ -67,11 +67,11 @@ def results(job, tmp_path_factory):
 
 @pytest.mark.parametrize("name", SPLITS)
 def test_the_loss_and_the_gradients_equal_one_ranks(results, name):
-    found, expected = load_file(results / f"step-{name}"), load_file(results / "step-one")
-    assert found.keys() == expected.keys()
+    actual, expected = load_file(results / f"step-{name}"), load_file(results / "step-one")
+    assert actual.keys() == expected.keys()
     for key, value in expected.items():
         assert value.abs().max() > 0, key
-        torch.testing.assert_close(found[key], value, atol=2e-5 * float(value.abs().max()), rtol=0, msg=key)
+        torch.testing.assert_close(actual[key], value, atol=2e-5 * float(value.abs().max()), rtol=0, msg=key)
 
 
 @pytest.mark.parametrize("name", [*SPLITS, "resumed"])

@@ -41,14 +41,16 @@ def test_two_workers_give_the_same_update_as_one_replicated_or_sharded(job, sour
     alone = {"replicated": job, "sharded": job, "sfno": spectral}
     extras = {"sharded": True, "activation_checkpointing": True, "accumulation_steps": 2}
     jobs = {
-        name: changed(own, workers=2, **({} if name == "replicated" else extras))
-        for name, own in alone.items()
+        name: changed(variant, workers=2, **({} if name == "replicated" else extras))
+        for name, variant in alone.items()
     }
     ranks.run(
-        2, tmp_path, [partial(ranks.fit, own, tmp_path / f"{name}.safetensors") for name, own in jobs.items()]
+        2,
+        tmp_path,
+        [partial(ranks.fit, variant, tmp_path / f"{name}.safetensors") for name, variant in jobs.items()],
     )
-    for name, own in alone.items():
-        trainer = trainer_for(own)
+    for name, variant in alone.items():
+        trainer = trainer_for(variant)
         before = {key: value.clone() for key, value in trainer.network.state_dict().items()}
         expected = trainer.fit()
         assert max((expected[key] - before[key]).abs().max() for key in before) > 0.01
@@ -68,12 +70,12 @@ def test_a_snapshot_of_whole_tensors_as_release_one_wrote_them_resumes(job, tmp_
     class AsReleased(Breaking):
         def save(self, snapshot):
             for part in ("weights", "optimiser", "best"):
-                own = {
+                tensors = {
                     name.partition("/")[2]: tensor.contiguous()
                     for name, tensor in snapshot.tensors.items()
                     if name.startswith(part)
                 }
-                save_file(own, self.folder / f"{part}.safetensors")
+                save_file(tensors, self.folder / f"{part}.safetensors")
             (self.folder / "progress.json").write_text(snapshot.progress.model_dump_json())
 
     with pytest.raises(InterruptedError):

@@ -17,8 +17,10 @@ def network_calls(layout: NetworkLayout, loss: LossConfig) -> int:
 def mean_runs(layout: NetworkLayout, loss: LossConfig) -> float:
     """How often the network runs for one training sample, on average over the phases."""
     calls, members = network_calls(layout, loss), loss.members if loss.name == "crps" else 1
-    early = sum(own.share * min(own.calls, calls) * (1 if own.single else members) for own in loss.phases)
-    return early + (1 - sum(own.share for own in loss.phases)) * calls * members
+    early = sum(
+        phase.share * min(phase.calls, calls) * (1 if phase.single else members) for phase in loss.phases
+    )
+    return early + (1 - sum(phase.share for phase in loss.phases)) * calls * members
 
 
 def window_hours(layout: NetworkLayout, loss: LossConfig) -> list[int]:

@@ -27,7 +27,9 @@ def training_stage(training: TrainingConfig, stage_for: Callable[[object], Stage
 
     Release 0.1 had those settings in the key. Where it began a stage, that one is still used.
     """
-    stage, released = (stage_for(own.what_is_learnt()) for own in (training.on_any_hardware(), training))
+    stage, released = (
+        stage_for(settings.what_is_learnt()) for settings in (training.on_any_hardware(), training)
+    )
     return released if released != stage and storage.exists(released.uri) else stage
 
 

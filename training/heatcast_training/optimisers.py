@@ -66,7 +66,9 @@ def _hidden_matrices(network: nn.Module) -> list[Tensor]:
         if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d | nn.Linear) and not name.startswith("output")
     ]
     weights: list[Tensor] = [layer.weight for layer in layers]
-    return [own for own in weights if min(len(own), own.numel() // len(own)) >= _NARROWEST_MATRIX]
+    return [
+        weight for weight in weights if min(len(weight), weight.numel() // len(weight)) >= _NARROWEST_MATRIX
+    ]
 
 
 def make_optimiser(network: nn.Module, settings: TrainingConfig) -> torch.optim.Optimizer:

@@ -50,7 +50,7 @@ class Placement:
 def _jobs_within_memory(workers: int, memory_bytes: int) -> int:
     """How many jobs Ray can place at once. It would wait for ever on one that does not fit."""
     offered = [node["Resources"].get("memory", 0) for node in cluster.connect().nodes() if node["Alive"]]
-    places = sum(int(own // memory_bytes) for own in offered)
+    places = sum(int(node_bytes // memory_bytes) for node_bytes in offered)
     if places < workers:
         raise UserError(
             f"Training needs {memory_bytes / 1e9:.1f} GB for each of {workers} workers, and Ray has room for "

@@ -105,7 +105,9 @@ class StoredSnapshot:
     def _read_unsharded(self) -> dict[str, Tensor]:
         """Release 0.1 wrote whole tensors, into one file for each part."""
         parts = {part: load_file(self._folder / f"{part}.safetensors") for part in _PARTS}
-        return {f"{part}/{name}": tensor for part, own in parts.items() for name, tensor in own.items()}
+        return {
+            f"{part}/{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()
+        }
 
     def _reader(self) -> Any:
         from torch.distributed.checkpoint.hf_storage import HuggingFaceStorageReader
@@ -114,9 +116,9 @@ class StoredSnapshot:
 
     def _names_of_whole_tensors(self) -> list[str]:
         sizes = json.loads((self._folder / "sizes.json").read_bytes())
-        found = self._reader().read_metadata().state_dict_metadata
+        stored = self._reader().read_metadata().state_dict_metadata
         for name, size in sizes.items():
-            if name not in found or sum(math.prod(chunk.sizes) for chunk in found[name].chunks) != size:
+            if name not in stored or sum(math.prod(chunk.sizes) for chunk in stored[name].chunks) != size:
                 raise ValueError(f"a shard of {name} is missing")
         return list(sizes)
 
@@ -124,7 +126,7 @@ class StoredSnapshot:
         """Fill the network and the optimiser, and return the best weights. Every rank must call this."""
         from torch.distributed.checkpoint.state_dict_loader import load
 
-        for key in (own for own in self._names if own.startswith("optimiser/")):
+        for key in (key for key in self._names if key.startswith("optimiser/")):
             name, slot = key.removeprefix("optimiser/").rsplit("/", 1)
             parameter = network.get_parameter(name)
             optimiser.state[parameter][slot] = (

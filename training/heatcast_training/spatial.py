@@ -31,14 +31,14 @@ class RowSplit:
         """How many of so many rows, or orders, each rank has."""
         return [total // self.size + (rank < total % self.size) for rank in range(self.size)]
 
-    def own(self, total: int) -> slice:
+    def share(self, total: int) -> slice:
         counts = self.counts(total)
         first = sum(counts[: self.rank])
         return slice(first, first + counts[self.rank])
 
     def rows_of(self, fields: Tensor) -> Tensor:
         """A copy of this rank's band of (..., latitude, longitude)."""
-        return fields[..., self.own(fields.shape[-2]), :].clone()
+        return fields[..., self.share(fields.shape[-2]), :].clone()
 
     def summed(self, values: Tensor) -> Tensor:
         dist.all_reduce(values, group=self.group)
@@ -55,10 +55,10 @@ def _traded(values: Tensor, split: RowSplit, gathered: int, total: int) -> Tenso
     """Gather one of the first two axes to its `total` length, and keep only this rank's part of the other."""
     scattered = 1 - gathered
     values = values.transpose(0, scattered).contiguous()  # (scattered, gathered, ...)
-    each, own_length = values[0, 0].numel(), values.shape[1]
+    each, local_length = values[0, 0].numel(), values.shape[1]
     scattered_counts, gathered_counts = split.counts(len(values)), split.counts(total)
     kept = scattered_counts[split.rank]
-    sent_sizes = [count * own_length * each for count in scattered_counts]
+    sent_sizes = [count * local_length * each for count in scattered_counts]
     received_sizes = [kept * count * each for count in gathered_counts]
     received = values.new_empty(sum(received_sizes))
     dist.all_to_all_single(received, values.view(-1), received_sizes, sent_sizes, group=split.group)
@@ -85,7 +85,7 @@ class SplitHarmonics(SphericalHarmonics):
     def __init__(self, whole: SphericalHarmonics, orders: int, split: RowSplit) -> None:
         super().__init__(whole.grid, whole.degrees, whole.table.dtype)
         self._split, self._shared_orders = split, orders
-        self.table = self.table[split.own(orders)].clone()
+        self.table = self.table[split.share(orders)].clone()
 
     def _all_rows(self, waves: Tensor) -> Tensor:
         rows = self.grid.shape[0]
@@ -105,11 +105,11 @@ class _SplitNorm(torch.autograd.Function):
         ctx: Any, fields: Tensor, weight: Tensor, bias: Tensor, eps: float, split: RowSplit
     ) -> Tensor:
         precise = fields.to(torch.promote_types(fields.dtype, torch.float32))
-        own_variance, own_mean = torch.var_mean(precise, dim=(2, 3), correction=0, keepdim=True)
-        own_cells = torch.full_like(own_mean, fields[0, 0].numel())
-        cells, total = split.summed(torch.stack([own_cells, own_cells * own_mean]))
+        local_variance, local_mean = torch.var_mean(precise, dim=(2, 3), correction=0, keepdim=True)
+        local_cells = torch.full_like(local_mean, fields[0, 0].numel())
+        cells, total = split.summed(torch.stack([local_cells, local_cells * local_mean]))
         mean = total / cells
-        variance = split.summed(own_cells * (own_variance + (own_mean - mean).square())) / cells
+        variance = split.summed(local_cells * (local_variance + (local_mean - mean).square())) / cells
         scale = (variance + eps).rsqrt()
         ctx.save_for_backward(fields, weight, mean, scale, cells)
         ctx.split = split
@@ -120,7 +120,7 @@ class _SplitNorm(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
         fields, weight, mean, scale, cells = ctx.saved_tensors
         gradient, standardised = gradients[0].to(mean.dtype), (fields - mean).mul_(scale)
-        sums = torch.stack([own.sum((2, 3), keepdim=True) for own in (gradient, gradient * standardised)])
+        sums = torch.stack([term.sum((2, 3), keepdim=True) for term in (gradient, gradient * standardised)])
         # The parameters get this band's part alone. The ranks' parts are added up with all other gradients.
         for_bias, for_weight = sums.sum(1).flatten(1)
         plain_mean, weighted_mean = ctx.split.summed(sums) / cells

@@ -30,12 +30,12 @@ def check_parent(parent: NetworkLayout, child: NetworkLayout) -> None:
         )
     lacking = {*parent.input_names} - {*child.input_names} | {*parent.output_names} - {*child.output_names}
     if lacking:
-        parents, own = (
+        parents, offered = (
             ", ".join(dict.fromkeys(n.partition("@")[0] for n in x.input_names)) for x in (parent, child)
         )
         raise UserError(
             f"The parent's channels cannot be matched: {', '.join(sorted(lacking))} would be missing.\n"
-            f"The parent has: {parents}.\nThe data gives: {own}.\nAdd what is missing, or choose another parent."
+            f"The parent has: {parents}.\nThe data gives: {offered}.\nAdd what is missing, or choose another parent."
         )
 
 
@@ -45,8 +45,8 @@ def inherit(spec: ModelSpec, parent: ModelSpec) -> ModelSpec:
     moments = spec.moments | parent.moments
     if parent.published:  # it came with means and deviations alone
         moments = {
-            name: own.model_copy(update={"mean": moments[name].mean, "std": moments[name].std})
-            for name, own in spec.moments.items()
+            name: inherited.model_copy(update={"mean": moments[name].mean, "std": moments[name].std})
+            for name, inherited in spec.moments.items()
         }
     return spec.model_copy(update={"moments": moments, "lineage": parent.lineage})
 
@@ -74,13 +74,13 @@ def _channel_axes(layout: NetworkLayout) -> dict[tuple[str, int], str]:
 
     def shapes(**more: int) -> dict[str, torch.Size]:
         with torch.device("meta"):
-            return {name: own.shape for name, own in build_network(layout, **more).state_dict().items()}
+            return {name: tensor.shape for name, tensor in build_network(layout, **more).state_dict().items()}
 
-    plain, found = shapes(), dict[tuple[str, int], str]()
+    plain, sides = shapes(), dict[tuple[str, int], str]()
     for side, grown in (("in_channels", shapes(more_inputs=1)), ("out_channels", shapes(more_outputs=1))):
         for name, shape in plain.items():
-            found |= {(name, axis): side for axis, size in enumerate(shape) if grown[name][axis] == size + 1}
-    return found
+            sides |= {(name, axis): side for axis, size in enumerate(shape) if grown[name][axis] == size + 1}
+    return sides
 
 
 def load_parent(

@@ -71,14 +71,18 @@ def _grid(
     if data.grid != "auto":
         return data.grid
     if parent and isinstance(parent.grid, LatLonGrid):
-        return "source" if parent.grid.matches(analysis.grid) or not _is_own_grid(parent.grid) else "latlon"
+        return (
+            "source"
+            if parent.grid.matches(analysis.grid) or not _is_regular_model_grid(parent.grid)
+            else "latlon"
+        )
     if parent or model.name != "noisy-unet":
         return "cube" if parent else NEEDED_GRID.get(model.name, "cube")
     is_small = math.prod(analysis.grid.shape) <= _MOST_SOURCE_CELLS
     return "source" if is_small and data.face_size == "auto" else "latlon"
 
 
-def _is_own_grid(grid: LatLonGrid) -> bool:
+def _is_regular_model_grid(grid: LatLonGrid) -> bool:
     rows = grid.shape[0]
     return rows % 2 == 0 and grid.matches(LatLonGrid.regular(rows, 2 * rows))
 

@@ -40,7 +40,9 @@ class CubeMaps:
         for name in _MATRICES:
             matrix = getattr(self, name)
             arrays |= {f"{name}.{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
-        content = safetensors.numpy.save({name: np.ascontiguousarray(own) for name, own in arrays.items()})
+        content = safetensors.numpy.save(
+            {name: np.ascontiguousarray(values) for name, values in arrays.items()}
+        )
         checksum = hashlib.sha256(content).hexdigest()[:16]
         storage.write_bytes(stored_uri(checksum), content)
         return checksum
@@ -64,7 +66,9 @@ def load(checksum: str) -> CubeMaps:
     source_grid = LatLonGrid.at(arrays["source_latitude"], arrays["source_longitude"])
     shape = arrays["latitude"].size, math.prod(source_grid.shape)
     to_cube, from_cube = (
-        sparse.csr_array(tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr")), own_shape)
-        for name, own_shape in zip(_MATRICES, (shape, shape[::-1]), strict=True)
+        sparse.csr_array(
+            tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr")), matrix_shape
+        )
+        for name, matrix_shape in zip(_MATRICES, (shape, shape[::-1]), strict=True)
     )
     return CubeMaps(arrays["latitude"], arrays["longitude"], source_grid, to_cube, from_cube)

@@ -54,19 +54,21 @@ class LaneSums(NamedTuple):
 def empty_block(tile: Fields) -> tuple[Fields, LaneSums]:
     """Room for one block of this tile. The more members there are, the fewer lanes fit in the cache."""
     size, thresholds = len(tile.members), len(tile.limits)
-    lanes = 256 if size <= 128 else 64
+    lane_count = 256 if size <= 128 else 64
     precision = tile.members.dtype
-    block = Fields(*(np.ones((len(field), lanes), field.dtype) for field in tile))
-    block = block._replace(moments=np.zeros((2, lanes)), above=np.zeros((thresholds, lanes), np.int32))
-    work = LaneSums(
-        distances=np.zeros((1 + thresholds, lanes), precision),
-        pairs=np.zeros((1 + thresholds, lanes), precision),
-        about_median=np.zeros((2, lanes), precision),
-        ranks=np.zeros((2, lanes), np.int32),
-        standardised=np.zeros((2, lanes)),
-        slots=np.zeros(lanes, np.uint32),
+    block = Fields(*(np.ones((len(field), lane_count), field.dtype) for field in tile))
+    block = block._replace(
+        moments=np.zeros((2, lane_count)), above=np.zeros((thresholds, lane_count), np.int32)
     )
-    return block, work
+    lanes = LaneSums(
+        distances=np.zeros((1 + thresholds, lane_count), precision),
+        pairs=np.zeros((1 + thresholds, lane_count), precision),
+        about_median=np.zeros((2, lane_count), precision),
+        ranks=np.zeros((2, lane_count), np.int32),
+        standardised=np.zeros((2, lane_count)),
+        slots=np.zeros(lane_count, np.uint32),
+    )
+    return block, lanes
 
 
 @_loop
@@ -106,14 +108,14 @@ def load(block: Fields, tile: Fields, first: int, network: Array) -> None:
 
 
 @_loop
-def compare_members(block: Fields, work: LaneSums) -> None:
+def compare_members(block: Fields, lanes: LaneSums) -> None:
     """The terms of the CRPS, of the mean and the variance, and of the truth's rank."""
     members, truth = block.members, block.truth[0]
     size = len(members)
     median = members[size // 2]
-    distance, pairs = work.distances[0], work.pairs[0]
-    shift, squares = work.about_median[0], work.about_median[1]
-    below, tied = work.ranks[0], work.ranks[1]
+    distance, pairs = lanes.distances[0], lanes.pairs[0]
+    shift, squares = lanes.about_median[0], lanes.about_median[1]
+    below, tied = lanes.ranks[0], lanes.ranks[1]
     for lane in range(len(truth)):
         distance[lane] = pairs[lane] = shift[lane] = squares[lane] = 0
         below[lane] = tied[lane] = 0
@@ -133,11 +135,11 @@ def compare_members(block: Fields, work: LaneSums) -> None:
 
 
 @_loop
-def find_moments(block: Fields, work: LaneSums) -> None:
+def find_moments(block: Fields, lanes: LaneSums) -> None:
     """The mean and the variance, from the sums about the median. One member has a variance of zero."""
     size = len(block.members)
     median, mean, variance = block.members[size // 2], block.moments[0], block.moments[1]
-    shift, squares = work.about_median[0], work.about_median[1]
+    shift, squares = lanes.about_median[0], lanes.about_median[1]
     per_degree_of_freedom = 1 / max(size - 1, 1)
     for lane in range(len(median)):
         mean_shift = shift[lane] / size
@@ -146,11 +148,15 @@ def find_moments(block: Fields, work: LaneSums) -> None:
 
 
 @_loop
-def compare_tails(block: Fields, work: LaneSums, threshold: int, count_above: bool) -> None:
+def compare_tails(block: Fields, lanes: LaneSums, threshold: int, count_above: bool) -> None:
     """The terms of the CRPS of max(value, limit), and if asked, how many members pass the limit."""
     members, truth, limits = block.members, block.truth[0], block.limits[threshold]
     size = len(members)
-    distance, pairs, above = work.distances[1 + threshold], work.pairs[1 + threshold], block.above[threshold]
+    distance, pairs, above = (
+        lanes.distances[1 + threshold],
+        lanes.pairs[1 + threshold],
+        block.above[threshold],
+    )
     for lane in range(len(truth)):
         distance[lane] = pairs[lane] = 0
     if count_above:
@@ -168,9 +174,9 @@ def compare_tails(block: Fields, work: LaneSums, threshold: int, count_above: bo
 
 
 @_loop
-def standardise(block: Fields, work: LaneSums) -> None:
+def standardise(block: Fields, lanes: LaneSums) -> None:
     mean, truth, normal, std = block.moments[0], block.truth[0], block.normal[0], block.normal[1]
-    forecast, observed = work.standardised[0], work.standardised[1]
+    forecast, observed = lanes.standardised[0], lanes.standardised[1]
     for lane in range(len(truth)):
         usual = np.float64(normal[lane])
         per_std = 1 / np.float64(std[lane])

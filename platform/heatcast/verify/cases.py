@@ -60,7 +60,9 @@ def score_case(
     covered, dropped = _coverage(truth, forecasts)
     if not covered.any():
         return None, {}
-    roll = Roll({system: _size(own) for system, own in forecasts.items()}, dropped | dropped_elsewhere)
+    roll = Roll(
+        {system: _size(forecast) for system, forecast in forecasts.items()}, dropped | dropped_elsewhere
+    )
     if not roll.is_enough:
         return roll, {}
 
@@ -74,8 +76,8 @@ def score_case(
         if isinstance(index, np.ndarray):
             sums[system] |= efi_sums(_at(index[0], cells), case)
     if REFERENCE_SYSTEM in sums:
-        for own in sums.values():
-            own |= {f"reference_{score}": sums[REFERENCE_SYSTEM][score] for score in SKILL_SCORES}
+        for system_sums in sums.values():
+            system_sums |= {f"reference_{score}": sums[REFERENCE_SYSTEM][score] for score in SKILL_SCORES}
     return roll, sums
 
 

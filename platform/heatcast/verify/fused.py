@@ -35,9 +35,9 @@ class Totals(NamedTuple):
 
 
 @_sum_in_any_order
-def _add_errors(block: Fields, work: LaneSums, weights: Array, totals: Array) -> None:
+def _add_errors(block: Fields, lanes: LaneSums, weights: Array, totals: Array) -> None:
     mean, variance, truth = block.moments[0], block.moments[1], block.truth[0]
-    distances, pairs = work.distances[0], work.pairs[0]
+    distances, pairs = lanes.distances[0], lanes.pairs[0]
     area = signed = absolute = squared = variances = distance = pair = 0.0
     for lane in range(len(weights)):
         weight, error = weights[lane], mean[lane] - truth[lane]
@@ -54,7 +54,7 @@ def _add_errors(block: Fields, work: LaneSums, weights: Array, totals: Array) ->
 
 @_sum_in_any_order
 def _add_events(
-    block: Fields, work: LaneSums, threshold: int, voters: int, weights: Array, totals: Array
+    block: Fields, lanes: LaneSums, threshold: int, voters: int, weights: Array, totals: Array
 ) -> None:
     mean, truth, limits, above = (
         block.moments[0],
@@ -62,7 +62,7 @@ def _add_events(
         block.limits[threshold],
         block.above[threshold],
     )
-    distances, pairs = work.distances[1 + threshold], work.pairs[1 + threshold]
+    distances, pairs = lanes.distances[1 + threshold], lanes.pairs[1 + threshold]
     events = warnings = hits = squared_wrong_votes = distance = pair = 0.0
     for lane in range(len(weights)):
         weight, limit = weights[lane], np.float64(limits[lane])
@@ -80,8 +80,8 @@ def _add_events(
 
 
 @_sum_in_any_order
-def _add_anomalies(block: Fields, work: LaneSums, weights: Array, totals: Array) -> None:
-    forecast, observed, std = work.standardised[0], work.standardised[1], block.normal[1]
+def _add_anomalies(block: Fields, lanes: LaneSums, weights: Array, totals: Array) -> None:
+    forecast, observed, std = lanes.standardised[0], lanes.standardised[1], block.normal[1]
     ff = oo = fo = standardised_error = 0.0
     for lane in range(len(weights)):
         f, o = forecast[lane], observed[lane]
@@ -95,9 +95,9 @@ def _add_anomalies(block: Fields, work: LaneSums, weights: Array, totals: Array)
 
 
 @_sum_in_any_order
-def _add_when_hot(work: LaneSums, extremes: Array, or_forecast: bool, weights: Array, totals: Array) -> None:
+def _add_when_hot(lanes: LaneSums, extremes: Array, or_forecast: bool, weights: Array, totals: Array) -> None:
     """Moments of the standardised anomalies where the truth is extreme, or where either of the two is."""
-    forecast, observed = work.standardised[0], work.standardised[1]
+    forecast, observed = lanes.standardised[0], lanes.standardised[1]
     area = sum_f = sum_o = ff = oo = fo = 0.0
     for lane in range(len(weights)):
         f, o, weight, extreme = forecast[lane], observed[lane], weights[lane], extremes[lane]
@@ -120,9 +120,9 @@ def _count(slots: Array, weights: Array, histogram: Array) -> None:
 
 
 @_loop
-def _add_ranks(block: Fields, work: LaneSums, regions: Array, histograms: Array) -> None:
+def _add_ranks(block: Fields, lanes: LaneSums, regions: Array, histograms: Array) -> None:
     """Tied ranks share their cell's weight equally."""
-    below, tied, slots = work.ranks[0], work.ranks[1], work.slots
+    below, tied, slots = lanes.ranks[0], lanes.ranks[1], lanes.slots
     for region in regions:
         weights, histogram = block.weights[region], histograms[region]
         for lane in range(len(slots)):
@@ -136,9 +136,9 @@ def _add_ranks(block: Fields, work: LaneSums, regions: Array, histograms: Array)
 
 @_loop
 def _add_votes(
-    block: Fields, work: LaneSums, threshold: int, voters: int, regions: Array, totals: Array
+    block: Fields, lanes: LaneSums, threshold: int, voters: int, regions: Array, totals: Array
 ) -> None:
-    truth, limits, above, slots = block.truth[0], block.limits[threshold], block.above[threshold], work.slots
+    truth, limits, above, slots = block.truth[0], block.limits[threshold], block.above[threshold], lanes.slots
     for lane in range(len(slots)):
         outcome = np.int32(voters + 1 if truth[lane] > limits[lane] else 0)
         slots[lane] = (outcome + above[lane]) * _COPIES + lane % _COPIES
@@ -147,8 +147,8 @@ def _add_votes(
 
 
 @_loop
-def _add_anomaly_bins(block: Fields, work: LaneSums, rows: Array, regions: Array, histograms: Array) -> None:
-    normal, std, slots = block.normal[0], block.normal[1], work.slots
+def _add_anomaly_bins(block: Fields, lanes: LaneSums, rows: Array, regions: Array, histograms: Array) -> None:
+    normal, std, slots = block.normal[0], block.normal[1], lanes.slots
     number = rows.dtype.type
     per_std, middle = number(ANOMALY_BINS / (2 * ANOMALY_LIMIT)), number(ANOMALY_BINS / 2)
     lowest, highest = -middle, middle - number(1)
@@ -166,53 +166,53 @@ def _add_anomaly_bins(block: Fields, work: LaneSums, rows: Array, regions: Array
 @_loop
 def _list_regions(weights: Array, room: Array) -> int:
     """Put in `room` the regions that have any weight in this block, and return how many they are."""
-    found = 0
+    count = 0
     for region in range(len(weights)):
         row, is_present = weights[region], False
         for lane in range(len(row)):
             is_present |= row[lane] != 0
         if is_present:
-            room[found] = region
-            found += 1
-    return found
+            room[count] = region
+            count += 1
+    return count
 
 
 @_loop
 def _add_tile(
-    tile: Fields, block: Fields, work: LaneSums, network: Array, voters: int, room: Array, totals: Totals
+    tile: Fields, block: Fields, lanes: LaneSums, network: Array, voters: int, room: Array, totals: Totals
 ) -> None:
-    for first in range(0, tile.truth.shape[1], len(work.slots)):
+    for first in range(0, tile.truth.shape[1], len(lanes.slots)):
         blocks.load(block, tile, first, network)
         regions = room[: _list_regions(block.weights, room)]
 
-        blocks.compare_members(block, work)
+        blocks.compare_members(block, lanes)
         if not len(tile.moments):
-            blocks.find_moments(block, work)
+            blocks.find_moments(block, lanes)
         for region in regions:
-            _add_errors(block, work, block.weights[region], totals.errors[region])
+            _add_errors(block, lanes, block.weights[region], totals.errors[region])
         if voters > 1:
-            _add_ranks(block, work, regions, totals.ranks)
+            _add_ranks(block, lanes, regions, totals.ranks)
 
         for threshold in range(len(tile.limits)):
-            blocks.compare_tails(block, work, threshold, len(tile.above) == 0)
+            blocks.compare_tails(block, lanes, threshold, len(tile.above) == 0)
             for region in regions:
                 _add_events(
-                    block, work, threshold, voters, block.weights[region], totals.events[region, threshold]
+                    block, lanes, threshold, voters, block.weights[region], totals.events[region, threshold]
                 )
             if voters > 1:
-                _add_votes(block, work, threshold, voters, regions, totals.votes)
+                _add_votes(block, lanes, threshold, voters, regions, totals.votes)
 
         if len(tile.normal):
-            blocks.standardise(block, work)
-            _add_anomaly_bins(block, work, block.members, regions, totals.forecast_anomalies)
-            _add_anomaly_bins(block, work, block.truth, regions, totals.observed_anomalies)
+            blocks.standardise(block, lanes)
+            _add_anomaly_bins(block, lanes, block.members, regions, totals.forecast_anomalies)
+            _add_anomaly_bins(block, lanes, block.truth, regions, totals.observed_anomalies)
             for region in regions:
                 weights = block.weights[region]
-                _add_anomalies(block, work, weights, totals.anomalies[region])
+                _add_anomalies(block, lanes, weights, totals.anomalies[region])
                 for threshold in range(len(tile.extremes)):
                     for either in range(2):
-                        own = totals.when_hot[region, threshold, either]
-                        _add_when_hot(work, block.extremes[threshold], either == 1, weights, own)
+                        hot_totals = totals.when_hot[region, threshold, either]
+                        _add_when_hot(lanes, block.extremes[threshold], either == 1, weights, hot_totals)
 
 
 def tile_totals(tile: Fields, voters: int) -> Totals:
@@ -231,8 +231,8 @@ def tile_totals(tile: Fields, voters: int) -> Totals:
         forecast_anomalies=np.zeros((regions, ANOMALY_BINS * _COPIES)),
         observed_anomalies=np.zeros((regions, ANOMALY_BINS * _COPIES)),
     )
-    block, work = blocks.empty_block(tile)
-    _add_tile(tile, block, work, sorting_network(size), voters, np.zeros(regions, np.int64), totals)
+    block, lanes = blocks.empty_block(tile)
+    _add_tile(tile, block, lanes, sorting_network(size), voters, np.zeros(regions, np.int64), totals)
 
     def merged(histogram: Array, *bins: int) -> Array:
         return np.asarray(histogram.reshape(*histogram.shape[:-1], *bins, _COPIES).sum(axis=-1))

@@ -94,5 +94,5 @@ def interval(resampled: Array, starts: int, block: int | None = None) -> Interva
 def estimates(
     estimator: Estimator, starts: int, *, seed: int = 0, block: int | None = None
 ) -> dict[str, IntervalEstimate]:
-    found = resamples(estimator, starts, seed=seed, block=block)
-    return {name: interval(resampled, starts, block) for name, resampled in found.items()}
+    by_name = resamples(estimator, starts, seed=seed, block=block)
+    return {name: interval(resampled, starts, block) for name, resampled in by_name.items()}

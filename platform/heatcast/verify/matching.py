@@ -30,7 +30,7 @@ def labelled(data: object, what: str) -> xr.DataArray:
 
 
 def check_units(arrays: Collection[xr.DataArray]) -> None:
-    stated = [own for array in arrays if is_stated(own := str(array.attrs.get("units", "")))]
+    stated = [units for array in arrays if is_stated(units := str(array.attrs.get("units", "")))]
     if not all(same_units(stated[0], other) for other in stated[1:]):
         listed = ", ".join(sorted(set(stated)))
         raise UserError(f"The inputs are in different units ({listed}). Convert them to one.")
@@ -55,9 +55,11 @@ def on_common_points(
 
 def _with_names_of(forecast: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     for names in (_LATITUDES, _LONGITUDES):
-        own, theirs = ([dim for dim in array.dims if dim in names] for array in (forecast, other))
-        if len(own) == len(theirs) == 1 and own != theirs:
-            other = other.drop_vars(own, errors="ignore").rename({theirs[0]: own[0]})
+        forecast_dims, other_dims = (
+            [dim for dim in array.dims if dim in names] for array in (forecast, other)
+        )
+        if len(forecast_dims) == len(other_dims) == 1 and forecast_dims != other_dims:
+            other = other.drop_vars(forecast_dims, errors="ignore").rename({other_dims[0]: forecast_dims[0]})
     return other
 
 
@@ -141,8 +143,8 @@ def _positions(dim: Hashable, wanted: Array, held: Array, what: str) -> Array:
     if dim in (*_LATITUDES, *_LONGITUDES):
         tolerance = _ROUNDING_DEGREES
     tolerance = min(tolerance, np.diff(held[order]).min(initial=np.inf) / 4)
-    found = np.full(len(wanted), -1)
+    positions = np.full(len(wanted), -1)
     for turn in (360, -360, 0) if dim in _LONGITUDES else (0,):
         at = order[np.minimum(np.searchsorted(held[order], wanted + turn - tolerance), len(held) - 1)]
-        found = np.where(np.abs(held[at] - wanted - turn) <= tolerance, at, found)
-    return found
+        positions = np.where(np.abs(held[at] - wanted - turn) <= tolerance, at, positions)
+    return positions

@@ -80,9 +80,9 @@ class Scorer:
             by_start[case.start][case] = dropped
         # A tile's starts follow one another, so that a worker finds the tile's climate and regions in its caches.
         tasks = [
-            _Task(rows, tally.starts[start], own)
+            _Task(rows, tally.starts[start], start_cases)
             for rows in self.tiling.tiles
-            for start, own in by_start.items()
+            for start, start_cases in by_start.items()
         ]
         rolls: dict[_CaseKey, Roll] = {}
         disputed = set()

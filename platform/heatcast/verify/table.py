@@ -23,7 +23,11 @@ _CURVES_ONLY = ("ranks", "probabilities")
 def resampled_metrics(sums: Sums) -> dict[str, Array]:
     def metrics(counts: Array) -> dict[str, Array]:
         return field_metrics(
-            {name: np.tensordot(counts, own, 1) for name, own in sums.items() if name not in _CURVES_ONLY}
+            {
+                name: np.tensordot(counts, by_start, 1)
+                for name, by_start in sums.items()
+                if name not in _CURVES_ONLY
+            }
         )
 
     return resamples(metrics, len(sums["weight"]))
@@ -40,14 +44,18 @@ def score_tables(tally: Tally, system: str) -> tuple[pd.DataFrame, pd.DataFrame]
         names = [name for name, scored in tally.sums if scored == variable]
         first = resampled_metrics(tally.sums[system, variable]) if system in names else {}
         for name in names:
-            own = first if name == system else resampled_metrics(tally.sums[name, variable])
-            found = {metric: _bounded(metric, interval(values, starts)) for metric, values in own.items()}
-            scores += _rows(tally, name, variable, found)
+            metrics = first if name == system else resampled_metrics(tally.sums[name, variable])
+            estimates = {
+                metric: _bounded(metric, interval(values, starts)) for metric, values in metrics.items()
+            }
+            scores += _rows(tally, name, variable, estimates)
             if name != system:
-                found = {
-                    metric: interval(first[metric] - own[metric], starts) for metric in first if metric in own
+                estimates = {
+                    metric: interval(first[metric] - metrics[metric], starts)
+                    for metric in first
+                    if metric in metrics
                 }
-                differences += _rows(tally, f"{system} - {name}", variable, found)
+                differences += _rows(tally, f"{system} - {name}", variable, estimates)
     paired = pd.concat(differences, ignore_index=True) if differences else pd.DataFrame(columns=COLUMNS)
     return pd.concat(scores, ignore_index=True), paired
 
@@ -58,9 +66,9 @@ def _bounded(metric: str, estimate: IntervalEstimate) -> IntervalEstimate:
 
 
 def _rows(
-    tally: Tally, system: str, variable: str, found: Mapping[str, IntervalEstimate]
+    tally: Tally, system: str, variable: str, estimates: Mapping[str, IntervalEstimate]
 ) -> Iterator[pd.DataFrame]:
-    for metric, estimate in found.items():
+    for metric, estimate in estimates.items():
         labels = (
             [threshold.label for threshold in tally.thresholds[variable]]
             if estimate.value.ndim == 3

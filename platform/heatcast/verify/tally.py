@@ -30,11 +30,11 @@ class Tally:
 
     def add(self, key: tuple[str, str], at: tuple[int, int], sums: Sums) -> None:
         """Add a system's sums for a variable to those of the case at (start, lead)."""
-        own = self.sums.setdefault(key, {})
+        totals = self.sums.setdefault(key, {})
         for name, values in sums.items():
-            if name not in own:
-                own[name] = np.zeros((len(self.starts), len(self.lead_hours), *values.shape))
-            own[name][at] += values
+            if name not in totals:
+                totals[name] = np.zeros((len(self.starts), len(self.lead_hours), *values.shape))
+            totals[name][at] += values
 
     def clear(self, variable: str, at: tuple[int, int]) -> None:
         """Forget the case at (start, lead), for every system."""
@@ -68,7 +68,9 @@ class Tally:
         for key, values in load_arrays(f"{stem}.safetensors").items():
             system, variable, name = key.split("/")
             sums[system, variable][name] = values
-        thresholds = {name: [Threshold(*pair) for pair in own] for name, own in stored["thresholds"].items()}
+        thresholds = {
+            name: [Threshold(*pair) for pair in pairs] for name, pairs in stored["thresholds"].items()
+        }
         starts = np.array(stored["starts"], dtype="datetime64[ns]")
         return cls(
             starts, stored["lead_hours"], stored["regions"], thresholds, sums, Counter(stored["left_out"])

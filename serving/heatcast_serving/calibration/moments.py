@@ -40,9 +40,9 @@ def knots_of(request: ForecastRequest, mapper: Mapper) -> Knots:
         partial(_area_by_variability, request), tasks, "variability", memory_bytes=tiles.memory_bytes
     )
     areas = {name: Counter[int]() for name in request.variables}
-    for (name, _), found in zip(tasks, results, strict=True):
-        areas[name].update(found)
-    return {name: _quantiles(own) for name, own in areas.items()}
+    for (name, _), tile_areas in zip(tasks, results, strict=True):
+        areas[name].update(tile_areas)
+    return {name: _quantiles(by_spread) for name, by_spread in areas.items()}
 
 
 def _area_by_variability(request: ForecastRequest, task: tuple[str, range]) -> dict[int, float]:
@@ -82,10 +82,13 @@ def start_moments(
         partial(_tile_moments, request, knots), tasks, "calibration", memory_bytes=tiles.memory_bytes
     )
     totals: dict[int, dict[str, Array]] = {start.position: {} for start in starts}
-    for (start, _), found in zip(tasks, results, strict=True):
-        for name, sums in found.items():
+    for (start, _), by_variable in zip(tasks, results, strict=True):
+        for name, sums in by_variable.items():
             totals[start.position][name] = totals[start.position].get(name, 0) + sums
-    return [{name: sums.view(MOMENTS)[..., 0] for name, sums in own.items()} for own in totals.values()]
+    return [
+        {name: sums.view(MOMENTS)[..., 0] for name, sums in start_totals.items()}
+        for start_totals in totals.values()
+    ]
 
 
 def _tile_moments(request: ForecastRequest, knots: Knots, task: tuple[Validation, range]) -> dict[str, Array]:
@@ -93,17 +96,17 @@ def _tile_moments(request: ForecastRequest, knots: Knots, task: tuple[Validation
     start, rows = task
     record, areas = request.record.within(rows), request.grid.areas()[as_slice(rows)]
     all_members, all_controls = range(len(request.roster)), range(len(request.ensemble.checkpoints))
-    found = {}
+    sums_by_variable = {}
     for name in request.variables:
         climate = record.climate(name)
-        found[name] = np.full((len(request.lead_hours), len(knots[name]), _SUMS), np.nan)
+        sums_by_variable[name] = np.full((len(request.lead_hours), len(knots[name]), _SUMS), np.nan)
         for lead, lead_hours in enumerate(request.lead_hours):
             members = start.members.read(name, range(lead, lead + 1), all_members, rows)[0]
             is_kept = np.isfinite(members[:, 0, 0])
             if not is_kept.any():
                 continue
             valid = request.starts[start.position] + hours([lead_hours])
-            found[name][lead] = case_moments(
+            sums_by_variable[name][lead] = case_moments(
                 members if is_kept.all() else members[is_kept],
                 centre_of(start.controls.read(name, range(lead, lead + 1), all_controls, rows)[0]),
                 record.observed(name, valid)[0],
@@ -112,7 +115,7 @@ def _tile_moments(request: ForecastRequest, knots: Knots, task: tuple[Validation
                 areas,
                 knots[name],
             )
-    return found
+    return sums_by_variable
 
 
 def case_moments(
@@ -130,20 +133,22 @@ def case_moments(
     shift_of_mean = truth + terms.error - centre
     fields = (centre - normal, truth - normal, shift_of_mean, terms.variance, crps, areas, np.log(std))
     sums = np.zeros((len(knots), _SUMS))
-    _add_cells(tuple(np.require(own, np.float64, ["C", "W"]).ravel() for own in fields), np.log(knots), sums)
+    _add_cells(
+        tuple(np.require(field, np.float64, ["C", "W"]).ravel() for field in fields), np.log(knots), sums
+    )
     return sums
 
 
 @numba.njit(cache=True, nogil=True)
 def _add_cells(fields: tuple[Array, ...], log_knots: Array, sums: Array) -> None:
     centre_anomaly, true_anomaly, shift_of_mean, variance, crps, areas, log_std = fields
-    own, last = np.empty(sums.shape[1]), len(log_knots) - 1
+    terms, last = np.empty(sums.shape[1]), len(log_knots) - 1
     for cell in range(len(areas)):
         factors = 1.0, centre_anomaly[cell], true_anomaly[cell], shift_of_mean[cell]
         for first in range(4):
             for second in range(4):
-                own[4 * first + second] = factors[first] * factors[second]
-        own[16], own[17] = variance[cell], crps[cell]
+                terms[4 * first + second] = factors[first] * factors[second]
+        terms[16], terms[17] = variance[cell], crps[cell]
         # Linear interpolation in the logarithm, and the nearest knot beyond the ends.
         lower = 0
         while lower < last and log_knots[lower + 1] <= log_std[cell]:
@@ -151,7 +156,7 @@ def _add_cells(fields: tuple[Array, ...], log_knots: Array, sums: Array) -> None
         upper, upper_share = min(lower + 1, last), 0.0
         if lower < last:
             upper_share = max(0.0, (log_std[cell] - log_knots[lower]) / (log_knots[upper] - log_knots[lower]))
-        for number in range(len(own)):
-            weighted = areas[cell] * own[number]
+        for number in range(len(terms)):
+            weighted = areas[cell] * terms[number]
             sums[lower, number] += (1 - upper_share) * weighted
             sums[upper, number] += upper_share * weighted

@@ -46,10 +46,10 @@ def trial_moments(
         for number, trial in enumerate(trials):
             if wanted := [at for at in wave if f"{number}-{at}" not in finished]:
                 starts = validation_members(trial, number, wanted, scratch, mapper)
-                found = start_moments(trial, knots, starts, for_cpu_work(mapper))
-                for at, sums in zip(wanted, found, strict=True):
+                moments = start_moments(trial, knots, starts, for_cpu_work(mapper))
+                for at, sums in zip(wanted, moments, strict=True):
                     journal.record(
-                        f"{number}-{at}", {name: own.tobytes().hex() for name, own in sums.items()}
+                        f"{number}-{at}", {name: values.tobytes().hex() for name, values in sums.items()}
                     )
             if len(all_waves) > 1 or len(trials) > 1:
                 storage.remove(f"{scratch}/{number}")
@@ -58,7 +58,7 @@ def trial_moments(
 
     def recorded(number: int) -> dict[str, Array]:
         by_start = [journal.read(f"{number}-{at}") for at in positions]
-        content = {name: b"".join(bytes.fromhex(own[name]) for own in by_start) for name in knots}
+        content = {name: b"".join(bytes.fromhex(entry[name]) for entry in by_start) for name in knots}
         return {
             name: np.frombuffer(content[name], MOMENTS).reshape(len(positions), -1, len(knots[name]))
             for name in knots

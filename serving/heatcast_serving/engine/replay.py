@@ -26,7 +26,7 @@ def replay(request: ForecastRequest, number: int) -> str:
     stage = Stage.keyed("member", stage_of(request).key, number)
     writer = StoreWriter(f"{stage.uri}/forecast.zarr")
     block = next(block for block in request.roster.blocks(request.config.batch_size) if number in block)
-    own = slice(block.index(number), block.index(number) + 1)
+    in_block = slice(block.index(number), block.index(number) + 1)
 
     def build() -> None:
         make_corrections(request, serial_map)
@@ -38,7 +38,9 @@ def replay(request: ForecastRequest, number: int) -> str:
         for position in range(len(request.starts)):
             for lead, fields in enumerate(packed_rollout(request, BlockItem(position, block))):
                 for name, (codes, scaling) in fields.items():
-                    writer.array(name)[position, lead] = Packed(codes[own], scaling[own]).on_host().unpack()
+                    writer.array(name)[position, lead] = (
+                        Packed(codes[in_block], scaling[in_block]).on_host().unpack()
+                    )
         writer.finish()
 
     stage.run(build, f"replay member {number}")

@@ -117,12 +117,12 @@ class ForecastRequest:
 
     @cached_property
     def thresholds(self) -> dict[str, tuple[Threshold, ...]]:
-        found = {}
+        by_variable = {}
         for name in self.variables:
             has_climate = name in self.store.verifiable
             percentiles = self.store.recipe.percentiles if has_climate else ()
-            found[name] = thresholds_of(percentiles, self.config.thresholds.get(name, ()))
-        return found
+            by_variable[name] = thresholds_of(percentiles, self.config.thresholds.get(name, ()))
+        return by_variable
 
     def frame(self) -> Frame:
         """The axes and attributes of its store."""

@@ -31,7 +31,7 @@ def statistics(
         return np.moveaxis(by_cell, -1, 0)[_ranks(levels, count)]
 
     mean = members.mean(axis=0, dtype=np.float64)
-    found = {
+    by_name = {
         "mean": mean,
         "min": by_cell[..., 0].copy(),
         "max": by_cell[..., -1].copy(),
@@ -43,5 +43,5 @@ def statistics(
     # In place, since a large ensemble's tile leaves no room for another copy.
     by_cell -= mean[..., None].astype(np.float32)
     squares = np.square(by_cell, out=by_cell).sum(axis=-1, dtype=np.float64)
-    found["spread"] = np.sqrt(squares / (count - 1)) if count > 1 else np.full(mean.shape, np.nan)
-    return found
+    by_name["spread"] = np.sqrt(squares / (count - 1)) if count > 1 else np.full(mean.shape, np.nan)
+    return by_name

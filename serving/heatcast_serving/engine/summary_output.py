@@ -58,7 +58,7 @@ def store_summaries(
             byproduct.take(request, uri.rsplit("/", 1)[0], members, for_cpu_work(mapper))
         for slot in wave:
             dropped = [failures[position] for position in _positions(request, slot)]
-            journal.record(str(slot), {name: lead for own in dropped for name, lead in own.items()})
+            journal.record(str(slot), {name: lead for in_block in dropped for name, lead in in_block.items()})
             _remove_members(request, scratch, slot)
     return {name: lead for slot in slots for name, lead in journal.read(str(slot)).items()}
 
@@ -107,7 +107,9 @@ def _summarise_tile(
         index = task.slot, as_slice(task.leads), ..., as_slice(task.rows), slice(None)
         for part, first in by_lead[0].items():
             if first.size:
-                writer.array(f"{name}_{part}")[index] = np.stack([found[part] for found in by_lead])
+                writer.array(f"{name}_{part}")[index] = np.stack(
+                    [lead_statistics[part] for lead_statistics in by_lead]
+                )
     return list(kept.values())
 
 

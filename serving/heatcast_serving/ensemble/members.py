@@ -17,7 +17,7 @@ class Member(NamedTuple):
         """The same for both signs."""
         return np.random.default_rng(self._entropy(seed, start))
 
-    def own_rng(self, seed: int, start: np.datetime64) -> np.random.Generator:
+    def member_rng(self, seed: int, start: np.datetime64) -> np.random.Generator:
         """For the noise that a network reads. It differs between the signs, so all members are independent."""
         return np.random.default_rng([*self._entropy(seed, start), 2 + self.sign])
 

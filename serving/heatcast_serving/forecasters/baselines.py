@@ -41,23 +41,23 @@ class PreparedRecord:
 
     def cropped(self, fields: Array) -> Array:
         """This record's part of fields (..., latitude, longitude) on the whole grid."""
-        return self._own_columns(fields[..., as_slice(self.rows), :] if self.rows else fields)
+        return self._cut_columns(fields[..., as_slice(self.rows), :] if self.rows else fields)
 
-    def _own_columns(self, fields: Array) -> Array:
+    def _cut_columns(self, fields: Array) -> Array:
         return fields if self.columns is None else fields[..., self.columns]
 
     def observed(self, variable: str, times: Array) -> Array:
-        return self._own_columns(shared_store(self.store_uri).at(variable, times, "source", self.rows))
+        return self._cut_columns(shared_store(self.store_uri).at(variable, times, "source", self.rows))
 
     def climate(self, variable: str) -> Climate:
         climate = shared_store(self.store_uri).climate(variable, "source", self.rows)
-        return climate if self.columns is None else climate.mapped(self._own_columns)
+        return climate if self.columns is None else climate.mapped(self._cut_columns)
 
     def land(self) -> Array | None:
         store = shared_store(self.store_uri)
         if "lsm" not in store.recipe.static:
             return None
-        return self._own_columns(store.static("lsm", "source", self.rows))
+        return self._cut_columns(store.static("lsm", "source", self.rows))
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,11 @@ class Derived:
         hours_kept = 24 - leads_behind(self.variables, self.held, [24], self.step_hours)[0]
         known: dict[int, dict[str, Tensor]] = {}  # by lead, and then by variable
         for lead, fields in steps:
-            known = {earlier: own for earlier, own in known.items() if earlier >= lead - hours_kept}
+            known = {
+                earlier: earlier_fields
+                for earlier, earlier_fields in known.items()
+                if earlier >= lead - hours_kept
+            }
             known[lead] = dict(fields)
             if lead in wanted:
                 yield {name: self._field(name, lead, start, known) for name in self.variables}

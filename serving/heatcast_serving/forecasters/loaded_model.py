@@ -87,9 +87,9 @@ class LoadedModel:
         predicted = state.new_empty(
             len(state), self.spec.model.output_times, len(self.spec.outputs), *state.shape[3:]
         )
-        for own in (slice(first, first + size) for first in range(0, len(state), size)):
-            predicted[own] = self._call_together(
-                state[own], clocks[own], None if noise is None else noise[own]
+        for batch in (slice(first, first + size) for first in range(0, len(state), size)):
+            predicted[batch] = self._call_together(
+                state[batch], clocks[batch], None if noise is None else noise[batch]
             )
         return predicted
 
@@ -124,7 +124,10 @@ class Earth2StudioModel(LoadedModel):
 
     def steps(self, state: Tensor, clocks: Array, noise: Iterable[Tensor] = ()) -> Iterator[Tensor]:
         physical = state * earth2studio.SCALE
-        rollouts = [self._adapter.rollout(own, clock) for own, clock in zip(physical, clocks, strict=True)]
+        rollouts = [
+            self._adapter.rollout(member_state, clock)
+            for member_state, clock in zip(physical, clocks, strict=True)
+        ]
         for due in count(self.spec.step_hours, self.spec.step_hours):
             leads, fields = zip(*(next(rollout) for rollout in rollouts), strict=True)
             if set(leads) != {due}:

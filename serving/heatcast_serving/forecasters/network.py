@@ -66,7 +66,7 @@ class NeuralForecaster:
         """
         step_hours, longest_lag = self.model.spec.step_hours, int(lags.max())
         steps_behind = (longest_lag - lags).tolist()  # for each member: how old its frame is
-        rngs = [member.own_rng(self.seed, start) for member in self.members if member.sign]
+        rngs = [member.member_rng(self.seed, start) for member in self.members if member.sign]
         noise = read_noise(self.model.spec, rngs, self.model.device) if rngs else ()
         steps = self.model.steps(make_states(), start - hours(lags * step_hours), noise)
         newest_first: deque[Tensor] = deque(maxlen=max(steps_behind) + 1)

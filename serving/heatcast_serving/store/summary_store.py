@@ -21,13 +21,13 @@ def begin_summary(
 ) -> None:
     """Begin a store with every statistic of each variable in `thresholds`. All have the same leads and rows a chunk."""
     labels = {
-        f"{name}_threshold": np.array([threshold.label for threshold in own], dtype=object)
-        for name, own in thresholds.items()
-        if own
+        f"{name}_threshold": np.array([threshold.label for threshold in variable_thresholds], dtype=object)
+        for name, variable_thresholds in thresholds.items()
+        if variable_thresholds
     }
     writer.begin(frame, {"quantile": np.array(quantiles), "sample": DISTRIBUTION_LEVELS, **labels})
-    for name, own in thresholds.items():
-        _add_variable(writer, frame, name, len(own), len(quantiles), chunk)
+    for name, variable_thresholds in thresholds.items():
+        _add_variable(writer, frame, name, len(variable_thresholds), len(quantiles), chunk)
     shape = len(frame.starts), len(frame.lead_hours)
     attributes: Any = {"long_name": "finite members", "units": "1", "_ARRAY_DIMENSIONS": ["time", LEAD]}
     writer.group().create_array(

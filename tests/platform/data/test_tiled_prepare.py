@@ -72,15 +72,15 @@ def store(recipe):
 @pytest.fixture
 def requests(monkeypatch):
     """The file and the size of each read."""
-    made, read = [], byte_ranges._read_local
+    requested, read = [], byte_ranges._read_local
 
     def counted(wanted):
         content = read(wanted)
-        made.append((wanted.uri, len(content)))
+        requested.append((wanted.uri, len(content)))
         return content
 
     monkeypatch.setattr(byte_ranges, "_read_local", counted)
-    return made
+    return requested
 
 
 def test_zarr_reads_the_shards_and_any_tile_holds_the_sources_values(store, data):
@@ -92,8 +92,8 @@ def test_zarr_reads_the_shards_and_any_tile_holds_the_sources_values(store, data
     np.testing.assert_array_equal(store.read_together(NAMES, slice(None)), expected)
     at = np.array([9, 3, 3, 2, -1, 8])
     for rows in (range(2), range(6, 11), range(8, 14)):
-        found = store.read_together(["z500", "t2m", "z500"], at, rows=rows)
-        np.testing.assert_array_equal(found, expected[at][:, [2, 0, 2]][:, :, rows])
+        fields = store.read_together(["z500", "t2m", "z500"], at, rows=rows)
+        np.testing.assert_array_equal(fields, expected[at][:, [2, 0, 2]][:, :, rows])
         np.testing.assert_array_equal(store.static("lsm", rows=rows), data["lsm"][rows])
     assert np.flatnonzero(~store.usable).tolist() == [33]
 
@@ -148,8 +148,8 @@ def test_a_lazy_climate_equals_a_loaded_one(store, rows, tmp_path):
             "anomaly_threshold": [95],
             "typical_std": [],
         }.items():
-            found, expected = (getattr(own, method)(*arguments) for own in (climate, loaded))
-            np.testing.assert_allclose(found, expected, rtol=1e-6, strict=True)
+            lazily, expected = (getattr(either, method)(*arguments) for either in (climate, loaded))
+            np.testing.assert_allclose(lazily, expected, rtol=1e-6, strict=True)
 
 
 def test_a_climate_reads_only_what_is_used_and_keeps_a_bounded_amount(store, requests, monkeypatch):
@@ -252,8 +252,8 @@ def test_a_run_broken_in_each_round_resumes_and_the_driver_reads_no_journal(
 def test_the_sizes_are_those_of_the_stored_climates(store, recipe):
     sizes = sizes_of(recipe, open_analysis(recipe))
     assert len(sizes.climates) == len(list(Path(store.climate_folder).rglob("*.safetensors"))) == 4
-    for work in sizes.climates:
-        header_bytes = Path(store.climate_uri(work.name)).stat().st_size - sizes.climate_bytes(work)
+    for climate in sizes.climates:
+        header_bytes = Path(store.climate_uri(climate.name)).stat().st_size - sizes.climate_bytes(climate)
         assert 0 < header_bytes < 4 * 14 * 28
 
 

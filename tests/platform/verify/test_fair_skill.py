@@ -45,7 +45,9 @@ def test_the_reference_of_63_years_of_era5_follows_the_warming_and_the_threshold
     yearly = past.groupby("time.year").mean().transpose("year", ...)
     np.testing.assert_allclose(climate.trend[0][0], np.polyfit(yearly["year"], yearly, 1)[0], atol=0.002)
     truth = later.transpose("time", ...).values[:, None]
-    fixed_bias, bias = ((own - truth).mean() for own in (climate.mean(times), climate.expected(times)[0]))
+    fixed_bias, bias = (
+        (forecast - truth).mean() for forecast in (climate.mean(times), climate.expected(times)[0])
+    )
     print(f"bias in 2012 to 2021: {fixed_bias:.2f} K without the trend, and {bias:.2f} K with it")
     assert fixed_bias < -0.5
     assert abs(bias) < abs(fixed_bias) / 2

@@ -73,10 +73,10 @@ def test_what_is_left_out_is_decided_on_the_whole_field(fields, height):
     sums = tally.sums["a", "t2m"]
     assert not any(values[0, 1:].any() for values in sums.values())
     weights = RegionWeights(REGIONS.regions, GRID).at(STARTS[0])
-    for at, own in kept.items():
+    for at, member_numbers in kept.items():
         cells = np.isfinite(truth[at][0] + members[at][0])
         case = Case(truth[at][0][cells], weights[cells.ravel()], np.full((1, cells.sum()), 0.5))
-        for name, expected in plain_sums(members[at][own][:, cells], case, 4).items():
+        for name, expected in plain_sums(members[at][member_numbers][:, cells], case, 4).items():
             np.testing.assert_allclose(sums[name][at], expected, rtol=1e-5, atol=1e-6, err_msg=name)
 
 

@@ -121,14 +121,22 @@ def case():
     signal = rng.normal(size=3000)
     members, truth = 10.2 + signal + rng.normal(size=(9, 3000)), 10 + signal + rng.normal(size=3000)
     normal = Normal(np.full(3000, 10.0), rng.uniform(1, 2, 3000), np.full((1, 3000), 0.7))
-    own = Case(truth, rng.uniform(size=(3000, 1)), np.full((1, 3000), 11.0), normal)
-    sums = field_sums(members, own, 9) | efi_sums(np.round(np.tanh(signal) * 50) / 50, own)
-    return members, own, sums, {name: value.item() for name, value in field_metrics(sums).items()}, signal
+    observed_case = Case(truth, rng.uniform(size=(3000, 1)), np.full((1, 3000), 11.0), normal)
+    sums = field_sums(members, observed_case, 9) | efi_sums(
+        np.round(np.tanh(signal) * 50) / 50, observed_case
+    )
+    return (
+        members,
+        observed_case,
+        sums,
+        {name: value.item() for name, value in field_metrics(sums).items()},
+        signal,
+    )
 
 
 def test_deterministic_and_event_scores_agree_with_scikit_learn_and_scores(case):
-    members, own, _, found, signal = case
-    weights, mean, truth = own.weights[:, 0], members.mean(axis=0), own.truth
+    members, observed_case, _, metrics, signal = case
+    weights, mean, truth = observed_case.weights[:, 0], members.mean(axis=0), observed_case.truth
     events, warned, chance = truth > 11, mean > 11, (members > 11).mean(axis=0)
     weighted = {"sample_weight": weights}
     table = sklearn.confusion_matrix(events, warned, **weighted)
@@ -159,35 +167,39 @@ def test_deterministic_and_event_scores_agree_with_scikit_learn_and_scores(case)
         "roc_area_efi": sklearn.roc_auc_score(events, np.round(np.tanh(signal) * 50), **weighted),
     }
     expected["spread_error_ratio"] = (10 / 9) ** 0.5 * expected["spread"] / expected["rmse"]
-    assert {name: found[name] for name in expected} == pytest.approx(expected)
+    assert {name: metrics[name] for name in expected} == pytest.approx(expected)
 
 
 def test_conditional_scores_are_the_plain_formulas(case):
-    members, own, _, found, _ = case
-    weights = own.weights[:, 0]
-    f, o = ((values - 10) / own.normal.std for values in (members.mean(axis=0), own.truth))
+    members, observed_case, _, metrics, _ = case
+    weights = observed_case.weights[:, 0]
+    f, o = (
+        (values - 10) / observed_case.normal.std for values in (members.mean(axis=0), observed_case.truth)
+    )
     bias = np.average(f - o, weights=weights)
     for name, chosen in (("observed", o > 0.7), ("either", (o > 0.7) | (f > 0.7))):
-        assert found[f"rmse_debiased_{name}"] == pytest.approx(
+        assert metrics[f"rmse_debiased_{name}"] == pytest.approx(
             np.average((f - bias - o) ** 2, weights=weights * chosen) ** 0.5
         )
         covariance = np.cov(f, o, aweights=weights * chosen)
-        assert found[f"ancc_{name}"] == pytest.approx(
+        assert metrics[f"ancc_{name}"] == pytest.approx(
             covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
         )
 
 
 def test_histograms_value_and_divergence(case):
-    members, own, sums, _, _ = case
-    weights, events, votes = own.weights[:, 0], own.truth > 11, (members > 11).sum(axis=0)
-    np.testing.assert_allclose(sums["ranks"][0], np.bincount((members < own.truth).sum(axis=0), weights))
+    members, observed_case, sums, _, _ = case
+    weights, events, votes = observed_case.weights[:, 0], observed_case.truth > 11, (members > 11).sum(axis=0)
+    np.testing.assert_allclose(
+        sums["ranks"][0], np.bincount((members < observed_case.truth).sum(axis=0), weights)
+    )
     np.testing.assert_allclose(sums["events_by_probability"][0, 0], np.bincount(votes, weights * events))
     base, ratio = np.average(events, weights=weights), 0.2
     expense = min(np.average(np.where(votes >= least, ratio, events), weights=weights) for least in range(10))
     value = economic_value(sums["events_by_probability"], sums["others_by_probability"], np.array([ratio]))
     assert value.item() == pytest.approx((min(ratio, base) - expense) / (min(ratio, base) - base * ratio))
     edges = np.linspace(-8, 8, 65)
-    observed = np.histogram((own.truth - 10) / own.normal.std, edges, weights=weights)[0]
+    observed = np.histogram((observed_case.truth - 10) / observed_case.normal.std, edges, weights=weights)[0]
     np.testing.assert_allclose(sums["observed_anomalies"][0], observed, atol=1e-9)
     assert kl_divergence(np.array([1.0, 2, 5]), np.array([3.0, 3, 2])) == pytest.approx(
         stats.entropy([1, 2, 5], [3, 3, 2]), rel=1e-5

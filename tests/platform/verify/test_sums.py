@@ -25,10 +25,10 @@ def random_case(rng, cells, dtype="float32"):
 
 
 def assert_plain(forecast, case, nominal_size, rtol):
-    found, expected = field_sums(forecast, case, nominal_size), plain_sums(forecast, case, nominal_size)
-    assert found.keys() == expected.keys()
+    sums, expected = field_sums(forecast, case, nominal_size), plain_sums(forecast, case, nominal_size)
+    assert sums.keys() == expected.keys()
     for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=rtol, atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(sums[name], values, rtol=rtol, atol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float32", 3e-5), ("float64", 1e-9)])

@@ -19,15 +19,15 @@ def test_the_sums_of_one_case_match_plain_numpy():
     rng = np.random.default_rng(0)
     members, (centre, truth, normal) = rng.normal(280, 2, (6, 40)), rng.normal(280, 2, (3, 40))
     std, areas, knots = rng.uniform(0.3, 9, 40), rng.uniform(size=40), (0.5, 2.0, 3.0, 6.0)
-    found = case_moments(members, centre, truth, normal, std, areas, knots).view(MOMENTS)[:, 0]
+    moments = case_moments(members, centre, truth, normal, std, areas, knots).view(MOMENTS)[:, 0]
     weights = areas * np.stack([np.interp(np.log(std), np.log(knots), row) for row in np.eye(4)])
     fields = np.stack([np.ones(40), centre - normal, truth - normal, members.mean(axis=0) - centre])
     np.testing.assert_allclose(
-        found["products"], np.einsum("kc,ic,jc->kij", weights, fields, fields), atol=1e-5
+        moments["products"], np.einsum("kc,ic,jc->kij", weights, fields, fields), atol=1e-5
     )
-    np.testing.assert_allclose(found["variance"], weights @ members.var(axis=0, ddof=1), rtol=1e-6)
+    np.testing.assert_allclose(moments["variance"], weights @ members.var(axis=0, ddof=1), rtol=1e-6)
     crps = scoringrules.crps_ensemble(truth, members.T, estimator="fair", backend="numpy")
-    np.testing.assert_allclose(found["crps"], weights @ crps, rtol=1e-6)
+    np.testing.assert_allclose(moments["crps"], weights @ crps, rtol=1e-6)
 
 
 def test_the_knots_are_quantiles_of_the_variability_by_area(tiny):
@@ -52,14 +52,14 @@ def test_calibration_keeps_to_the_batch_size_stores_no_forecast_and_tiles_change
         return map(function, items)
 
     settings = experiment.forecast.model_copy(update={"batch_size": 2})
-    found = Ensemble.load(
+    resumed = Ensemble.load(
         calibrate(store_uri, expected.checkpoints, settings, experiment.calibration, watching)
     )
     assert {len(item.block) for item in items_of["validation ensemble, amplitude 0.35"]} == {2}
     assert [rows for _, rows in items_of["calibration"]] == [range(8), range(8, 12)]
     for part in ("knots", "bias", "slope", "scale"):
-        own, other = (getattr(ensemble.corrections["t2m"], part) for ensemble in (found, expected))
-        np.testing.assert_allclose(own, other, rtol=1e-3, atol=1e-4)
+        actual, other = (getattr(ensemble.corrections["t2m"], part) for ensemble in (resumed, expected))
+        np.testing.assert_allclose(actual, other, rtol=1e-3, atol=1e-4)
     root = Path(Settings().storage_root)
     assert {file.relative_to(root).parts[0] for file in root.rglob("*") if file.is_file()} == {"ensemble"}
 

@@ -46,7 +46,7 @@ def with_(job, **values):
     return replace(job, config=job.config.model_copy(update=values))
 
 
-def made(job):
+def forecast_fields(job):
     return open_forecast(forecast(job).uri).load()
 
 
@@ -63,7 +63,7 @@ def test_the_store_opens_with_plain_xarray_on_the_sources_grid(job):
 
 
 def test_scores_match_plain_xarray_and_beat_the_baselines(job):
-    table, stored = score(forecast(job), NO_EXTRAS).table(), made(job)
+    table, stored = score(forecast(job), NO_EXTRAS).table(), forecast_fields(job)
     truth = (
         weather()["t2m"]
         .sel(time=stored["time"] + stored["prediction_timedelta"])
@@ -103,18 +103,18 @@ def test_calibration_gives_a_spread_error_ratio_of_one_where_it_was_fitted(job, 
 
 
 def test_a_member_depends_on_its_identity_alone(job):
-    whole = made(job)["t2m"]
-    np.testing.assert_allclose(made(with_(job, batch_size=1))["t2m"], whole, atol=2e-3)
-    fewer = made(replace(with_(job, vectors=1), starts=job.starts[2:3]))["t2m"]
+    whole = forecast_fields(job)["t2m"]
+    np.testing.assert_allclose(forecast_fields(with_(job, batch_size=1))["t2m"], whole, atol=2e-3)
+    fewer = forecast_fields(replace(with_(job, vectors=1), starts=job.starts[2:3]))["t2m"]
     np.testing.assert_allclose(fewer, whole[2:3, :, [0, 1, 4, 5]], atol=2e-3)
-    assert np.abs(made(with_(job, seed=1))["t2m"] - whole).max() > 0.1
+    assert np.abs(forecast_fields(with_(job, seed=1))["t2m"] - whole).max() > 0.1
 
 
 def test_a_replayed_member_matches_and_has_all_its_variables(job):
     member = open_forecast(replay(with_(job, variables=("t2m",)), 5))
     assert {"t2m", "d2m", "z500"} <= set(member)
     assert member["realization"].values.tolist() == [5]
-    np.testing.assert_array_equal(member["z500"][:, :, 0], made(job)["z500"][:, :, 5])
+    np.testing.assert_array_equal(member["z500"][:, :, 0], forecast_fields(job)["z500"][:, :, 5])
     with pytest.raises(UserError, match="0 to 7"):
         replay(job, 8)
 
@@ -139,8 +139,8 @@ def test_a_lagged_member_is_the_earlier_starts_control_with_its_own_sun(job):
         job, ensemble=job.ensemble.model_copy(update={"detail_memory": {}}), starts=job.starts[1:2]
     )
     lagged, earlier = (
-        made(plain.varied("lagged", vectors=2)),
-        made(replace(plain.varied("none"), starts=plain.starts - hours(12))),
+        forecast_fields(plain.varied("lagged", vectors=2)),
+        forecast_fields(replace(plain.varied("none"), starts=plain.starts - hours(12))),
     )
     np.testing.assert_allclose(lagged["t2m"][0, :-1, 1], earlier["t2m"][0, 1:, 0], atol=1e-3)
 
@@ -153,7 +153,11 @@ def test_output_by_variable_lead_and_region_with_daily_statistics(source):
     }
     job = Inference.of(*ensemble_for(settings(source, forecast=chosen))).request
     every_step = with_(job, variables=("t2m", "heat_index"), every_hours="auto")
-    daily, part, whole = made(job), made(every_step), made(with_(every_step, region=None))
+    daily, part, whole = (
+        forecast_fields(job),
+        forecast_fields(every_step),
+        forecast_fields(with_(every_step, region=None)),
+    )
     assert daily["longitude"].values.tolist() == [-15, 0, 15]
     days = part.coarsen(prediction_timedelta=2)
     np.testing.assert_allclose(daily["t2m_daily_max"], days.max()["t2m"], atol=1e-3)
@@ -167,7 +171,7 @@ def test_output_by_variable_lead_and_region_with_daily_statistics(source):
 
 def test_a_summary_matches_one_from_the_stored_members(job):
     job = with_(replace(job, starts=job.starts[:2]), vectors=24, thresholds={"t2m": (295.0,)})
-    members, summary = made(job)["t2m"], made(with_(job, output="summary"))
+    members, summary = forecast_fields(job)["t2m"], forecast_fields(with_(job, output="summary"))
     np.testing.assert_allclose(summary["t2m_mean"], members.mean("realization"), atol=1e-3)
     np.testing.assert_allclose(summary["t2m_spread"], members.std("realization", ddof=1), atol=1e-3)
     np.testing.assert_array_equal(summary["t2m_max"], members.max("realization"))
@@ -177,7 +181,7 @@ def test_a_summary_matches_one_from_the_stored_members(job):
     )
     exact = members.quantile(summary["quantile"].values, "realization", method="inverted_cdf")
     np.testing.assert_array_equal(summary["t2m_quantile"], exact.transpose(*summary["t2m_quantile"].dims))
-    tables = [score(forecast(own), NO_EXTRAS).table() for own in (job, with_(job, output="summary"))]
+    tables = [score(forecast(request), NO_EXTRAS).table() for request in (job, with_(job, output="summary"))]
     for system, metric, threshold, error in (
         ("ensemble", "crps_fair", None, 0.005),
         ("ensemble_raw", "crps", None, 0.005),
@@ -186,14 +190,15 @@ def test_a_summary_matches_one_from_the_stored_members(job):
         ("ensemble", "spread_error_ratio", None, 1e-4),
     ):
         np.testing.assert_allclose(
-            *(select(own, system, "t2m", metric, threshold=threshold)["value"] for own in tables), rtol=error
+            *(select(table, system, "t2m", metric, threshold=threshold)["value"] for table in tables),
+            rtol=error,
         )
 
 
 @pytest.mark.parametrize("output", ["members", "summary"])
 def test_a_run_that_was_cut_off_is_not_read_as_whole_and_resumes(job, output, new_storage):
     job, calls = with_(job, output=output), []
-    expected = made(job)
+    expected = forecast_fields(job)
     new_storage()
 
     def failing(function, items, description, memory_bytes=0):
@@ -225,9 +230,11 @@ def test_members_that_turn_non_finite_are_named_and_left_out(job, output, tmp_pa
     result = forecast(replace(job, ensemble=job.ensemble.model_copy(update={"checkpoints": checkpoints})))
     assert {name.split()[-1] for name in result.non_finite} == {"4", "5", "6", "7"}
     assert open_forecast(result.uri).attrs["non_finite_count"] == 20
-    tables = [score(own, NO_EXTRAS).table() for own in (result, forecast(replace(job, used_checkpoints=1)))]
+    tables = [
+        score(stored, NO_EXTRAS).table() for stored in (result, forecast(replace(job, used_checkpoints=1)))
+    ]
     np.testing.assert_allclose(
-        *(select(own, "ensemble", "t2m", "spread_error_ratio")["value"] for own in tables), rtol=1e-4
+        *(select(table, "ensemble", "t2m", "spread_error_ratio")["value"] for table in tables), rtol=1e-4
     )
 
 
@@ -244,7 +251,7 @@ def test_the_model_climate_the_efi_and_every_diagnostic(job):
     climate = open_forecast(model_climate(job, job.starts[0], config, serial_map))
     assert climate["members"].values.max() == 3 * 2 * 4
     expected = efi(
-        made(job)["t2m"].isel(time=0),
+        forecast_fields(job)["t2m"].isel(time=0),
         climate["t2m_quantile"].isel(time=0, drop=True).rename(quantile="sample"),
     )
     np.testing.assert_allclose(open_forecast(uri)["t2m_efi"][0], expected, atol=1e-6)
@@ -267,7 +274,7 @@ def test_the_expected_highest_member_by_hand():
 
 
 def test_a_direct_model_forecasts_in_kelvin_from_perturbed_inputs(source):
-    stored = made(
+    stored = forecast_fields(
         Inference.of(
             *ensemble_for(settings(source, model=DIRECT, training={"checkpoints": 1, "epochs": 1}))
         ).request

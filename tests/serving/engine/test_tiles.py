@@ -42,10 +42,10 @@ def test_packing_errs_by_half_a_step_at_most_and_each_member_is_packed_alone(see
 def test_a_dropped_or_non_finite_member_is_nan_everywhere():
     fields = np.full((4, 2, 3), 280, "float32")
     fields[1, 0, 0], fields[2, 1, 1] = np.nan, np.inf
-    found = pack(fields, [True, True, True, False])
-    assert found.dropped.tolist() == [False, True, True, True]
-    assert np.isnan(found.unpack()[1:]).all()
-    assert (found.unpack()[0] == 280).all()
+    packed = pack(fields, [True, True, True, False])
+    assert packed.dropped.tolist() == [False, True, True, True]
+    assert np.isnan(packed.unpack()[1:]).all()
+    assert (packed.unpack()[0] == 280).all()
 
 
 def in_scratch(folder, values, block, leads_in_object):
@@ -78,30 +78,30 @@ def test_lost_scratch_is_an_error_and_never_a_number(tmp_path, harm):
 def test_statistics_match_numpy_with_ties(seed, size):
     members = (280 + np.round(4 * np.random.default_rng(seed).normal(size=(size, 2, 3)))).astype("float32")
     levels, numbers = [0, 0.05, 0.5, 0.95, 1], 2 * np.arange(size)
-    found = statistics(members.copy(), numbers, np.full((1, 2, 3), 280.0), levels)
+    summary = statistics(members.copy(), numbers, np.full((1, 2, 3), 280.0), levels)
     np.testing.assert_array_equal(
-        found["quantile"], np.quantile(members, levels, axis=0, method="inverted_cdf")
+        summary["quantile"], np.quantile(members, levels, axis=0, method="inverted_cdf")
     )
-    np.testing.assert_array_equal(found["max_member"], 2 * members.argmax(axis=0))
-    np.testing.assert_array_equal(found["exceedances"][0], (members > 280).sum(axis=0))
-    np.testing.assert_allclose(found["mean"], members.mean(axis=0, dtype=float))
-    np.testing.assert_allclose(found["spread"], members.std(axis=0, ddof=1, dtype=float), rtol=1e-5)
+    np.testing.assert_array_equal(summary["max_member"], 2 * members.argmax(axis=0))
+    np.testing.assert_array_equal(summary["exceedances"][0], (members > 280).sum(axis=0))
+    np.testing.assert_allclose(summary["mean"], members.mean(axis=0, dtype=float))
+    np.testing.assert_allclose(summary["spread"], members.std(axis=0, ddof=1, dtype=float), rtol=1e-5)
 
 
 def test_one_member_of_7424_at_1000_kelvin_does_not_move_the_quantiles():
     members = np.random.default_rng(0).normal(290, 3.04, (7424, 1, 4)).astype("float32")
     members[17] = 1000
-    found = statistics(members, np.arange(7424), np.empty((0, 1, 4)), [0.05, 0.5, 0.95])
-    np.testing.assert_allclose(found["quantile"].mean(axis=(1, 2)), [285, 290, 295], atol=0.1)
+    summary = statistics(members, np.arange(7424), np.empty((0, 1, 4)), [0.05, 0.5, 0.95])
+    np.testing.assert_allclose(summary["quantile"].mean(axis=(1, 2)), [285, 290, 295], atol=0.1)
 
 
 @given(st.integers(1, 10_000), st.integers(1, 1500), st.floats(1, 1e5))
 def test_tiles_cover_the_grid_in_whole_chunks(members, leads, bytes_per_cell):
     chunk = chunk_for((721, 1440), leads, members)
-    found = tiles.tiling((721, 1440), bytes_per_cell, chunk.rows)
-    assert [row for tile in found.tiles for row in tile] == list(range(721))
-    assert all(tile.start % chunk.rows == 0 for tile in found.tiles)
-    assert found.memory_bytes <= Settings().task_memory_bytes or len(found.tiles[0]) == chunk.rows
+    tiling = tiles.tiling((721, 1440), bytes_per_cell, chunk.rows)
+    assert [row for tile in tiling.tiles for row in tile] == list(range(721))
+    assert all(tile.start % chunk.rows == 0 for tile in tiling.tiles)
+    assert tiling.memory_bytes <= Settings().task_memory_bytes or len(tiling.tiles[0]) == chunk.rows
 
 
 @pytest.mark.parametrize("output", ["members", "summary"])

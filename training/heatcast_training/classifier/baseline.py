@@ -26,16 +26,16 @@ def fit_logistic(predictors: Array, labels: Array) -> Array:
     return np.asarray(minimize(cost, np.zeros(design.shape[1]), jac=True).x)
 
 
-def pattern_inputs(spectra: Array, own_anomalies: Array) -> Array:
+def pattern_inputs(spectra: Array, region_anomalies: Array) -> Array:
     """(sample, input): the longest waves, and last the region's own anomaly."""
     margin = max(0, spectra.shape[-1] - _MOST_WAVES) // 2
     middle = slice(margin, spectra.shape[-1] - margin)
     return np.column_stack(
-        [spectra[..., middle, middle].reshape(len(spectra), -1), own_anomalies.astype(np.float32)]
+        [spectra[..., middle, middle].reshape(len(spectra), -1), region_anomalies.astype(np.float32)]
     )
 
 
-def fit_pattern(spectra: Array, own_anomalies: Array, outcomes: Array, is_held_out: Array) -> Array:
+def fit_pattern(spectra: Array, region_anomalies: Array, outcomes: Array, is_held_out: Array) -> Array:
     """Weights for `pattern_inputs` that predict the event's mean anomaly, by ridge regression.
 
     Every day teaches it something, and not only the few that begin a heatwave. The held-out days choose the ridge.
@@ -43,7 +43,7 @@ def fit_pattern(spectra: Array, own_anomalies: Array, outcomes: Array, is_held_o
     rows = np.flatnonzero(~is_held_out)
     gram, moments = np.zeros(()), np.zeros(())
     for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
-        inputs = pattern_inputs(spectra[part], own_anomalies[part])
+        inputs = pattern_inputs(spectra[part], region_anomalies[part])
         gram, moments = gram + inputs.T @ inputs, moments + inputs.T @ outcomes[part]
     penalties = np.r_[
         np.full(len(gram) - 1, np.diag(gram)[:-1].mean()), 1e-9
@@ -51,7 +51,7 @@ def fit_pattern(spectra: Array, own_anomalies: Array, outcomes: Array, is_held_o
     candidates = [
         linalg.solve(gram + np.diag(ridge * penalties), moments, assume_a="pos") for ridge in _RIDGES
     ]
-    held_out = pattern_inputs(spectra[is_held_out], own_anomalies[is_held_out])
+    held_out = pattern_inputs(spectra[is_held_out], region_anomalies[is_held_out])
     errors = [np.var(held_out @ weights - outcomes[is_held_out]) for weights in candidates]
     return np.asarray(candidates[int(np.argmin(errors))], dtype=np.float32)
 
@@ -63,14 +63,14 @@ class Baseline(NamedTuple):
     pattern: Array  # empty if there is none
 
     @classmethod
-    def fit(cls, spectra: Array, own_anomalies: Array, labels: Array, pattern: Array) -> "Baseline":
-        return cls(fit_logistic(_predictor(spectra, own_anomalies, pattern), labels), pattern)
+    def fit(cls, spectra: Array, region_anomalies: Array, labels: Array, pattern: Array) -> "Baseline":
+        return cls(fit_logistic(_predictor(spectra, region_anomalies, pattern), labels), pattern)
 
-    def log_odds(self, spectra: Array, own_anomalies: Array) -> Array:
+    def log_odds(self, spectra: Array, region_anomalies: Array) -> Array:
         return np.asarray(
-            self.weights[0] + self.weights[1] * _predictor(spectra, own_anomalies, self.pattern)
+            self.weights[0] + self.weights[1] * _predictor(spectra, region_anomalies, self.pattern)
         )
 
 
-def _predictor(spectra: Array, own_anomalies: Array, pattern: Array) -> Array:
-    return pattern_inputs(spectra, own_anomalies) @ pattern if pattern.size else own_anomalies
+def _predictor(spectra: Array, region_anomalies: Array, pattern: Array) -> Array:
+    return pattern_inputs(spectra, region_anomalies) @ pattern if pattern.size else region_anomalies

@@ -36,10 +36,12 @@ def _moments(store: PreparedStore, name: str, climate: Climate) -> Moments:
     for at, values in store.blocks(name, times):
         changes = np.diff(values, axis=0)[np.diff(at) == DAY]
         fields = values, values.astype(np.float64) ** 2, changes**2
-        sums += [*(np.tensordot(own, areas).sum() for own in fields), len(changes)]
+        sums += [*(np.tensordot(field, areas).sum() for field in fields), len(changes)]
     mean, square = sums[:2] / len(times)
     variances = square - mean**2, np.sum(climate.typical_std() ** 2 * areas), sums[2] / max(sums[3], 1)
-    std, anomaly_std, change_std = (float(np.sqrt(own)) if own > 0 else 1.0 for own in variances)
+    std, anomaly_std, change_std = (
+        float(np.sqrt(variance)) if variance > 0 else 1.0 for variance in variances
+    )
     return Moments(mean=mean, std=std, anomaly_std=anomaly_std, change_std=change_std)
 
 
@@ -110,7 +112,9 @@ class Emulator:
         state = to_device(encoding.encode(spec.inputs, store, distinct)[repeats.reshape(at.shape)], device)
         while True:
             forcings = encoding.forcings(clocks[:, None] + hours(spec.forcing_hours))
-            noise = [own.fields(np.stack([own.coefficients(rng) for _ in starts])) for own in self._noises]
+            noise = [
+                source.fields(np.stack([source.coefficients(rng) for _ in starts])) for source in self._noises
+            ]
             predicted = self._predictor(
                 state, to_device(forcings, device), to_device(np.stack(noise, 1), device)
             )
@@ -131,7 +135,7 @@ class Emulator:
         runs, rng, parts = np.repeat(starts, members), np.random.default_rng(seed), []
         for batch in np.split(runs, range(RUNS_AT_ONCE, len(runs), RUNS_AT_ONCE)):
             by_day = islice(self.anomalies(batch, rng), days)
-            parts.append(np.stack([own["t2m"].reshape(len(batch), -1) @ weights for own in by_day], axis=1))
+            parts.append(np.stack([day["t2m"].reshape(len(batch), -1) @ weights for day in by_day], axis=1))
         return np.concatenate(parts).reshape(len(starts), members, days, -1)
 
 

@@ -129,9 +129,9 @@ def _pretrain(job: ClassifierJob, slot: Slot, network: nn.Module, seed: int) -> 
     days = SimulatedDays.load(job.simulated(slot.fold), spec, slot.region, slot.delay_days)
     labels, log_odds, pattern = days.labels(spec.event.level), None, _NO_PATTERN
     if spec.settings.from_logistic:
-        pattern = fit_pattern(days.spectra, days.own_anomalies, days.event_anomalies, days.is_held_out)
-        log_odds = Baseline.fit(days.spectra, days.own_anomalies, labels, pattern).log_odds(
-            days.spectra, days.own_anomalies
+        pattern = fit_pattern(days.spectra, days.region_anomalies, days.event_anomalies, days.is_held_out)
+        log_odds = Baseline.fit(days.spectra, days.region_anomalies, labels, pattern).log_odds(
+            days.spectra, days.region_anomalies
         )
     rows = np.column_stack([np.arange(len(labels)), labels])
     train, validation = rows[~days.is_held_out], rows[days.is_held_out]
@@ -166,9 +166,9 @@ def _fit_slot(job: ClassifierJob, stage: Stage, slot: Slot) -> None:
     network, pattern = _first_network(job, slot, seed)
     beside, log_odds = {}, None
     if spec.settings.from_logistic:
-        own_anomalies, rows = data.labelling.anomalies[data.positions, slot.region], train[:, 0]
-        baseline = Baseline.fit(data.spectra[rows], own_anomalies[rows], train[:, 1], pattern)
-        log_odds = baseline.log_odds(data.spectra, own_anomalies)
+        region_anomalies, rows = data.labelling.anomalies[data.positions, slot.region], train[:, 0]
+        baseline = Baseline.fit(data.spectra[rows], region_anomalies[rows], train[:, 1], pattern)
+        log_odds = baseline.log_odds(data.spectra, region_anomalies)
         beside = {BASELINE + part: torch.from_numpy(values) for part, values in baseline._asdict().items()}
     task = EventTask(data.spectra, train, validation, spec.settings.ordinary_per_event, log_odds)
     trainer = _trainer(task, network, job.training, seed)
@@ -204,7 +204,7 @@ def fit_classifier(
         curves = [journal.read(str(slot)) for slot in spec.slots()]
         return {
             name: {
-                epoch: float(np.mean([own[name][epoch] for own in curves if epoch in own[name]]))
+                epoch: float(np.mean([curve[name][epoch] for curve in curves if epoch in curve[name]]))
                 for epoch in curve
             }
             for name, curve in curves[0].items()

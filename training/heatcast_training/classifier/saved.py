@@ -100,7 +100,9 @@ class SavedClassifier:
 
     def network_weights(self, slot: Slot) -> dict[str, Tensor]:
         return {
-            name: own for name, own in self.weights(slot).items() if not name.startswith((LOG_KEPT, BASELINE))
+            name: tensor
+            for name, tensor in self.weights(slot).items()
+            if not name.startswith((LOG_KEPT, BASELINE))
         }
 
     def baseline(self, slot: Slot) -> Baseline | None:
@@ -110,17 +112,17 @@ class SavedClassifier:
         return Baseline(*(weights[BASELINE + part].numpy() for part in Baseline._fields))
 
     @torch.inference_mode()
-    def logits(self, slot: Slot, inputs: Array, own_anomalies: Array | None = None) -> tuple[Array, float]:
+    def logits(self, slot: Slot, inputs: Array, region_anomalies: Array | None = None) -> tuple[Array, float]:
         """As trained, and what to add to them to undo the undersampling. A baseline needs the region's anomalies."""
         network, correction = self.spec.network().eval(), float(self.weights(slot)[LOG_KEPT])
         network.load_state_dict(self.network_weights(slot))
         logits = torch.cat([network(part) for part in torch.from_numpy(inputs).split(256)]).numpy()
         if baseline := self.baseline(slot):
-            assert own_anomalies is not None
-            logits = logits + baseline.log_odds(inputs, own_anomalies) - correction
+            assert region_anomalies is not None
+            logits = logits + baseline.log_odds(inputs, region_anomalies) - correction
         return logits, correction
 
-    def _own_anomalies(self, fields: Mapping[str, Array], times: Array, fold: int) -> Array:
+    def _region_anomalies(self, fields: Mapping[str, Array], times: Array, fold: int) -> Array:
         """(time, region), or zeros for a classifier that has no use for them."""
         if not self.spec.settings.from_logistic:
             return np.zeros((len(times), len(self.spec.event.regions)))
@@ -140,9 +142,9 @@ class SavedClassifier:
                 name: Climate.load(f"{self.uri}/fold{fold}/{name}.safetensors") for name in spec.variables
             }
             inputs = spectra(fields, times, climates, spec.grid, spec.settings)
-            own_anomalies = self._own_anomalies(fields, times, fold)
+            region_anomalies = self._region_anomalies(fields, times, fold)
             for slot in spec.slots():
                 if (slot.fold, slot.delay_days) == (fold, delay_days):
-                    logits, correction = self.logits(slot, inputs, own_anomalies[:, slot.region])
+                    logits, correction = self.logits(slot, inputs, region_anomalies[:, slot.region])
                     result[:, slot.region] += share * expit(logits + correction) / spec.settings.trials
         return result

@@ -108,7 +108,7 @@ class SimulatedDays:
     """One row for each simulated day after which an event could begin."""
 
     spectra: Array
-    own_anomalies: Array  # the region's, on that day
+    region_anomalies: Array  # the region's, on that day
     event_anomalies: Array  # its mean over the event's days
     is_held_out: Array
 
@@ -123,8 +123,8 @@ class SimulatedDays:
         days = slice(longest_delay - delay_days, longest_delay - delay_days + season_days)
         spectra = arrays["spectra"][:, days]
         is_held_out = np.repeat(np.arange(len(series)) % _HELD_OUT_EVERY == 0, season_days)
-        own, outcomes = series[:, days].ravel(), means[:, longest_delay:].ravel()
-        return cls(spectra.reshape(-1, *spectra.shape[2:]), own, outcomes, is_held_out)
+        region_anomalies, outcomes = series[:, days].ravel(), means[:, longest_delay:].ravel()
+        return cls(spectra.reshape(-1, *spectra.shape[2:]), region_anomalies, outcomes, is_held_out)
 
     def labels(self, level: float) -> Array:
         """By the emulator's own threshold, since its climate is not quite the record's."""

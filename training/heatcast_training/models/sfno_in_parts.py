@@ -51,8 +51,8 @@ def _add_synthesised(transform: SphericalHarmonics, coefficients: Tensor, state:
 def _convolve(block: Any, coefficients: Tensor) -> None:
     with in_full_precision(coefficients):
         for degrees in _parts(coefficients, 1):
-            own = coefficients[: degrees.stop, degrees]  # no order is above its degree
-            own.copy_(block.convolve(own, degrees.start))
+            band = coefficients[: degrees.stop, degrees]  # no order is above its degree
+            band.copy_(block.convolve(band, degrees.start))
 
 
 def _normalise(norm: nn.GroupNorm, state: Tensor) -> None:

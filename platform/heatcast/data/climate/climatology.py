@@ -63,7 +63,9 @@ class Climate:
         if all(isinstance(fields, LazyFields) and fields.is_as_stored for fields in gridded):
             storage.copy(gridded[0].file.uri, uri)  # without holding it
             return
-        save_arrays(uri, {name: np.asarray(own) for name, own in vars(self).items() if own is not None})
+        save_arrays(
+            uri, {name: np.asarray(values) for name, values in vars(self).items() if values is not None}
+        )
 
     @classmethod
     def load(cls, uri: str) -> "Climate":
@@ -90,15 +92,16 @@ class Climate:
         """These rows of a climate that `open` gave. No others will be read."""
         cache_bytes = tile_cache_bytes()
         arrays = {
-            name: replace(own, rows=rows, cache_bytes=cache_bytes) for name, own in self._gridded().items()
+            name: replace(fields, rows=rows, cache_bytes=cache_bytes)
+            for name, fields in self._gridded().items()
         }
         return replace(self, **arrays)
 
     def mapped(self, change: Callable[[Array], Array]) -> "Climate":
         """With each gridded array cropped or remapped."""
         arrays: dict[str, Any] = {
-            name: own.mapped(change) if isinstance(own, LazyFields) else change(own)
-            for name, own in self._gridded().items()
+            name: fields.mapped(change) if isinstance(fields, LazyFields) else change(fields)
+            for name, fields in self._gridded().items()
         }
         return replace(self, **arrays)
 
@@ -262,13 +265,13 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
     trust = np.zeros((12, len(climate.hours)), dtype=np.float32)  # in a month's own percentiles
     months, hours = month_of(times) - 1, hour_of_day(times)
     for month, index in np.ndindex(trust.shape):
-        own = times[(months == month) & (hours == climate.hours[index])]
-        if len(own):
+        month_times = times[(months == month) & (hours == climate.hours[index])]
+        if len(month_times):
             histogram = CellHistogram.empty(shape, _MONTH_BINS)
-            for at, values in read(own):
+            for at, values in read(month_times):
                 histogram.add(values)
                 pooled.add((values - climate.mean(at)) / climate.std(at))
-            years = min(len(np.unique(year_of(own))), len(own) / 28)
+            years = min(len(np.unique(year_of(month_times))), len(month_times) / 28)
             trust[month, index] = min(1.0, years / _YEARS_FOR_EMPIRICAL_THRESHOLDS)
             thresholds[:, month, index] = trust[month, index] * histogram.quantiles(levels)
 

@@ -51,9 +51,9 @@ class DataConfig(Config):
     percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = (75.0, 95.0)
 
     def model_grid(self, source_grid: LatLonGrid) -> Grid:
-        return source_grid if self.grid == "source" else self.own_grid()
+        return source_grid if self.grid == "source" else self.remapped_grid()
 
-    def own_grid(self) -> Grid:
+    def remapped_grid(self) -> Grid:
         """The grid of a model that does not run on the source's. Four times `face_size` cells go round the equator."""
         size = chosen(self.face_size)
         is_cube = chosen(self.grid) == "cube"

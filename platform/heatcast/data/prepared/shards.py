@@ -57,7 +57,9 @@ class Shards:
         """The shards of the array at this URI."""
         variables: Any = array.attrs["variables"]
         steps, _, *band_shape = array.chunks
-        return cls(uri, tuple(own["name"] for own in variables), array.shape[2:], (steps, *band_shape))
+        return cls(
+            uri, tuple(variable["name"] for variable in variables), array.shape[2:], (steps, *band_shape)
+        )
 
     @property
     def steps(self) -> int:
@@ -113,8 +115,8 @@ class Shards:
             )
             places = [self._places(head, wanted) for head in heads]
             parts = [{0: head} for head in heads] if most_is_wanted else _read_spans(uris, places)
-            for number, own_parts, own_places in zip(batch, parts, places, strict=True):
-                yield number, [_cut(own_parts, start, stop) for start, stop in own_places]
+            for number, shard_parts, shard_places in zip(batch, parts, places, strict=True):
+                yield number, [_cut(shard_parts, start, stop) for start, stop in shard_places]
 
     def _places(self, head: bytes, wanted: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Where each wanted chunk starts and stops in its shard."""
@@ -128,8 +130,8 @@ class Shards:
 def _read_spans(uris: list[str], places: list[list[tuple[int, int]]]) -> list[dict[int, bytes]]:
     """For each file, the bytes at its places, by their start. Places that touch are read as one."""
     spans: list[ByteRange] = []
-    for uri, own in zip(uris, places, strict=True):
-        for start, stop in sorted(own):
+    for uri, shard_places in zip(uris, places, strict=True):
+        for start, stop in sorted(shard_places):
             if spans and (spans[-1].uri, spans[-1].stop) == (uri, start):
                 start = spans.pop().start
             spans.append(ByteRange(uri, start, stop))

@@ -22,7 +22,7 @@ from heatcast.data.climate.climatology import (
 )
 from heatcast.data.climate.tiles import join_tiles
 from heatcast.data.prepared.store import Moments, PreparedStore, StoreSpec
-from heatcast.data.preparing.sizes import ClimateWork, PrepareSizes
+from heatcast.data.preparing.sizes import ClimateToFit, PrepareSizes
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal
@@ -34,11 +34,11 @@ _SMALL_CLIMATES_BYTES = 1 << 30
 
 
 class _Tile(NamedTuple):
-    work: ClimateWork
+    climate_to_fit: ClimateToFit
     rows: range
 
     def __str__(self) -> str:
-        return f"{self.work.side}-{self.work.name}-{self.rows.start}-{self.rows.stop}"
+        return f"{self.climate_to_fit.side}-{self.climate_to_fit.name}-{self.rows.start}-{self.rows.stop}"
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ class _Job:
         return f"{self.scratch}/{round_name}/{tile}.safetensors"
 
 
-def once(journal: Journal, item: str, work: Callable[[], Any]) -> Any:
+def once(journal: Journal, item: str, compute: Callable[[], Any]) -> Any:
     """Do the work and record its result, or give the result that an earlier run recorded."""
     try:
         return journal.read(item)
     except FileNotFoundError:
-        result = work()
+        result = compute()
     journal.record(item, result)
     return result
 
@@ -79,21 +79,24 @@ def fit_climates(
 
 def _fit_all(job: _Job, sizes: PrepareSizes, mapper: Mapper) -> dict[str, Moments]:
     tiles = {
-        work: [_Tile(work, rows) for rows in sizes.climate_tiling(work).tiles] for work in sizes.climates
+        climate_to_fit: [_Tile(climate_to_fit, rows) for rows in sizes.climate_tiling(climate_to_fit).tiles]
+        for climate_to_fit in sizes.climates
     }
-    all_tiles = [tile for own in tiles.values() for tile in own]
+    all_tiles = [tile for variable_tiles in tiles.values() for tile in variable_tiles]
     memory_bytes = sizes.climate_task_bytes
 
     fitted = mapper(partial(_fit_tile, job), all_tiles, "climatology", memory_bytes=memory_bytes)
-    totals: dict[ClimateWork, dict[str, float]] = {work: {} for work in tiles}
+    totals: dict[ClimateToFit, dict[str, float]] = {climate_to_fit: {} for climate_to_fit in tiles}
     for tile, shares in zip(all_tiles, fitted, strict=True):
         for key, share in shares.items():
-            totals[tile.work][key] = totals[tile.work].get(key, 0.0) + share
+            totals[tile.climate_to_fit][key] = totals[tile.climate_to_fit].get(key, 0.0) + share
 
-    with_floors = [(tile, totals[tile.work]["typical_variance"]) for tile in all_tiles]
+    with_floors = [(tile, totals[tile.climate_to_fit]["typical_variance"]) for tile in all_tiles]
     list(mapper(partial(_complete_tile, job), with_floors, "thresholds", memory_bytes=memory_bytes))
     list(mapper(partial(_join, job), list(tiles.values()), "climate", memory_bytes=sizes.joining_task_bytes))
-    return {work.name: _moments(total) for work, total in totals.items() if "mean" in total}
+    return {
+        climate_to_fit.name: _moments(total) for climate_to_fit, total in totals.items() if "mean" in total
+    }
 
 
 def _fitted_times(store: PreparedStore, name: str) -> Array:
@@ -107,7 +110,7 @@ def _fit_tile(job: _Job, tile: _Tile) -> dict[str, float]:
     """Save a tile's harmonics, and give its share of each mean over the whole grid."""
 
     def fit() -> dict[str, float]:
-        store, (side, name, _) = job.open_store(), tile.work
+        store, (side, name, _) = job.open_store(), tile.climate_to_fit
         times, grid = _fitted_times(store, name), store.grid_of(side)
         read = partial(store.blocks, name, side=side, rows=tile.rows)
         if side == "source" or name in store.recipe.daily:
@@ -180,8 +183,8 @@ def _complete_tile(job: _Job, item: tuple[_Tile, float]) -> None:
 
     def complete() -> None:
         climate = with_variance_floor(Climate.load(job.tile_uri("harmonics", tile)), mean_variance)
-        if tile.work.has_tails:
-            store, (side, name, _) = job.open_store(), tile.work
+        if tile.climate_to_fit.has_tails:
+            store, (side, name, _) = job.open_store(), tile.climate_to_fit
             read = partial(store.blocks, name, side=side, rows=tile.rows)
             climate = add_tails(climate, read, _fitted_times(store, name), store.recipe.percentiles)
         climate.save(job.tile_uri("complete", tile))
@@ -191,7 +194,7 @@ def _complete_tile(job: _Job, item: tuple[_Tile, float]) -> None:
 
 
 def _join(job: _Job, tiles: Sequence[_Tile]) -> None:
-    side, name, _ = tiles[0].work
+    side, name, _ = tiles[0].climate_to_fit
     uris = [job.tile_uri("complete", tile) for tile in tiles]
     once(
         job.journal,

@@ -18,7 +18,7 @@ _MOST_BLOCKS = 4096
 _REMAP_BYTES_PER_CELL = 150  # of the source's grid, while the matrix is built
 
 
-class ClimateWork(NamedTuple):
+class ClimateToFit(NamedTuple):
     side: Side
     name: str
     has_tails: bool
@@ -42,7 +42,7 @@ class PrepareSizes:
 
     def shape(self, side: Side) -> tuple[int, ...]:
         if side == "model" and self.recipe.grid != "source":
-            return self.recipe.own_grid().shape
+            return self.recipe.remapped_grid().shape
         return self.source_shape
 
     def field_bytes(self, side: Side) -> int:
@@ -87,25 +87,25 @@ class PrepareSizes:
         return self.remap_bytes + 2 * chunk_bytes + 3 * family_bytes + shard_bytes
 
     @property
-    def climates(self) -> list[ClimateWork]:
+    def climates(self) -> list[ClimateToFit]:
         """Those to fit. What is verified on the source's grid also gets thresholds and a distribution."""
         recipe = self.recipe
         daily = [name for name in recipe.daily if climate_owner(name, recipe) == name]
         verifiable = (*chosen(recipe.targets), *daily)
         if recipe.grid == "source":
-            return [ClimateWork("model", name, name in verifiable) for name in (*recipe.variables, *daily)]
-        on_model = [ClimateWork("model", name, False) for name in recipe.variables]
-        return on_model + [ClimateWork("source", name, True) for name in verifiable]
+            return [ClimateToFit("model", name, name in verifiable) for name in (*recipe.variables, *daily)]
+        on_model = [ClimateToFit("model", name, False) for name in recipe.variables]
+        return on_model + [ClimateToFit("source", name, True) for name in verifiable]
 
-    def _climate_layout(self, work: ClimateWork) -> tuple[int, int, int | None]:
-        percentiles = len(self.recipe.percentiles) if work.has_tails else None
+    def _climate_layout(self, climate: ClimateToFit) -> tuple[int, int, int | None]:
+        percentiles = len(self.recipe.percentiles) if climate.has_tails else None
         return 24 // chosen(self.recipe.step_hours), self.recipe.harmonics, percentiles
 
-    def climate_tiling(self, work: ClimateWork) -> Tiling:
+    def climate_tiling(self, climate: ClimateToFit) -> Tiling:
         """Tiles are no taller than a chunk, since a taller one would save no reading."""
-        rows, *row_shape = shape = self.shape(work.side)
+        rows, *row_shape = shape = self.shape(climate.side)
         row_cells = math.prod(row_shape)
-        bytes_per_cell = fitting_bytes_per_cell(*self._climate_layout(work))
+        bytes_per_cell = fitting_bytes_per_cell(*self._climate_layout(climate))
         height = min(len(tiling((rows, row_cells), bytes_per_cell).tiles[0]), chunk_shape(shape)[1])
         tile_cells = height * row_cells
         block = min(block_bytes(), 8 * tile_cells * self.times)
@@ -118,12 +118,12 @@ class PrepareSizes:
     @property
     def climate_task_bytes(self) -> int:
         return max(
-            self.joining_task_bytes, *(self.climate_tiling(work).memory_bytes for work in self.climates)
+            self.joining_task_bytes, *(self.climate_tiling(climate).memory_bytes for climate in self.climates)
         )
 
     @property
     def climate_tasks(self) -> int:
-        return sum(len(self.climate_tiling(work).tiles) for work in self.climates)
+        return sum(len(self.climate_tiling(climate).tiles) for climate in self.climates)
 
     @property
     def uncompressed_field_bytes(self) -> int:
@@ -133,6 +133,6 @@ class PrepareSizes:
             (self.times * len(names) + static) * self.field_bytes(side) for side, names in self.sides.items()
         )
 
-    def climate_bytes(self, work: ClimateWork) -> int:
+    def climate_bytes(self, climate: ClimateToFit) -> int:
         """As stored, with no compression. Its tiles take as much again until they are joined."""
-        return stored_fields(*self._climate_layout(work)) * self.field_bytes(work.side)
+        return stored_fields(*self._climate_layout(climate)) * self.field_bytes(climate.side)

@@ -133,8 +133,10 @@ def _write_fields(job: _Job, mapper: Mapper) -> dict[str, list[int]]:
     recipe, memory_bytes = job.spec.recipe, job.sizes.block_task_bytes
     list(mapper(partial(_write_static, job), recipe.static, "static fields", memory_bytes=memory_bytes))
     unusable: dict[str, list[int]] = {name: [] for name in recipe.variables}
-    for found in mapper(partial(_finish_block, job), job.sizes.blocks, "prepare", memory_bytes=memory_bytes):
-        for name, at in found.items():
+    for in_block in mapper(
+        partial(_finish_block, job), job.sizes.blocks, "prepare", memory_bytes=memory_bytes
+    ):
+        for name, at in in_block.items():
             unusable[name] += at
     return unusable
 
