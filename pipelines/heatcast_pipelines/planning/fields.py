@@ -47,7 +47,7 @@ def _fitted_to_step(experiment: Experiment, step_hours: int) -> Experiment:
     """Unless told otherwise, a daily stepper predicts one day a call, and its loss covers three calls."""
     model, loss = experiment.model, experiment.training.loss
     if model.call_hours:
-        steps = -(-model.call_hours // step_hours)
+        steps = math.ceil(model.call_hours / step_hours)
         times = {"input_times": min(max(steps, 2), _MOST_INPUT_TIMES), "output_times": steps}
         if model.task != "stepper":
             times = {}

@@ -1,5 +1,6 @@
 """95% intervals from a circular block bootstrap over start times."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +25,7 @@ class IntervalEstimate(NamedTuple):
 
 
 def _block_counts(starts: int, block: int, rng: np.random.Generator) -> Array:
-    firsts = rng.integers(starts, size=(RESAMPLES, -(-starts // block), 1))
+    firsts = rng.integers(starts, size=(RESAMPLES, math.ceil(starts / block), 1))
     drawn = ((firsts + np.arange(block)) % starts).reshape(RESAMPLES, -1)[:, :starts]
     return np.stack([np.bincount(row, minlength=starts) for row in drawn]).astype(np.float64)
 

@@ -1,5 +1,6 @@
 """The model's own climate: percentiles of reforecasts from the same time of year, in other years."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -53,7 +54,9 @@ def reforecast_roster(roster: Roster, config: ModelClimateConfig) -> Roster:
     per_vector = replace(roster, vectors=1).per_checkpoint
     sharing_evenly = [n for n in range(1, roster.checkpoints + 1) if config.members % (n * per_vector) == 0]
     checkpoints = max(sharing_evenly, default=1)
-    return replace(roster, checkpoints=checkpoints, vectors=-(-config.members // (checkpoints * per_vector)))
+    return replace(
+        roster, checkpoints=checkpoints, vectors=math.ceil(config.members / (checkpoints * per_vector))
+    )
 
 
 def model_climate(

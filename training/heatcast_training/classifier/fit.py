@@ -204,7 +204,7 @@ def fit_classifier(
         curves = [journal.read(str(slot)) for slot in spec.slots()]
         return {
             name: {
-                epoch: float(np.mean([curve[name][epoch] for curve in curves if epoch in curve[name]]))
+                epoch: float(np.mean([trial[name][epoch] for trial in curves if epoch in trial[name]]))
                 for epoch in curve
             }
             for name, curve in curves[0].items()

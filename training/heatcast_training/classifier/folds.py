@@ -1,5 +1,6 @@
 """Splits by whole years, and the samples and labels within them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,8 @@ def year_folds(times: Array, months: tuple[int, ...], count: int) -> list[Splits
     """Each year is tested once. One more year of each fold is held out to watch the training."""
     labels = season_years(times, months)
     years = np.unique(labels[np.isin(month_of(times), months)])
-    if len(years) < max(count, 3) or len(years) - -(-len(years) // count) < 2:
+    most_test_years = math.ceil(len(years) / count)
+    if len(years) < max(count, 3) or len(years) - most_test_years < 2:
         raise UserError(
             f"The record holds the event's season in {len(years)} years, too few for {count} folds. "
             "Add years, or lower classifier.folds."

@@ -1,5 +1,6 @@
 """Streams shuffled windows of time from a store that is far larger than memory."""
 
+import math
 from collections import OrderedDict, deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,7 +36,7 @@ def shuffled(windows: Array, chunk_steps: int, cached_chunks: int, rng: np.rando
     """
     if windows.max() // chunk_steps - windows.min() // chunk_steps < cached_chunks:
         return rng.permutation(len(windows))
-    overhang = -(-int(np.ptp(windows[0])) // chunk_steps)
+    overhang = math.ceil(np.ptp(windows[0]) / chunk_steps)
     stretch_chunks = max(1, 2 * overhang)
     per_pool = max(1, cached_chunks // (stretch_chunks + overhang))
     _, stretch = np.unique(windows.min(axis=1) // (chunk_steps * stretch_chunks), return_inverse=True)
