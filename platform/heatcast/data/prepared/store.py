@@ -12,6 +12,7 @@ from heatcast.arrays import Array
 from heatcast.config import Config, added, check_format, chosen, fingerprint
 from heatcast.data.canonical.derived import Derivation, derivation
 from heatcast.data.climate.climatology import Climate
+from heatcast.data.earlier_releases import read_format_1
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.samples import window_index
 from heatcast.data.prepared.shards import ARRAY_NAME, Shards
@@ -25,7 +26,7 @@ from heatcast.sphere.remap import Grid
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours, positions
 
-PREPARED_FORMAT = 2  # format 1 has an array for each variable, in chunks of whole fields
+PREPARED_FORMAT = 2
 Side = Literal["model", "source"]
 
 _MOST_BLOCK_STEPS = 512
@@ -148,20 +149,10 @@ class PreparedStore:
         at = np.arange(len(self.times))[index]
         try:
             if self.spec.format == 1:
-                return self._read_format_1(names, at, side, rows)
+                return read_format_1([self._array(name, side) for name in names], at, rows, self.usable)
             return self.shards(side).read(names, at, rows)
         except (FileNotFoundError, RuntimeError, ValueError) as error:
             raise damaged(self.uri, f"{', '.join(names[:3])}: {error}") from error
-
-    def _read_format_1(self, names: Sequence[str], at: Array, side: Side, rows: range | None) -> Array:
-        shape = self._tile_shape(side, rows)
-        fields = np.empty((len(at), len(names), *shape), dtype=np.float32)
-        for slot, name in enumerate(names):
-            fields[:, slot] = self._array(name, side).oindex[at, as_slice(rows or range(shape[0]))]
-        first_cells = fields.reshape(len(at), len(names), math.prod(shape))[:, :, 0]
-        if np.isnan(first_cells[self.usable[at]]).any():
-            raise FileNotFoundError("a chunk is missing")
-        return fields
 
     def at(self, name: str, times: Array, side: Side = "model", rows: range | None = None) -> Array:
         """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""
