@@ -71,9 +71,9 @@ def run(values, folder):
     )
     inference = steps.Inference.of(experiment, store_uri, ensemble)
     stored = step("forecast", inference)
-    scores_uri = step("score", inference, stored)
-    report_uri = step("report", experiment.name, inference, stored, scores_uri)
-    products_uri = step("products", inference, stored, None)
+    scores_uri = step("score", stored, experiment.scores)
+    report_uri = step("report", experiment.name, stored, scores_uri)
+    products_uri = step("products", stored, experiment.products)
     outputs = {
         "forecast.zarr": stored.uri,
         "scores.csv": f"{scores_uri}/scores.csv",

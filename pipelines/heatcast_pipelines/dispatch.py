@@ -2,7 +2,9 @@
 
 import sys
 
-import heatcast_pipelines.operations.settling  # noqa: F401  # it registers the hindcast's steps
+# These register the steps of the daily forecast and of the hindcast.
+import heatcast_pipelines.operations.live
+import heatcast_pipelines.operations.settling  # noqa: F401
 from heatcast_pipelines.running.dispatch import carry_out
 
 if __name__ == "__main__":

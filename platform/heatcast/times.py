@@ -1,6 +1,7 @@
 """Times as people write them, and small conversions on numpy times. All times are UTC."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -42,7 +43,7 @@ def parse_time(value: object) -> datetime:
 Time = Annotated[datetime, BeforeValidator(parse_time)]  # a setting that takes the same spellings
 
 
-def hours(count: Array | list[int] | int) -> Array:
+def hours(count: Array | Sequence[int] | int) -> Array:
     """Whole hours as timedeltas."""
     return np.asarray(np.asarray(count, dtype=np.int64) * HOUR).astype("timedelta64[ns]")
 

@@ -9,7 +9,9 @@ from pydantic import Field
 
 from heatcast.arrays import Array
 from heatcast.config import Config
+from heatcast.data.prepared.store import shared_store
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.times import hours
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.ensemble.saved import Ensemble
@@ -37,6 +39,7 @@ class StoredForecast(Config):
 
     uri: str
     role: Role = "public"
+    model: str = ""  # the registered version or the feed that made it
     start_times: tuple[datetime, ...]
     lead_hours: tuple[int, ...]  # evenly spaced. The first may be 0
     variables: tuple[str, ...]  # that are stored
@@ -91,6 +94,15 @@ class StoredForecast(Config):
         rows = range(*self.record_rows) if self.record_rows else None
         columns = np.array(self.record_columns) if self.record_columns else None
         return PreparedRecord(uri, rows, columns) if uri else None
+
+    @property
+    def has_truth(self) -> bool:
+        """Whether its record holds any of the times that it forecasts."""
+        if (record := self.record) is None:
+            return False
+        store = shared_store(record.store_uri)
+        valid_times = self.starts[:, None] + hours(self.lead_hours)
+        return bool(store.verifiable and np.isin(valid_times, store.times[store.usable]).any())
 
     @property
     def truth(self) -> PreparedRecord:

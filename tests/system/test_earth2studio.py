@@ -9,8 +9,8 @@ import torch
 
 from builders import settings, summers, weather
 from heatcast.errors import UserError
+from heatcast_pipelines.chain.commands import request_for
 from heatcast_pipelines.experiments.loading import rounds_of
-from heatcast_pipelines.operations.in_process import request_for
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.running.importing import import_model
 from heatcast_pipelines.running.registry import registered_ensemble

@@ -2,6 +2,7 @@
 
 import gc
 import os
+from functools import cache
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,10 +18,17 @@ from heatcast_pipelines.cli.options import (
     Sources,
     Starts,
 )
-from heatcast_pipelines.cli.running import PlanForm, before_services, checked_out, plan_form, run_flow, show
+from heatcast_pipelines.cli.running import (
+    PlanForm,
+    before_services,
+    checked_out,
+    is_to_run,
+    plan_form,
+    run_flow,
+)
 
 if TYPE_CHECKING:
-    from heatcast_pipelines.flows.forecasting import Outcome
+    from heatcast_pipelines.chain.stage import Outcome
     from heatcast_pipelines.planning.plan import Until
 
 commands = typer.Typer()
@@ -41,38 +49,32 @@ def _run(
     with before_services():
         from heatcast.data.planet.record import is_simulated
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.plan import plan
-        from heatcast_pipelines.planning.sizing.runs import fitted_to_disk
+        from heatcast_pipelines.operations.planned import planned_run
         from heatcast_pipelines.running.importing import import_if_absent
 
         rounds = load(experiment, sources or (), overrides or ())
         folder = checked_out(out, rounds[0].name) if until in ("forecast", "report") else None
         import_if_absent(rounds[0], may_download=not form)
+        planned = cache(lambda: planned_run(rounds, until, folder))
         # The demo as packaged has no input to get wrong, so its planet is simulated while the services start.
         is_plain_demo = experiment == "demo" and not (sources or overrides or form)
-        is_first_demo, has_work = is_plain_demo and not is_simulated(rounds[0].data.planet), True
-        if not is_first_demo:
-            _, estimate = fitted_to_disk(plan(rounds), until, folder)
-            if form:
-                show(estimate, form)
-                return
-            estimate.require_fit()
-            has_work = estimate.has_work
+        is_first_demo = is_plain_demo and not is_simulated(rounds[0].data.planet)
+        if not is_first_demo and not is_to_run(planned().chain, form):
+            return
     # A team's server hears of every run. A temporary one is not worth starting for a run that skips every stage.
-    with_prefect = has_work or bool(os.environ.get("PREFECT_API_URL"))
+    with_prefect = (
+        is_first_demo or planned().chain.estimate.has_work or bool(os.environ.get("PREFECT_API_URL"))
+    )
 
     def call() -> "Outcome":
+        from heatcast_pipelines.flows.common import as_planned, carry_out
         from heatcast_pipelines.flows.experiment import train
 
-        carry_out = train if with_prefect else train.fn
-        return carry_out(experiment, sources, overrides, folder, until)
+        flow = as_planned(train, lambda: carry_out(planned()))
+        return (flow if with_prefect else flow.fn)(experiment, sources, overrides, folder, until)
 
-    run_flow(
-        call,
-        with_prefect=with_prefect,
-        with_ray=rounds[0].execution.backend == "local",
-        meanwhile=lambda: is_first_demo and plan(rounds),
-    )
+    with_ray = rounds[0].execution.backend == "local"
+    run_flow(call, with_prefect=with_prefect, with_ray=with_ray, meanwhile=planned)
 
 
 @commands.command()
@@ -157,24 +159,20 @@ def _infer(
 ) -> None:
     with before_services():
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.inference import plan_inference
-        from heatcast_pipelines.planning.sizing.runs import estimate_inference
-        from heatcast_pipelines.running.registry import registered_ensemble
+        from heatcast_pipelines.operations.planned import planned_inference
 
         settings = load(experiment, sources or (), overrides)[-1]
         folder = checked_out(out, settings.name)
-        estimate = estimate_inference(
-            plan_inference(settings, registered_ensemble(model)), folder, scored=scored
-        )
-        if form:
-            show(estimate, form)
+        planned = planned_inference(settings, model, folder, scored=scored)
+        if not is_to_run(planned.chain, form):
             return
-        estimate.require_fit()
 
     def call() -> "Outcome":
+        from heatcast_pipelines.flows.common import as_planned, carry_out
         from heatcast_pipelines.flows.experiment import batch_inference
 
-        return batch_inference(experiment, model, None, sources, overrides, folder, scored)
+        flow = as_planned(batch_inference, lambda: carry_out(planned))
+        return flow(experiment, model, None, sources, overrides, folder, scored)
 
     run_flow(call)
 
@@ -230,31 +228,21 @@ def _from_feed(
     with before_services():
         from heatcast.data.feeds.providers import ANALYSES, feed_named
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.live import plan_live
-        from heatcast_pipelines.planning.sizing.runs import estimate_inference
-        from heatcast_pipelines.running.registry import registered_ensemble
+        from heatcast_pipelines.operations.live import planned_live
 
-        settings = load(experiment, sources or (), overrides)[-1].with_(
-            "live", feed=feed_named(feed, ANALYSES).name
-        )
-        folder, ensemble = checked_out(out, settings.name), registered_ensemble(model or settings.name)
-        planned = plan_live(settings, ensemble, start)
-        estimate = estimate_inference(planned, folder, scored=False)
-        if form:
-            show(estimate, form)
+        settings = load(experiment, sources or (), overrides)[-1]
+        settings = settings.with_("live", feed=feed_named(feed, ANALYSES).name)
+        folder, model = checked_out(out, settings.name), model or settings.name
+        planned = planned_live(settings, model, start, folder)
+        if not is_to_run(planned.chain, form):
             return
-        estimate.require_fit()
-    starts = planned.experiment.forecast.starts
-    assert isinstance(starts, tuple)
-    # A daily model's start names its date.
-    cycle = starts[0].date() if planned.analysis.is_daily else starts[0]
 
     def call() -> "Outcome":
+        from heatcast_pipelines.flows.common import as_planned, carry_out
         from heatcast_pipelines.flows.live import daily_forecast
 
-        return daily_forecast(
-            experiment, str(ensemble.version), feed, cycle.isoformat(), sources, overrides, folder
-        )
+        flow = as_planned(daily_forecast, lambda: carry_out(planned))
+        return flow(experiment, model, feed, start, sources, overrides, folder)
 
     run_flow(call)
 
@@ -269,24 +257,19 @@ def _replay(
     form: PlanForm,
 ) -> None:
     with before_services():
+        from heatcast.parallel import serial_map
+        from heatcast_pipelines.chain.commands import replay_chain
+        from heatcast_pipelines.chain.stage import Launcher
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.operations.in_process import request_for
         from heatcast_pipelines.planning.inference import plan_inference
-        from heatcast_pipelines.planning.sizing.runs import estimate_replay
-        from heatcast_pipelines.running.publish import publish
         from heatcast_pipelines.running.registry import registered_ensemble
-        from heatcast_serving.engine.replay import replay
 
         settings, name = load(experiment, sources or (), overrides)[-1], f"member-{member}.zarr"
         folder = checked_out(out, settings.name, (name,))
         planned = plan_inference(settings, registered_ensemble(model or settings.name))
-        estimate = estimate_replay(planned, folder)
-        if form:
-            show(estimate, form)
-            return
-        estimate.require_fit()
-        publish(folder, {name: replay(request_for(planned), member)})
-    print(f"{folder}/{name}")
+        chain = replay_chain(planned, member, folder)
+        if is_to_run(chain, form):
+            print(chain.run(Launcher(serial_map)).outputs[name])
 
 
 @commands.command()
@@ -314,14 +297,15 @@ def report(
 def search(experiment: Experiment, sources: Sources = None, overrides: Overrides = None) -> None:
     """Search settings with Ray Tune, and register the best trial."""
     with before_services():
-        from heatcast_pipelines.planning.search import plan_trials
+        from heatcast_pipelines.operations.planned import planned_search
 
-        plan_trials(experiment, sources or (), overrides or ())
+        trials = planned_search(experiment, sources or (), overrides or ())
 
     def call() -> "Outcome":
-        from heatcast_pipelines.flows.studies import search
+        from heatcast_pipelines.flows.common import as_planned
+        from heatcast_pipelines.flows.studies import carry_out_search, search
 
-        return search(experiment, sources, overrides)
+        return as_planned(search, lambda: carry_out_search(trials))(experiment, sources, overrides)
 
     run_flow(call)
 

@@ -4,7 +4,7 @@ import ipaddress
 import os
 import socket
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -15,7 +15,7 @@ from heatcast_pipelines.cli.options import Experiment, Model, Overrides, Sources
 from heatcast_pipelines.cli.running import before_services, checked_out, run_flow
 
 if TYPE_CHECKING:
-    from heatcast_pipelines.flows.forecasting import Outcome
+    from heatcast_pipelines.chain.stage import Outcome
 
 commands = typer.Typer()
 
@@ -50,17 +50,22 @@ def hindcast(
     """Forecast the newest day with the champion, and score the earlier ones."""
     with before_services():
         from heatcast_pipelines.experiments.loading import load
-        from heatcast_pipelines.planning.inference import open_for
+        from heatcast_pipelines.operations.starting import plan_hindcast
         from heatcast_pipelines.running.registry import scorable_ensemble
 
         settings = load(experiment, sources or (), overrides or ())[-1]
-        open_for(settings, scorable_ensemble(model or settings.champion))
+        today = (date or datetime.now(UTC)).date()
+        first_day, last_day = (time.date() if time else None for time in (first, last))
+        planned = plan_hindcast(
+            settings, scorable_ensemble(model or settings.champion), today, first_day, last_day
+        )
 
     def call() -> "Outcome":
-        from heatcast_pipelines.flows.hindcast import daily_hindcast
+        from heatcast_pipelines.flows.common import as_planned
+        from heatcast_pipelines.flows.hindcast import carry_out_hindcast, daily_hindcast
 
-        today, first_day, last_day = (time.date() if time else None for time in (date, first, last))
-        return daily_hindcast(experiment, model, today, first_day, last_day, sources, overrides)
+        flow = as_planned(daily_hindcast, lambda: carry_out_hindcast(*planned))
+        return flow(experiment, model, today, first_day, last_day, sources, overrides)
 
     run_flow(call)
 

@@ -32,12 +32,10 @@ def outlook(
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations.outlooks import make_outlook
-        from heatcast_pipelines.running.publish import RESULT_NAMES, publish
 
         settings = load(None, climate or (), overrides or ())[-1]
         folder = checked_out(out, "outlook")
-        outputs = make_outlook(settings, feed, files or (), start, days)
-        publish(folder, outputs, RESULT_NAMES)
-    for name in outputs:
-        print(f"{folder}/{name}")
+        outputs = make_outlook(settings, feed, files or (), start, days, out=folder)
+    for uri in outputs.values():
+        print(uri)
     typer.echo("To see the map: heatcast serve", err=True)

@@ -10,8 +10,7 @@ from heatcast import progress
 from heatcast.errors import UserError
 
 if TYPE_CHECKING:
-    from heatcast_pipelines.flows.forecasting import Outcome
-    from heatcast_pipelines.planning.sizing.estimate import RunEstimate
+    from heatcast_pipelines.chain.stage import Chain, Outcome
 
 PlanForm: TypeAlias = Literal["table", "json"] | None  # how a dry run prints its plan; None for a real run
 
@@ -42,8 +41,14 @@ def plan_form(dry_run: bool, as_json: bool) -> PlanForm:
     return "json" if as_json else "table"
 
 
-def show(estimate: "RunEstimate", form: PlanForm) -> None:
-    print(json.dumps(estimate.as_json(), indent=1) if form == "json" else "\n".join(estimate.as_lines()))
+def is_to_run(chain: "Chain", form: PlanForm) -> bool:
+    """A dry run prints the plan instead. A chain that cannot fit is refused."""
+    estimate = chain.estimate
+    if form:
+        print(json.dumps(estimate.as_json(), indent=1) if form == "json" else "\n".join(estimate.as_lines()))
+        return False
+    estimate.require_fit()
+    return True
 
 
 def run_flow(

@@ -3,24 +3,26 @@
 A flow's function can also be called with no Prefect run around it. Its tasks are then plain calls.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 from uuid import UUID
 
 import httpx
-from prefect import get_client, get_run_logger, task
+from prefect import Flow, flow, get_client, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 
-from heatcast import __version__, progress
-from heatcast.config import fingerprint
-from heatcast.runtime import cancellation, remotes, tracking
+from heatcast import progress
+from heatcast.runtime import cancellation, remotes, storage
 from heatcast.runtime.backends import JobFailedError
-from heatcast.runtime.settings import Settings
-from heatcast_pipelines.experiments.schema import Experiment
+from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast_pipelines.chain.delivery import Publish
+from heatcast_pipelines.chain.stage import Launcher, Outcome
+from heatcast_pipelines.operations.planned import PlannedCommand
 from heatcast_pipelines.running.dispatch import run_step
 
 Arguments = ParamSpec("Arguments")
@@ -50,23 +52,54 @@ def as_task(name: str, function: Callable[[], Result]) -> Any:
     return task(name=name, cache_policy=NO_CACHE, persist_result=False, **options)(stage)
 
 
-def in_task(name: str, function: Callable[[], Result]) -> Result:
-    result: Result = as_task(name, function)() if flow_run.id else function()
-    return result
+@dataclass(frozen=True)
+class FlowLauncher(Launcher):
+    """Makes a Prefect task of each step, and runs it on the back end."""
+
+    execution: ExecutionConfig = field(default_factory=ExecutionConfig)
+
+    def dispatch(
+        self, step: Callable[Arguments, Result], *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        return run_step(self.execution, step, *args, **kwargs)
+
+    def task(self, name: str, function: Callable[[], Result]) -> Result:
+        result: Result = as_task(name, function)() if flow_run.id else function()
+        return result
+
+    def begun_task(self, name: str, function: Callable[[], Result]) -> Callable[[], Result]:
+        return as_task(name, function).submit().result if flow_run.id else function
 
 
-def begun_task(name: str, function: Callable[[], Result]) -> Callable[[], Result]:
-    """Starts a task beside the flow. Calling what this returns waits for the result."""
-    return as_task(name, function).submit().result if flow_run.id else function
+def as_planned(deployed: Flow[Arguments, Result], body: Callable[[], Result]) -> Flow[Arguments, Result]:
+    """A flow with the same name and parameters, for a command that has planned its work before any service started."""
+
+    @wraps(deployed.fn)
+    def planned(*_: Arguments.args, **__: Arguments.kwargs) -> Result:
+        with narrated():
+            return body()
+
+    return flow(name=deployed.name, persist_result=False)(planned)
 
 
-def step_task(
-    experiment: Experiment,
-    step: Callable[Arguments, Result],
-    *args: Arguments.args,
-    **kwargs: Arguments.kwargs,
-) -> Result:
-    return in_task(step.__name__, lambda: run_step(experiment.execution, step, *args, **kwargs))
+def carry_out(command: PlannedCommand) -> Outcome:
+    """Runs a command's chain, under its MLflow run if it has one."""
+    chain = command.chain
+    say_all(chain.notes)
+    chain.estimate.require_fit()
+    with ExitStack() as stack:
+        run = command.open_run()
+        if run:
+            stack.enter_context(run.active())
+            stack.enter_context(run.watching_machine())
+        return chain.run(FlowLauncher(tracked=run, execution=chain.execution))
+
+
+def publish_to(out: str | None, outcome: Outcome) -> Outcome:
+    """For a flow whose results are no forecast."""
+    if out:
+        Publish((), storage.absolute(out)).record(FlowLauncher(), outcome)
+    return outcome
 
 
 def _was_cancelled(run_id: UUID) -> bool:
@@ -103,28 +136,3 @@ def narrated() -> Iterator[None]:
 def say_all(notes: Sequence[str]) -> None:
     for note in notes:
         progress.say(note)
-
-
-def run_for(
-    experiment: Experiment,
-    kind: str,
-    data_kind: str,
-    data_fingerprint: str,
-    *more: object,
-    tags: Mapping[str, str] | None = None,
-) -> tracking.Run:
-    """The same settings on the same data are one MLflow run, however often it is resumed."""
-    parameters = experiment.model_dump(
-        mode="json", exclude={"execution", "search", "hindcast", "live", "promotion", "description"}
-    )
-    key = fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
-    described = {
-        "heatcast.kind": kind,
-        "heatcast.version": __version__,
-        "data_kind": data_kind,
-        "data_fingerprint": data_fingerprint,
-        **(tags or {}),
-    }
-    run = tracking.Run.keyed(key, experiment.name, parameters, described)
-    run.log_data(data_kind, data_fingerprint, experiment.data.sources)
-    return run

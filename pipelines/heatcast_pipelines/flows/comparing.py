@@ -8,11 +8,11 @@ from prefect import flow
 from heatcast.data.prepared.splits import Period
 from heatcast.verify.metrics import FAIR_FORMS
 from heatcast.verify.results import Scores
+from heatcast_pipelines.chain.commands import inference_chain
+from heatcast_pipelines.chain.stage import Outcome
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.flows.common import narrated, say_all, step_task
-from heatcast_pipelines.flows.experiment import published
-from heatcast_pipelines.flows.forecasting import Outcome, window_store
+from heatcast_pipelines.flows.common import FlowLauncher, narrated, publish_to, say_all
 from heatcast_pipelines.operations import promotion
 from heatcast_pipelines.planning.comparison import plan_comparison
 from heatcast_pipelines.running import registry, steps
@@ -26,13 +26,16 @@ def _compared(
 ) -> tuple[Scores, bool]:
     """The paired scores, and whether the two ensembles differ in size."""
     plans = plan_comparison(experiment, models, period)
-    made = []
-    for plan in plans:
-        say_all(plan.notes)
-        inference = steps.Inference.of(plan.experiment, window_store(plan), plan.model.ensemble)
-        made.append((inference, step_task(experiment, steps.forecast, inference)))
-    sizes = {len(inference.request.roster) for inference, _ in made}
-    return Scores(step_task(experiment, steps.compare, made[0], made[1])), len(sizes) > 1
+    chains = [inference_chain(plan, scored=False) for plan in plans]
+    for chain in chains:
+        chain.estimate.require_fit()
+    launcher = FlowLauncher(execution=experiment.execution)
+    for chain in chains:
+        say_all(chain.notes)
+        chain.run(launcher)
+    first, second = (chain.stages[-1].result for chain in chains)
+    scores_uri = launcher.step(steps.compare, first, second, plans[0].experiment.scores)
+    return Scores(scores_uri), len(first.members) != len(second.members)
 
 
 def scorecard(paired: pd.DataFrame, *, sizes_differ: bool = False) -> Iterator[str]:
@@ -74,7 +77,7 @@ def compare(
         )
         outputs = {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv") if out}
         card = scorecard(scores.table("comparisons"), sizes_differ=sizes_differ)
-        return published(Outcome(outputs, [title, *card]), out)
+        return publish_to(out, Outcome(outputs, [title, *card]))
 
 
 @flow(name="promote", persist_result=False)

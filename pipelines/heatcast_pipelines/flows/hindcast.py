@@ -15,51 +15,50 @@ from prefect.runtime import flow_run
 
 from heatcast import progress
 from heatcast.config import fingerprint
-from heatcast.errors import UserError
 from heatcast.runtime import storage, tracking
 from heatcast.runtime.locks import exclusive_everywhere
+from heatcast_pipelines.chain.stage import Outcome
 from heatcast_pipelines.experiments.loading import load
-from heatcast_pipelines.flows.common import narrated, step_task
-from heatcast_pipelines.flows.forecasting import Outcome
+from heatcast_pipelines.flows.common import FlowLauncher, narrated
 from heatcast_pipelines.operations.ledger import Ledger
 from heatcast_pipelines.operations.metrics import SKILL_DROP_EVENT
 from heatcast_pipelines.operations.rolling import Rolling, rolling_skill
 from heatcast_pipelines.operations.settling import Settled, settle_days
-from heatcast_pipelines.operations.starting import Hindcast, forecast_days, prepare_days
+from heatcast_pipelines.operations.starting import Hindcast, forecast_days, plan_hindcast, prepare_days
 from heatcast_pipelines.running import registry
 
 
-def _row(own: Rolling) -> dict[str, Any]:
+def _row(rolling: Rolling) -> dict[str, Any]:
     row = {
-        "variable": own.variable,
-        "lead_hours": own.lead_hours,
-        "days": own.days,
-        "rmse": round(own.rmse, 4),
+        "variable": rolling.variable,
+        "lead_hours": rolling.lead_hours,
+        "days": rolling.days,
+        "rmse": round(rolling.rmse, 4),
     }
-    skill = [round(float(value), 4) if np.isfinite(value) else None for value in own.skill]
+    skill = [round(float(value), 4) if np.isfinite(value) else None for value in rolling.skill]
     return row | dict(zip(("crps_skill", "ci_low", "ci_high"), skill, strict=True))
 
 
-def _log_skill(name: str, today: dt.date, data_kind: str, found: list[Rolling]) -> None:
+def _log_skill(name: str, today: dt.date, data_kind: str, skills: list[Rolling]) -> None:
     step = (today - dt.date(1970, 1, 1)).days
     curves = {
-        f"rolling/{own.variable}/{metric}/{own.lead_hours}h": {step: float(value)}
-        for own in found
-        for metric, value in (("rmse", own.rmse), ("crps_skill", own.skill.value))
+        f"rolling/{rolling.variable}/{metric}/{rolling.lead_hours}h": {step: float(value)}
+        for rolling in skills
+        for metric, value in (("rmse", rolling.rmse), ("crps_skill", rolling.skill.value))
     }
     tags = {"heatcast.kind": "hindcast", "data_kind": data_kind}
     with tracking.Run.keyed(fingerprint(Ledger(name).uri), f"{name} hindcast", {}, tags).active() as run:
         run.log_curves(curves)
     create_table_artifact(
-        [_row(own) for own in found],
+        [_row(rolling) for rolling in skills],
         key=f"rolling-skill-{fingerprint(name)[:8]}",
         description=f"Rolling skill of {name} on {data_kind}, up to {today}",
     )
 
 
-def _announce_drops(name: str, today: dt.date, found: list[Rolling]) -> None:
+def _announce_drops(name: str, today: dt.date, skills: list[Rolling]) -> None:
     """Once a day at most."""
-    dropped = [_row(own) for own in found if own.has_dropped]
+    dropped = [_row(rolling) for rolling in skills if rolling.has_dropped]
     marker = f"{Ledger(name).uri}/drops/{today}.json"
     if dropped and not storage.exists(marker):
         resource = {"prefect.resource.id": f"heatcast.hindcast.{name}"}
@@ -71,24 +70,34 @@ def _announce_drops(name: str, today: dt.date, found: list[Rolling]) -> None:
 
 def _report(hindcast: Hindcast, settled: Settled) -> None:
     experiment = hindcast.experiment
-    if found := list(rolling_skill(settled.sums, experiment.hindcast.rolling_days)):
-        _log_skill(experiment.name, hindcast.today, settled.data_kind, found)
-        _announce_drops(experiment.name, hindcast.today, found)
+    if skills := list(rolling_skill(settled.sums, experiment.hindcast.rolling_days)):
+        _log_skill(experiment.name, hindcast.today, settled.data_kind, skills)
+        _announce_drops(experiment.name, hindcast.today, skills)
 
 
 def _carry_out(hindcast: Hindcast, classifier_uri: str | None) -> list[str]:
     """Returns a line for each thing that happened to a day."""
     experiment, version = hindcast.experiment, str(hindcast.model.version)
-    due = step_task(experiment, prepare_days, hindcast)
+    launcher = FlowLauncher(execution=experiment.execution)
+    due = launcher.step(prepare_days, hindcast)
     if due.inferences:
-        step_task(experiment, forecast_days, experiment.name, version, due, classifier_uri)
-    settled = step_task(experiment, settle_days, hindcast)
+        launcher.step(forecast_days, experiment.name, version, due, classifier_uri)
+    settled = launcher.step(settle_days, hindcast)
     _report(hindcast, settled)
     return [
         *(f"{day}: the source lacks data that this start needs" for day in due.lacking_data),
         *(f"{day}: forecast by {version}" for day in due.inferences),
         *settled.lines,
     ]
+
+
+def carry_out_hindcast(hindcast: Hindcast, classifier_uri: str | None) -> Outcome:
+    name = hindcast.experiment.name
+    with exclusive_everywhere(fingerprint("hindcast", name), "hindcast"):
+        lines = _carry_out(hindcast, classifier_uri)
+    for line in lines:
+        progress.note(line)
+    return Outcome(lines=[*(lines or ["Nothing new."]), f"Hindcasts: {Ledger(name).uri}"])
 
 
 @flow(name="daily-hindcast", persist_result=False)
@@ -112,12 +121,5 @@ def daily_hindcast(
     with narrated():
         settings = load(experiment, sources or (), overrides or ())[-1]
         today = date or flow_run.scheduled_start_time.astimezone(dt.UTC).date()
-        if (last and not first) or (first and first > (last or today)):
-            raise UserError("A backfill needs a first day that is not after its last.")
-        with exclusive_everywhere(fingerprint("hindcast", settings.name), "hindcast"):
-            ensemble = registry.scorable_ensemble(model or settings.champion)
-            settings, classifier_uri = registry.with_classifier(settings.with_("scores", diagnostics=()))
-            lines = _carry_out(Hindcast(settings, ensemble, today, first, last), classifier_uri)
-        for line in lines:
-            progress.note(line)
-        return Outcome(lines=[*(lines or ["Nothing new."]), f"Hindcasts: {Ledger(settings.name).uri}"])
+        ensemble = registry.scorable_ensemble(model or settings.champion)
+        return carry_out_hindcast(*plan_hindcast(settings, ensemble, today, first, last))

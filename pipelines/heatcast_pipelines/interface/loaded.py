@@ -10,9 +10,9 @@ import xarray as xr
 
 from heatcast import progress
 from heatcast.runtime import tracking
+from heatcast_pipelines.chain.commands import request_for
 from heatcast_pipelines.experiments import loading
 from heatcast_pipelines.interface.arguments import Overrides, Places, as_settings, listed
-from heatcast_pipelines.operations.in_process import request_for
 from heatcast_pipelines.planning.inference import plan_inference
 from heatcast_pipelines.running.registry import Registered, registered_ensemble
 from heatcast_serving.engine.stage import forecast
@@ -71,8 +71,8 @@ class LoadedEnsemble:
             plan = plan_inference(loading.load(None, listed(sources), settings)[-1], self._model)
             for note in plan.notes:
                 progress.say(note)
-            made = forecast(request_for(plan))
-        return open_forecast(made.uri)
+            stored = forecast(request_for(plan))
+        return open_forecast(stored.uri)
 
 
 def load(model: str) -> LoadedEnsemble:

@@ -36,8 +36,8 @@ def _needed_by(day: Day) -> Iterator[str | None]:
     yield from (
         inference.store_uri,
         inference.truth_uri,
-        day.made.uri,
-        day.made.extremes_uri,
+        day.files.uri,
+        day.files.extremes_uri,
         day.classifier_uri,
     )
     yield from (checkpoint.uri for checkpoint in inference.ensemble.checkpoints)

@@ -11,15 +11,14 @@ from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.splits import Period
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.runtime import storage
-from heatcast.runtime.cluster import ray_map
 from heatcast.times import hours
+from heatcast_pipelines.chain.delivery import Delivery, deliver
 from heatcast_pipelines.operations.holdings import Holdings
 from heatcast_pipelines.operations.ledger import Day, Ledger
 from heatcast_pipelines.operations.outlooks import StoredOutlook, stored_outlooks
 from heatcast_pipelines.operations.starting import Hindcast
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.publish import publish
-from heatcast_serving.scoring.stage import score
 from heatcast_serving.stored_forecast import StoredForecast
 
 
@@ -35,14 +34,16 @@ class OutlookScorer:
         """A line for each outlook that was scored. Daily data cannot verify an outlook's instants."""
         if self.analysis.is_daily or "t2m" not in chosen(self.recipe.targets):
             return []
-        due = (own for own in stored_outlooks() if oldest <= own.start.date() <= self.hindcast.today)
-        return [line for own in due if (line := self._score(own))]
+        due = (
+            outlook for outlook in stored_outlooks() if oldest <= outlook.start.date() <= self.hindcast.today
+        )
+        return [line for outlook in due if (line := self._score(outlook))]
 
     def _ours(self, start: np.datetime64) -> StoredForecast | None:
-        for record in (own for own in self.records if own.has_members):
+        for record in (record for record in self.records if record.has_members):
             request = record.inference.request
             if request.starts[0] == start and "t2m" in request.variables and not request.config.region:
-                return record.made.of(record.inference)
+                return record.forecast()
         return None
 
     def _score(self, outlook: StoredOutlook) -> str | None:
@@ -67,9 +68,10 @@ class OutlookScorer:
         truth_uri = steps.prepare(
             recipe, self.analysis.source.fingerprint, f"{self.hindcast.model.uri}/climate"
         )
-        config = self.hindcast.experiment.scores
-        scores = score(outlook.forecast().with_(truth_uri=truth_uri), config, ray_map, ours)
-        publish(folder, {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv")})
+        experiment = self.hindcast.experiment
+        delivery = Delivery(outlook.feed, experiment.products, experiment.scores, beside=ours)
+        outputs = deliver(outlook.forecast().with_(truth_uri=truth_uri), delivery).outputs
+        publish(folder, {name: outputs[name] for name in ("scores.csv", "comparisons.csv")})
         storage.write_json(
             f"{folder}.json", {"inputs": inputs, "scored_on": str(today), "is_paired": bool(ours)}
         )

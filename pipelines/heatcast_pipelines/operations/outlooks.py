@@ -11,28 +11,26 @@ from heatcast.data.feeds.cycles import LATEST, named_cycle
 from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.providers import ENSEMBLES, feed_named
 from heatcast.data.feeds.reader import Reader
-from heatcast.data.prepared.store import shared_store
-from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.times import label
-from heatcast_pipelines.experiments.messages import validated
+from heatcast.times import label, parse_time
+from heatcast_pipelines.chain.delivery import Delivery, delivery_stages, published
+from heatcast_pipelines.chain.forecasting import StoreMembers
+from heatcast_pipelines.chain.stage import Chain, Launcher
+from heatcast_pipelines.chain.training import Prepare
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.climate import plan_climate
-from heatcast_pipelines.planning.products import check_alerts, check_warnings
-from heatcast_serving.api import catalogue
-from heatcast_serving.config import ForecastConfig
-from heatcast_serving.outlook.members import ExternalEnsemble, planned_forecast, store_members
+from heatcast_pipelines.planning.products import check_alerts, check_warnings, with_limits
+from heatcast_pipelines.planning.sizing.results import ForecastSize
+from heatcast_serving.outlook.members import ExternalEnsemble, planned_forecast
 from heatcast_serving.outlook.offers import feed_offer, files_offer
-from heatcast_serving.products.delivery.export import exported
-from heatcast_serving.products.making.sources import product_set_of
-from heatcast_serving.products.making.stage import products, unavailable
+from heatcast_serving.products.making.stage import unavailable
 from heatcast_serving.store.forecast_store import open_forecast
-from heatcast_serving.stored_forecast import StoredForecast
+from heatcast_serving.stored_forecast import Role, StoredForecast
 
 OUTLOOK_FORMAT = 1
 
@@ -71,16 +69,16 @@ def stored_outlooks() -> Iterator[StoredOutlook]:
     for name in sorted(name for name in storage.names_in(_folder()) if name.endswith(".json")):
         stored = storage.read_json(f"{_folder()}/{name}")
         check_format(name, stored["format"], OUTLOOK_FORMAT)
-        if storage.exists((own := StoredOutlook.model_validate(stored)).forecast_uri):
-            yield own
+        if storage.exists((outlook := StoredOutlook.model_validate(stored)).forecast_uri):
+            yield outlook
 
 
 def remove_outlooks(before: dt.date) -> list[str]:
     """Deletes the members of the outlooks that started before this day, and says so. Their products stay."""
-    old = [own for own in stored_outlooks() if own.start.date() < before]
-    for own in old:
-        Stage.at(own.forecast_uri.rsplit("/", 1)[0]).remove()
-    return [f"{own.name}: members deleted" for own in old]
+    old = [outlook for outlook in stored_outlooks() if outlook.start.date() < before]
+    for outlook in old:
+        Stage.at(outlook.forecast_uri.rsplit("/", 1)[0]).remove()
+    return [f"{outlook.name}: members deleted" for outlook in old]
 
 
 @contextmanager
@@ -94,21 +92,31 @@ def _offered(
         with Host(chosen.root) as host:
             yield feed_offer(Reader(chosen, host), cycle, days)
         return
-    time = None
-    if start != LATEST:
-        starts = validated(ForecastConfig, {"starts": [start]}, "--start: ").starts
-        time = starts[0] if isinstance(starts, tuple) else None
+    time = None if start == LATEST else parse_time(start)
     yield files_offer(
         [storage.absolute(uri) for uri in files], time, days, settings.data.names, settings.data.units
     )
 
 
-def _prepared_climate(settings: Experiment) -> str:
-    notes: list[str] = []
-    recipe, analysis = plan_climate(settings, notes)
-    for note in notes:
-        progress.say(note)
-    return prepare(recipe, analysis, thread_map)
+def _outlook_chain(settings: Experiment, ensemble: ExternalEnsemble, role: Role, out: str | None) -> Chain:
+    notes = [
+        f"Outlook: {ensemble.data_kind} from {label(ensemble.start)} UTC, "
+        f"{len(ensemble.members)} members, {ensemble.days} days"
+    ]
+    planned = planned_forecast(ensemble, None)
+    is_means = len(ensemble.lead_hours) == ensemble.days and settings.products.daily_values == "means"
+    products = with_limits(settings.products, is_means, notes).model_copy(update={"event": None})
+    check_warnings(products)
+    check_alerts(products, ensemble.data_kind)
+    climate = Prepare("prepare", *plan_climate(settings, notes)) if settings.data.sources else None
+    if climate:
+        check_alerts(products, climate.recipe.label or climate.analysis.source.data_kind)
+    size = ForecastSize.of(planned, products)
+    notes += [*unavailable(planned, size.product_set).values(), *filter(None, [ensemble.credit])]
+    members = StoreMembers(ensemble, climate, role)
+    delivered = delivery_stages(members, Delivery(ensemble.name, products), size, role)
+    stages = [*filter(None, [climate]), members, *delivered]
+    return Chain(published(stages, out), notes, out=out, has_services=False)
 
 
 def make_outlook(
@@ -117,29 +125,21 @@ def make_outlook(
     files: Sequence[str] = (),
     start: str = LATEST,
     days: int | None = None,
+    *,
+    role: Role = "public",
+    out: str | None = None,
 ) -> dict[str, str]:
     """Returns the URI of each result, by its name. The climate is that of `data.sources`, if there are any."""
-    check_warnings(settings.products)
     with _offered(settings, feed, files, start, days) as ensemble:
-        check_alerts(settings.products, ensemble.data_kind)
-        progress.say(
-            f"Outlook: {ensemble.data_kind} from {label(ensemble.start)} UTC, "
-            f"{len(ensemble.members)} members, {ensemble.days} days"
-        )
-        climate_uri = _prepared_climate(settings) if settings.data.sources else None
-        store = shared_store(climate_uri) if climate_uri else None
-        check_alerts(settings.products, store.spec.data_kind if store else "")
-        planned = planned_forecast(ensemble, climate_uri)
-        lacking = unavailable(planned, product_set_of(planned, settings.products))
-        for line in (*lacking.values(), *filter(None, [ensemble.credit])):
-            progress.say(line)
-        forecast = store_members(ensemble, climate_uri)
-    forecast_uri = forecast.uri
-    products_uri = products(forecast, settings.products.model_copy(update={"event": None}), thread_map)
-    catalogue.add(ensemble.name, ensemble.name, products_uri, None)
+        chain = _outlook_chain(settings, ensemble, role, out)
+        for note in chain.notes:
+            progress.say(note)
+        chain.estimate.require_fit()
+        outputs = chain.run(Launcher(thread_map)).outputs
     if feed:
+        members = next(stage for stage in chain.stages if isinstance(stage, StoreMembers))
         record = StoredOutlook(
-            feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=forecast_uri
+            feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=members.result.uri
         )
         storage.write_json(f"{_folder()}/{record.name}.json", record)
-    return {"forecast.zarr": forecast_uri, **exported(products_uri, 1, thread_map)}
+    return outputs

@@ -9,11 +9,11 @@ from heatcast.arrays import Array
 from heatcast.config import Config, fingerprint
 from heatcast.data.prepared.splits import Period
 from heatcast.runtime import leases, storage
-from heatcast.runtime.cluster import ray_map
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.stages import Stage
 from heatcast.times import hours
 from heatcast.verify.results import Scores
+from heatcast_pipelines.chain.delivery import Delivery, deliver
 from heatcast_pipelines.operations.holdings import Holdings
 from heatcast_pipelines.operations.ledger import Day, Ledger, Sums
 from heatcast_pipelines.operations.outlook_scores import OutlookScorer
@@ -23,8 +23,6 @@ from heatcast_pipelines.operations.starting import Hindcast
 from heatcast_pipelines.planning.inference import open_for
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import live_step
-from heatcast_pipelines.running.publish import publish
-from heatcast_serving.api import catalogue
 
 
 class Settled(Config):
@@ -49,15 +47,15 @@ class _Settling:
     def __init__(self, hindcast: Hindcast) -> None:
         self.name, self.today = hindcast.experiment.name, hindcast.today
         self.recipe, self.analysis = open_for(hindcast.experiment, hindcast.model)
-        self.holdings = Holdings(self.recipe, self.analysis, self.today, ray_map)
+        self.holdings = Holdings(self.recipe, self.analysis, self.today, steps.tasks())
         self.ledger = Ledger(self.name)
         self.lines: list[str] = []
 
     def read_truth(self, records: list[Day]) -> None:
         """Reads at once all that is new to any of the days."""
         times = defaultdict(list)
-        for variables, own in (_truth_of(record) for record in records if record.has_members):
-            times[variables].append(own)
+        for variables, valid_times in (_truth_of(record) for record in records if record.has_members):
+            times[variables].append(valid_times)
         self.holdings.recall(self.ledger.uri)
         for variables, parts in times.items():
             self.holdings.read(variables, np.unique(np.concatenate(parts)))
@@ -69,48 +67,47 @@ class _Settling:
             return record
         digest = self.holdings.truth_digest(*_truth_of(record))
         is_news = digest not in (None, record.truth_digest) and self.today >= (record.scored_on or day)
+        if record.is_published and not is_news:
+            return record
         if is_news:
             self.lines.append(f"{_named(ledger, day)}: {'scored again' if record.scores_uri else 'scored'}")
-            record = self._scored(day, record)
-            record = record.model_copy(update={"truth_digest": digest, "scored_on": self.today})
-        if is_news or not record.is_published:
-            publish_day(ledger, day, record)
-            record = record.model_copy(update={"is_published": True})
-            leases.check(strict=True)
-            ledger.write(day, record)
+            record = self._with_truth(day, record)
+        inference = record.inference
+        delivery = Delivery(
+            ledger.name,
+            inference.products,
+            inference.scores if is_news else None,
+            record.classifier_uri,
+            forecast_id=lambda _: ledger.forecast_id(day),
+        )
+        outcome = deliver(record.forecast(), delivery)
+        ledger.fill_folder(day, {"forecast.zarr": record.files.uri, **outcome.outputs})
+
+        changes: dict[str, object] = {"is_published": True}
+        if outcome.scores_uri:
+            changes |= {
+                "scores_uri": outcome.scores_uri,
+                "sums": day_sums(Scores(outcome.scores_uri).tally()),
+            }
+        if is_news:
+            changes |= {"truth_digest": digest, "scored_on": self.today}
+        leases.check(strict=True)
+        ledger.write(day, record := record.model_copy(update=changes))
         return record
 
-    def _scored(self, day: dt.date, record: Day) -> Day:
+    def _with_truth(self, day: dt.date, record: Day) -> Day:
         store = record.inference.request.store
         assert store.recipe.period is not None
         last = min(self.today, day + dt.timedelta(record.inference.forecast.days))
         changes = {key: getattr(self.recipe, key) for key in ("sources", "names", "units")}
         changes["period"] = Period(first=store.recipe.period.first, last=last)
-        if (
-            store.spec.credit
-        ):  # it started from a feed, whose store has no land mask and no name for the truth
+        # A forecast from a feed has a store with no land mask and no name for the truth.
+        if store.spec.credit:
             changes |= {"static": self.recipe.static, "label": self.recipe.label}
         recipe = store.recipe.model_copy(update=changes)
         truth_uri = steps.prepare(recipe, self.analysis.source.fingerprint, store.spec.climate_uri)
-        inference = steps.Inference.model_validate(record.inference.model_dump() | {"truth_uri": truth_uri})
-        scores_uri = steps.score(inference, record.made)
-        sums = day_sums(Scores(scores_uri).tally())
-        return record.model_copy(update={"inference": inference, "scores_uri": scores_uri, "sums": sums})
-
-
-def publish_day(ledger: Ledger, day: dt.date, record: Day, *, is_in_ledger: bool = True) -> dict[str, str]:
-    """Makes the products, offers them in the API, and fills the day's folder. Returns the URI of each result."""
-    outputs = {"forecast.zarr": record.made.uri}
-    if record.scores_uri:
-        outputs["scores.csv"] = f"{record.scores_uri}/scores.csv"
-    if record.inference.products.enabled:
-        products_uri = steps.products(record.inference, record.made, record.classifier_uri)
-        outputs |= steps.export(products_uri, 1)
-        forecast_id = ledger.forecast_id(day) if is_in_ledger else None
-        catalogue.add(ledger.name, record.model, products_uri, record.scores_uri, forecast_id)
-    if is_in_ledger:
-        publish(ledger.folder(day), outputs)
-    return outputs
+        inference = record.inference.model_copy(update={"truth_uri": truth_uri})
+        return record.model_copy(update={"inference": inference})
 
 
 def remove_members(ledger: Ledger, before: dt.date) -> list[dt.date]:
@@ -124,7 +121,7 @@ def remove_members(ledger: Ledger, before: dt.date) -> list[dt.date]:
         if record.is_published and record.inference.forecast.output == "members":
             # In this order, a run that is killed here is finished by the next.
             ledger.write(day, record.model_copy(update={"has_members": False}))
-            Stage.at(record.made.uri.rsplit("/", 1)[0]).remove()
+            Stage.at(record.files.uri.rsplit("/", 1)[0]).remove()
             storage.remove(published)
             removed.append(day)
     return removed
@@ -136,22 +133,26 @@ def settle_days(hindcast: Hindcast) -> Settled:
     oldest = min(today - dt.timedelta(config.rescore_days), hindcast.first or today)
     # The flow's own lock is not enough, since a job outlives an evicted flow.
     with exclusive_everywhere(fingerprint("settle", hindcast.experiment.name), "hindcast scores"):
-        work = _Settling(hindcast)
+        settling = _Settling(hindcast)
         records = {
             (ledger, day): ledger.read(day)
-            for ledger in work.ledger.with_live()
+            for ledger in settling.ledger.with_live()
             for day in ledger.days()
             if oldest <= day <= today
         }
-        work.read_truth(list(records.values()))
-        records = {key: work.settle(*key, record) for key, record in records.items()}
-        scorer = OutlookScorer(hindcast, work.recipe, work.analysis, work.holdings, list(records.values()))
-        work.lines += scorer.score_due(oldest)
-        work.holdings.remember(work.ledger.uri)
-        for ledger in work.ledger.with_live() if config.keep_members_days else ():
+        settling.read_truth(list(records.values()))
+        records = {key: settling.settle(*key, record) for key, record in records.items()}
+        scorer = OutlookScorer(
+            hindcast, settling.recipe, settling.analysis, settling.holdings, list(records.values())
+        )
+        settling.lines += scorer.score_due(oldest)
+        settling.holdings.remember(settling.ledger.uri)
+        for ledger in settling.ledger.with_live() if config.keep_members_days else ():
             removed = remove_members(ledger, today - dt.timedelta(config.keep_members_days or 0))
-            work.lines += [f"{_named(ledger, day)}: members deleted" for day in removed]
+            settling.lines += [f"{_named(ledger, day)}: members deleted" for day in removed]
         if config.keep_members_days:
-            work.lines += remove_outlooks(today - dt.timedelta(config.keep_members_days))
+            settling.lines += remove_outlooks(today - dt.timedelta(config.keep_members_days))
     sums = {day: record.sums for (ledger, day), record in records.items() if not ledger.live}
-    return Settled(lines=work.lines, sums=sums, data_kind=work.recipe.label or work.analysis.source.data_kind)
+    return Settled(
+        lines=settling.lines, sums=sums, data_kind=settling.recipe.label or settling.analysis.source.data_kind
+    )

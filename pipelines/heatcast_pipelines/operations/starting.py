@@ -1,20 +1,21 @@
 """A hindcast's first two jobs: find the days that are due and prepare their data, then forecast them all."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from heatcast.config import Config
 from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
 from heatcast.runtime import leases
-from heatcast.runtime.cluster import ray_map
+from heatcast_pipelines.chain.commands import inference_chain
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.operations.holdings import Holdings, days_between
 from heatcast_pipelines.operations.ledger import Day, Ledger
-from heatcast_pipelines.planning.inference import open_for, plan_inference
+from heatcast_pipelines.planning.inference import InferencePlan, learnt_from, open_for, plan_inference
+from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import live_step
-from heatcast_pipelines.running.registry import Registered
+from heatcast_pipelines.running.registry import Registered, with_classifier
 from heatcast_serving.engine.starts import history_hours
 
 
@@ -29,6 +30,17 @@ class Hindcast:
     last: dt.date | None = None
 
 
+def plan_hindcast(
+    settings: Experiment, model: Registered, today: dt.date, first: dt.date | None, last: dt.date | None
+) -> tuple[Hindcast, str | None]:
+    """Resolves and checks the settings before any job starts. The second value is the classifier's URI."""
+    if (last and not first) or (first and first > (last or today)):
+        raise UserError("A backfill needs a first day that is not after its last.")
+    settings = fitted_products(settings, *open_for(settings, model), [], *learnt_from(model))
+    settings, classifier_uri = with_classifier(settings.with_("scores", diagnostics=()))
+    return Hindcast(settings, model, today, first, last), classifier_uri
+
+
 class Due(Config):
     inferences: dict[dt.date, steps.Inference]
     lacking_data: list[dt.date]
@@ -38,7 +50,7 @@ class _Survey:
     def __init__(self, hindcast: Hindcast) -> None:
         self.hindcast, self.config = hindcast, hindcast.experiment.hindcast
         self.opened = open_for(hindcast.experiment, hindcast.model)
-        self.holdings = Holdings(*self.opened, hindcast.today, ray_map)
+        self.holdings = Holdings(*self.opened, hindcast.today, steps.tasks())
         self.done = Ledger(hindcast.experiment.name).days()
 
     def possible(self, days: list[dt.date]) -> list[dt.date]:
@@ -63,11 +75,25 @@ class _Survey:
             )
         return [day for day in window if min([*self.done, newest]) <= day <= newest]
 
+    def _plan(self, days: list[dt.date]) -> InferencePlan:
+        experiment = self.hindcast.experiment
+        starts = tuple(
+            self.holdings.start_on(day, self.config.hour).astype("datetime64[s]").item() for day in days
+        )
+        most_gb = len(days) * experiment.forecast.max_output_gb  # the limit is for one day's forecast
+        experiment = experiment.with_("forecast", starts=starts, max_output_gb=most_gb)
+        return plan_inference(experiment, self.hindcast.model, self.opened)
+
+    def require_fit(self, days: list[dt.date]) -> None:
+        """All the days are forecast before any members are deleted, so they are sized as one run."""
+        plan = self._plan(days)
+        # Its event is resolved already, and a job cannot ask MLflow for the classifier.
+        plan = replace(plan, experiment=plan.experiment.with_("products", classifier=None))
+        inference_chain(plan, is_reported=False).estimate.require_fit()
+
     def prepared(self, day: dt.date) -> steps.Inference:
         """The day's forecast, from a store that ends on that day."""
-        model = self.hindcast.model
-        start = self.holdings.start_on(day, self.config.hour).astype("datetime64[s]").item()
-        plan = plan_inference(self.hindcast.experiment.with_("forecast", starts=(start,)), model, self.opened)
+        model, plan = self.hindcast.model, self._plan([day])
         period = plan.experiment.data.period
         assert period is not None
         experiment = plan.experiment.with_(
@@ -82,6 +108,8 @@ def prepare_days(hindcast: Hindcast) -> Due:
     survey = _Survey(hindcast)
     missing = [day for day in survey.wanted() if day not in survey.done]
     possible = survey.possible(missing)
+    if possible:
+        survey.require_fit(possible)
     return Due(
         inferences={day: survey.prepared(day) for day in possible},
         lacking_data=[day for day in missing if day not in possible],
@@ -94,7 +122,8 @@ def forecast_days(name: str, model: str, due: Due, classifier_uri: str | None) -
     ledger = Ledger(name)
     for day, inference in due.inferences.items():
         if day not in ledger.days():
-            made = steps.forecast(inference)
+            forecast = steps.forecast(inference).with_(model=model)
+            if inference.model_climate.enabled:
+                forecast = forecast.with_(extremes_uri=steps.model_climate(forecast, inference.model_climate))
             leases.check(strict=True)
-            classifier = classifier_uri if inference.products.enabled else None
-            ledger.write(day, Day(model=model, inference=inference, made=made, classifier_uri=classifier))
+            ledger.write(day, Day.of(forecast, inference, classifier_uri))

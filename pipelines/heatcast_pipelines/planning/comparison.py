@@ -13,7 +13,6 @@ from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import calendar_for
 from heatcast_pipelines.planning.inference import InferencePlan, Opened, open_for, plan_inference
-from heatcast_pipelines.planning.sizing.runs import estimate_inference
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import starts_in
 from heatcast_training.saved import SavedModel
@@ -99,7 +98,4 @@ def plan_comparison(
     else:
         starts = np.intersect1d(common, np.array(wanted, dtype=common.dtype))
     experiment = experiment.with_("forecast", starts=tuple(starts.astype("datetime64[s]").tolist()))
-    plans = [plan_inference(experiment, model, own) for model, own in zip(models, opened, strict=True)]
-    for plan in plans:
-        estimate_inference(plan, scored=False).require_fit()
-    return plans
+    return [plan_inference(experiment, model, own) for model, own in zip(models, opened, strict=True)]

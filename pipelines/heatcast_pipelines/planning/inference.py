@@ -16,6 +16,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.channels import usual_targets
 from heatcast_pipelines.planning.data import calendar_for, open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
+from heatcast_pipelines.planning.lineage import weights_rest_on
 from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running.registry import Registered
@@ -37,12 +38,12 @@ class InferencePlan:
 
 
 def _with_source(recipe: DataConfig, experiment: Experiment) -> DataConfig:
-    own = experiment.data
-    sources = experiment.hindcast.sources or own.sources
+    data = experiment.data
+    sources = experiment.hindcast.sources or data.sources
     if not sources:
         return recipe
     return recipe.model_copy(
-        update={"sources": sources, "names": own.names, "units": own.units, "label": own.label}
+        update={"sources": sources, "names": data.names, "units": data.units, "label": data.label}
     )
 
 
@@ -86,8 +87,8 @@ def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig)
     """Heat products need t2m at every step, and the climates that were fitted for them."""
     products, forecast = experiment.products, experiment.forecast
     has_climates = any(
-        set(daily_climates(chosen(recipe.targets), own, chosen(recipe.step_hours))) <= set(recipe.daily)
-        for own in (ProductsConfig(), ProductsConfig(estimate_highs=False))
+        set(daily_climates(chosen(recipe.targets), config, chosen(recipe.step_hours))) <= set(recipe.daily)
+        for config in (ProductsConfig(), ProductsConfig(estimate_highs=False))
     )
     has_every_step = forecast.every_hours in ("auto", recipe.step_hours)
     if not (
@@ -132,6 +133,11 @@ def with_asked_perturbation(experiment: Experiment, model: Registered) -> Regist
     return replace(model, ensemble=model.ensemble.perturbed(**asked.model_dump() | {"method": method}))
 
 
+def learnt_from(model: Registered) -> list[str]:
+    """The kinds of data that its climate and its weights rest on."""
+    return [model.ensemble.trained_on.data_kind, *weights_rest_on(model.ensemble.checkpoints)]
+
+
 def plan_inference(experiment: Experiment, model: Registered, opened: Opened | None = None) -> InferencePlan:
     """Fits the experiment to the ensemble. `opened` saves opening the source again."""
     recipe, analysis = opened or open_for(experiment, model)
@@ -147,7 +153,7 @@ def plan_inference(experiment: Experiment, model: Registered, opened: Opened | N
             f"{model.without_climate} So this forecast is uncalibrated, with no scores or heat products."
         )
         experiment = experiment.with_("scores", diagnostics=()).with_("model_climate", enabled=False)
-    experiment = fitted_products(experiment, recipe, analysis, notes, ensemble.trained_on.data_kind)
+    experiment = fitted_products(experiment, recipe, analysis, notes, *learnt_from(model))
     calendar = calendar_for(analysis, chosen(recipe.splits))
     experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)
     recipe = recipe.model_copy(update={"period": _needed_period(experiment, layout, calendar)})

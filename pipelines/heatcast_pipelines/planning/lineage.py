@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from heatcast.data.prepared.splits import Period, Splits
 from heatcast.errors import UserError
+from heatcast_serving.products.definitions.config import is_simulated
 from heatcast_training.saved import SavedModel
 from heatcast_training.spec import Checkpoint
 
@@ -23,8 +24,12 @@ class Learning(NamedTuple):
         return is_named_alike or self.data_fingerprint == other.data_fingerprint
 
     def seen_within(self, periods: tuple[Period, ...]) -> Period | None:
-        seen = (own for split in ("train", "validation", "climatology") for own in self.splits.periods(split))
-        return next((own for own in seen if any(map(own.overlaps, periods))), None)
+        seen = (
+            period
+            for split in ("train", "validation", "climatology")
+            for period in self.splits.periods(split)
+        )
+        return next((period for period in seen if any(map(period.overlaps, periods))), None)
 
 
 def ancestors_of(checkpoints: Iterable[Checkpoint]) -> Iterator[Learning]:
@@ -37,18 +42,24 @@ def ancestors_of(checkpoints: Iterable[Checkpoint]) -> Iterator[Learning]:
             yield Learning(name, origin.data_kind, origin.data_fingerprint, origin.splits)
 
 
-def check_unseen(own: Learning, ancestors: Iterable[Learning], notes: list[str]) -> None:
+def weights_rest_on(checkpoints: Iterable[Checkpoint]) -> list[str]:
+    """The simulated data of each checkpoint that has learnt from nothing else."""
+    lineages = ([origin.data_kind for origin in ancestors_of([checkpoint])] for checkpoint in checkpoints)
+    return [kinds[-1] for kinds in lineages if kinds and all(map(is_simulated, kinds))]
+
+
+def check_unseen(learning: Learning, ancestors: Iterable[Learning], notes: list[str]) -> None:
     """In data of another name, such as a climate model's, the same dates are only labels. That gets a note."""
     for ancestor in ancestors:
-        if (seen := ancestor.seen_within(own.splits.test)) is None:
+        if (seen := ancestor.seen_within(learning.splits.test)) is None:
             continue
-        if ancestor.shares_data_with(own):
+        if ancestor.shares_data_with(learning):
             raise UserError(
                 f"{ancestor.name} has learnt from {seen}, which overlaps the test period. The scores would flatter "
                 "it. Choose another test period in data.splits. If the two sources hold different "
                 "weather, give each a data.label of its own."
             )
-        if own.data_kind != "simulated":
+        if learning.data_kind != "simulated":
             notes.append(
                 f"{ancestor.name} has learnt from {seen} in {ancestor.data_kind}. "
                 "If that is the same weather as in the test period, the scores are too good."

@@ -13,8 +13,8 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import classifier, fields
 from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.forecast import plan_forecast
-from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen
-from heatcast_pipelines.planning.products import fitted_products
+from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen, weights_rest_on
+from heatcast_pipelines.planning.products import check_alerts, fitted_products
 from heatcast_pipelines.running import registry
 from heatcast_pipelines.running.importing import recipe_for
 from heatcast_serving.engine.starts import starts_in
@@ -73,11 +73,6 @@ class Plan:
     def experiment(self) -> Experiment:
         return self.rounds[-1].experiment
 
-    def classifier_without_transfer(self, own: Round, store_uri: str) -> ClassifierJob:
-        """A fine-tune's classifier from scratch, on the first round's schedule."""
-        first_schedule = self.rounds[0].experiment.training
-        return own.classifier_job(store_uri, None).model_copy(update={"training": first_schedule})
-
 
 def check_reachable(experiment: Experiment, *more: str | None) -> None:
     """Refuses local files and local storage if the work runs on a cluster, which cannot read them."""
@@ -114,7 +109,7 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         rounds = rounds[1:] or rounds
         parent = _spec_of(result.parents[0], rounds[0])
         if isinstance(parent, ModelSpec) and parent.published:
-            rounds = [_for_published(own, parent) for own in rounds]
+            rounds = [_for_published(experiment, parent) for experiment in rounds]
         if not rounds[0].trains:
             assert isinstance(parent, NetworkLayout)
             rounds = [_as_trained(rounds[0], parent, len(result.parents))]
@@ -123,8 +118,12 @@ def plan(rounds: Sequence[Experiment]) -> Plan:
         planned, parent = _plan_round(experiment, parent, notes, is_last=number == len(rounds))
         result.notes += [note for note in notes if note not in result.notes]
         result.rounds.append(planned)
+    if not result.experiment.trains and result.experiment.products.enabled:
+        check_alerts(result.experiment.products, *weights_rest_on(result.parents))
     if not result.experiment.is_classifier:  # a classifier's folds are checked against its parent's
-        *earlier, final = (own.learning(f"Round {number}") for number, own in enumerate(result.rounds, 1))
+        *earlier, final = (
+            planned.learning(f"Round {number}") for number, planned in enumerate(result.rounds, 1)
+        )
         check_unseen(final, [*ancestors_of(result.parents), *earlier], result.notes)
         result.notes = list(dict.fromkeys(result.notes))
     return result

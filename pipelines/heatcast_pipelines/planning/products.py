@@ -47,9 +47,16 @@ def fitted_products(
     is_means = products.daily_values == "means" or (
         products.daily_values == "auto" and holds_daily_means(recipe, analysis)
     )
-    if not (analysis.is_daily and is_means):
-        return experiment
+    return experiment.model_copy(
+        update={"products": with_limits(products, analysis.is_daily and is_means, notes)}
+    )
+
+
+def with_limits(products: ProductsConfig, is_daily_means: bool, notes: list[str]) -> ProductsConfig:
+    """With a number for every limit that follows the data."""
+    if not is_daily_means:
+        return products.with_fixed_limits()
     notes.append(
         "Heat limits: those for daily means. If the data holds daily highs, set products.daily_values."
     )
-    return experiment.model_copy(update={"products": products.for_daily_means()})
+    return products.for_daily_means()

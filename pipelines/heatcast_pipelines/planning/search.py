@@ -6,7 +6,6 @@ from typing import Any
 from heatcast.errors import UserError
 from heatcast_pipelines.experiments.loading import load, setting
 from heatcast_pipelines.planning.plan import Plan, plan
-from heatcast_pipelines.planning.sizing.runs import estimate_trial
 
 
 def plan_trials(
@@ -26,7 +25,5 @@ def plan_trials(
             setting(prefix + key if key.startswith(("data.", "training.")) else key, value)
             for key, value in drawn.items()
         ]
-        planned = plan(load(experiment, sources, [*overrides, *changes]))
-        estimate_trial(planned).require_fit()
-        trials.append((drawn, planned))
+        trials.append((drawn, plan(load(experiment, sources, [*overrides, *changes]))))
     return trials

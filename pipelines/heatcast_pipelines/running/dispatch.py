@@ -86,19 +86,19 @@ def run_step(
     if execution.backend == "local":
         return step(*args, **kwargs)
     name = step.__name__
-    own, adapters = STEPS[name], STEPS[name].adapters
+    registered, adapters = STEPS[name], STEPS[name].adapters
     given = inspect.signature(step).bind(*args, **kwargs).arguments
     arguments = {key: adapters[key].dump_python(value, mode="json") for key, value in given.items()}
     request = {"step": name, "version": __version__, "arguments": arguments}
     any_stage_changed = result_versions.raised(*result_versions.RESULT_VERSIONS)
     folder = Stage.keyed("jobs", request, *_shapes(arguments), *any_stage_changed)
-    outcome = None if own.is_live else _outcome(folder.uri)
+    outcome = None if registered.is_live else _outcome(folder.uri)
     if outcome and "result" in outcome:
         progress.say(f"{name}: already done, skipped")
     else:
         job = ClusterJob(
             name=f"heatcast-{name.replace('_', '-')}-{folder.key}",
-            pool=own.pool,
+            pool=registered.pool,
             entrypoint=shlex.join(["python", "-m", "heatcast_pipelines.dispatch", folder.uri]),
             in_process=partial(carry_out, folder.uri),
             environment=REPORTING_SWITCHES | cluster.worker_environment() | execution.environment,

@@ -1,18 +1,19 @@
 """The stages as a back end runs them: functions of config and URIs, whose arguments and results are JSON."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, TypeVar
-
-import numpy as np
 
 from heatcast.config import Config
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.store import shared_store
 from heatcast.data.preparing import stage as preparing
 from heatcast.data.preparing.analysis import open_analysis
-from heatcast.runtime.actors import ActorPool
+from heatcast.parallel import Mapper
+from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast.runtime.backends.config import PoolName
 from heatcast.runtime.cluster import ray_map
 from heatcast.verify.results import Scores
@@ -21,7 +22,7 @@ from heatcast_serving.calibration import stage as calibration
 from heatcast_serving.calibration.extremes import extremes
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
 from heatcast_serving.engine import stage as engine
-from heatcast_serving.engine.location import Byproduct, stored_forecast
+from heatcast_serving.engine.location import Byproduct, request_of
 from heatcast_serving.engine.memory import block_memory, block_memory_of
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.engine.starts import Calendar, forecast_starts
@@ -45,6 +46,7 @@ from heatcast_training.spec import Checkpoint
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 POOLS: dict[str, PoolName] = {}
+_mapper: ContextVar[Mapper | None] = ContextVar("mapper", default=None)
 
 
 def _on(pool: PoolName) -> Callable[[Function], Function]:
@@ -55,7 +57,28 @@ def _on(pool: PoolName) -> Callable[[Function], Function]:
     return register
 
 
+@contextmanager
+def mapped_by(mapper: Mapper | None) -> Iterator[None]:
+    """Within this, steps hand their work to this mapper, and need no Ray."""
+    token = _mapper.set(mapper or _mapper.get())
+    try:
+        yield
+    finally:
+        _mapper.reset(token)
+
+
+def tasks() -> Mapper:
+    return _mapper.get() or ray_map
+
+
+def _actors(config: ActorsConfig | None = None, device_bytes: int = 0) -> AbstractContextManager[Mapper]:
+    mapper = _mapper.get()
+    return nullcontext(mapper) if mapper else ActorPool(config, device_bytes)
+
+
 class Inference(Config):
+    """What the engine is asked for."""
+
     store_uri: str
     ensemble: Ensemble
     forecast: ForecastConfig
@@ -83,27 +106,11 @@ class Inference(Config):
         """A summary keeps no members, so it counts what the products need as it goes."""
         return product_stage.HeatCounts(self.products) if self.products.enabled else None
 
-    @property
-    def has_truth(self) -> bool:
-        store = shared_store(self.truth_uri or self.store_uri)
-        valid = self.request.starts[:, None] + np.array(self.request.lead_hours, dtype="timedelta64[h]")
-        return bool(store.verifiable and np.isin(valid, store.times[store.usable]).any())
-
-
-class ForecastFiles(Config):
-    uri: str
-    non_finite: dict[str, int]
-    extremes_uri: str | None = None
-
-    def of(self, inference: Inference) -> StoredForecast:
-        forecast = stored_forecast(inference.request, self.uri, self.non_finite)
-        return forecast.with_(truth_uri=inference.truth_uri, extremes_uri=self.extremes_uri)
-
 
 @_on("cpu")
 def prepare(recipe: DataConfig, source_fingerprint: str, climate_uri: str | None = None) -> str:
     """The fingerprint keeps the job for a changed source apart from the one before."""
-    return preparing.prepare(recipe, open_analysis(recipe), ray_map, climate_uri)
+    return preparing.prepare(recipe, open_analysis(recipe), tasks(), climate_uri)
 
 
 @_on("training")
@@ -118,7 +125,7 @@ def search(jobs: Sequence[TrainingJob], config: searching.SearchConfig) -> list[
 
 @_on("training")
 def train_classifier(job: ClassifierJob, title: str) -> tuple[Checkpoint, dict[str, dict[int, float]]]:
-    with ActorPool() as pool:
+    with _actors() as pool:
         return fit_classifier(job, pool, title)
 
 
@@ -126,7 +133,7 @@ def train_classifier(job: ClassifierJob, title: str) -> tuple[Checkpoint, dict[s
 def score_classifier(name: str, entries: Sequence[ClassifierSystem]) -> str:
     from heatcast_serving.report.classifier import classifier_report
 
-    folder = score_classifiers(entries, ray_map)
+    folder = score_classifiers(entries, tasks())
     classifier_report(name, entries[-1].job, folder)
     return folder
 
@@ -144,53 +151,56 @@ def calibrate(
     block = Roster(1, validation.vectors, settings.perturbation.method).block_size(settings.batch_size)
     layout, cells = SavedModel(checkpoints[0].uri).spec, math.prod(store.source_grid.shape)
     memory = block_memory(layout, settings.perturbation, block, len(store.targets), cells)
-    with ActorPool(settings.actors, memory.device_bytes) as pool:
+    with _actors(settings.actors, memory.device_bytes) as pool:
         return calibration.calibrate(store_uri, checkpoints, settings, config, pool, events)
 
 
 @_on("inference")
-def forecast(inference: Inference) -> ForecastFiles:
-    with ActorPool(inference.forecast.actors, block_memory_of(inference.request).device_bytes) as pool:
-        made = engine.forecast(inference.request, pool, byproduct=inference.byproduct)
-        if inference.has_truth:
-            scoring.make_companions(inference.request, inference.scores, pool)
-        extremes_uri = (
-            extremes(made, inference.model_climate, pool) if inference.model_climate.enabled else None
-        )
-    return ForecastFiles(uri=made.uri, non_finite=made.non_finite, extremes_uri=extremes_uri)
+def forecast(inference: Inference) -> StoredForecast:
+    request = inference.request
+    with _actors(inference.forecast.actors, block_memory_of(request).device_bytes) as pool:
+        stored = engine.forecast(request, pool, byproduct=inference.byproduct)
+        if stored.has_truth:
+            scoring.make_companions(request, inference.scores, pool)
+    return stored
+
+
+@_on("inference")
+def model_climate(forecast: StoredForecast, config: ModelClimateConfig) -> str:
+    request = request_of(forecast)
+    with _actors(request.config.actors, block_memory_of(request).device_bytes) as pool:
+        return extremes(forecast, config, pool)
 
 
 @_on("cpu")
-def score(inference: Inference, made: ForecastFiles) -> str:
-    return scoring.score(made.of(inference), inference.scores, ray_map).uri
+def score(forecast: StoredForecast, config: ScoresConfig, beside: StoredForecast | None = None) -> str:
+    return scoring.score(forecast, config, tasks(), beside).uri
 
 
 @_on("cpu")
-def products(inference: Inference, made: ForecastFiles, classifier_uri: str | None) -> str:
-    return product_stage.products(made.of(inference), inference.products, ray_map, classifier_uri)
+def products(forecast: StoredForecast, config: ProductsConfig, classifier_uri: str | None = None) -> str:
+    return product_stage.products(forecast, config, tasks(), classifier_uri)
 
 
 @_on("cpu")
 def export(products_uri: str, latest_starts: int) -> dict[str, str]:
-    return exported(products_uri, latest_starts, ray_map)
+    return exported(products_uri, latest_starts, tasks())
 
 
 @_on("cpu")
-def report(
-    name: str, inference: Inference, made: ForecastFiles, scores_uri: str, products_uri: str | None = None
-) -> str:
+def report(name: str, forecast: StoredForecast, scores_uri: str, products_uri: str | None = None) -> str:
     from heatcast_serving.report import page
 
-    return page.report(name, made.of(inference), Scores(scores_uri), ray_map, products_uri)
+    return page.report(name, forecast, Scores(scores_uri), tasks(), products_uri)
 
 
 @_on("cpu")
-def compare(first: tuple[Inference, ForecastFiles], second: tuple[Inference, ForecastFiles]) -> str:
-    return scoring.score_pair(first[1].of(first[0]), second[1].of(second[0]), first[0].scores, ray_map).uri
+def compare(first: StoredForecast, second: StoredForecast, config: ScoresConfig) -> str:
+    return scoring.score_pair(first, second, config, tasks()).uri
 
 
 @_on("cpu")
 def explain(model_uri: str, store_uri: str, variable: str, lead_hours: Sequence[int], cases: int) -> str:
     from heatcast_serving.report.attribution import explained
 
-    return explained(model_uri, store_uri, variable, lead_hours, cases, ray_map)
+    return explained(model_uri, store_uri, variable, lead_hours, cases, tasks())

@@ -1,21 +1,20 @@
 """A forecast that the API was asked for. It runs inside one replica, with no flow around it."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
-from heatcast.data.preparing.analysis import open_analysis
-from heatcast.data.preparing.stage import prepare
 from heatcast.errors import UserError
+from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.cancellation import CancelledError
+from heatcast_pipelines.chain.commands import inference_chain
+from heatcast_pipelines.chain.stage import Launcher
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.inference import plan_inference
-from heatcast_pipelines.running.registry import registered_ensemble, with_classifier
-from heatcast_pipelines.running.steps import Inference
-from heatcast_serving.api import catalogue
+from heatcast_pipelines.running.registry import registered_ensemble
 from heatcast_serving.api.jobs import MAX_MEMBERS, JobRequest
-from heatcast_serving.engine import stage as engine
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.making.stage import products
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +39,7 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
         raise UserError(
             f"{model.version} has at least {smallest} members, and the limit here is {MAX_MEMBERS}."
         )
-    vectors = min(-(-request.members // smallest), MAX_MEMBERS // smallest)
+    vectors = min(math.ceil(request.members / smallest), MAX_MEMBERS // smallest)
     settings = settings.with_(
         "forecast",
         starts=(request.start,),
@@ -49,12 +48,12 @@ def forecast_on_demand(settings: Experiment, request: JobRequest, is_cancelled: 
         output="members" if vectors * smallest < _SUMMARY_FIELDS else "summary",
         variables="auto",
     )
-    planned = plan_inference(settings.with_("model_climate", enabled=False), model)
-    experiment, classifier_uri = with_classifier(planned.experiment)
-    if not experiment.products.enabled:
+    planned = plan_inference(
+        settings.with_("model_climate", enabled=False).with_("scores", diagnostics=()), model
+    )
+    if not planned.experiment.products.enabled:
         raise UserError(f"{model.version} was built without heat products, which need t2m.")
-    store_uri = prepare(experiment.data, open_analysis(experiment.data), mapper, f"{model.uri}/climate")
-    inference = Inference.of(experiment, store_uri, model.ensemble)
-    made = engine.forecast(inference.request, mapper, byproduct=inference.byproduct)
-    products_uri = products(made, experiment.products, mapper, classifier_uri)
-    return catalogue.add(model.version.name, str(model.version), products_uri, None).id
+    chain = inference_chain(planned, scored=False, name=model.version.name, is_exported=False)
+    chain = replace(chain, execution=ExecutionConfig(), has_services=False)
+    chain.estimate.require_fit()
+    return str(chain.run(Launcher(mapper)).forecast_id)

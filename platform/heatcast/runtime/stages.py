@@ -16,7 +16,7 @@ from heatcast.runtime.settings import Settings
 
 _MARKER = "complete.json"
 visited: set[str] = set()  # the folders of the stages that this process has run or found done
-_only_looking = ContextVar("only_looking", default=False)
+_looked_at: ContextVar[list["Stage"] | None] = ContextVar("looked_at", default=None)
 
 
 class NotDoneError(Exception):
@@ -26,13 +26,17 @@ class NotDoneError(Exception):
 
 
 @contextmanager
-def only_looking() -> Iterator[None]:
-    """Within this, a stage that is done gives its result in silence, and any other raises NotDoneError."""
-    token = _only_looking.set(True)
+def only_looking() -> Iterator[list["Stage"]]:
+    """Within this, a stage that is done gives its result in silence, and any other raises NotDoneError.
+
+    It yields the list that collects those which were done.
+    """
+    looked_at: list[Stage] = []
+    token = _looked_at.set(looked_at)
     try:
-        yield
+        yield looked_at
     finally:
-        _only_looking.reset(token)
+        _looked_at.reset(token)
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,10 @@ class Stage:
 
         An unfinished folder is left as it is, so a build can resume from it.
         """
-        if _only_looking.get():
+        if (looked_at := _looked_at.get()) is not None:
             if not self.is_complete:
                 raise NotDoneError(self)
+            looked_at.append(self)
             return self.result()
         in_use.note(self.uri)
         title = title or self.kind

@@ -81,6 +81,7 @@ def planned_forecast(ensemble: ExternalEnsemble, climate_uri: str | None) -> Sto
             unavailable["heat_index"] = "There is no heat index: the climate has no dewpoint (d2m)."
     return StoredForecast(
         uri=f"{_stage_of(ensemble, climate_uri).uri}/forecast.zarr",
+        model=ensemble.name,
         start_times=(ensemble.start,),
         lead_hours=tuple(ensemble.lead_hours),
         variables=ensemble.variables,

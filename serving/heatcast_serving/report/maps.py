@@ -1,6 +1,6 @@
 """Maps of one forecast, and the case of the test period's worst heat."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class Maps:
         )
         return Picture.of(figure, f"The forecast from {label(start)} UTC, at {in_days(lead)}", reading)
 
-    def _windows(self) -> Iterator[tuple[int, list[int]]]:
+    def _windows(self) -> Iterator[tuple[int, Sequence[int]]]:
         """Each stretch of a few days that the forecasts cover, once: the first start that does, and its leads."""
         leads = self.forecast.lead_hours
         span = sum(lead <= 24 * _SPELL_DAYS for lead in leads) or 1

@@ -52,16 +52,19 @@ def run(source, home, budget_gb):
         checkpoints = [trained(job_for(experiment, store_uri))]
         ensemble_uri = calibrate(store_uri, checkpoints, experiment.forecast, experiment.calibration, mapper)
         inference = steps.Inference.of(experiment, store_uri, Ensemble.load(ensemble_uri))
-        made = steps.ForecastFiles(uri=forecast(inference.request, mapper).uri, non_finite={})
-        scores_uri, products_uri = steps.score(inference, made), steps.products(inference, made, None)
+        stored = forecast(inference.request, mapper)
+        scores_uri, products_uri = (
+            steps.score(stored, experiment.scores),
+            steps.products(stored, experiment.products),
+        )
         entry = catalogue.add("quick", "quick/1", products_uri, scores_uri)
         client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
         return SimpleNamespace(
             tasks=tasks,
-            members=open_forecast(made.uri)["t2m"].load(),
+            members=open_forecast(stored.uri)["t2m"].load(),
             scores=pd.read_csv(f"{scores_uri}/scores.csv"),
             exported=xr.load_dataset(steps.export(products_uri, 1)["products.nc"]),
-            report=steps.report("quick", inference, made, scores_uri),
+            report=steps.report("quick", stored, scores_uri),
             layer=client.get(f"/api/forecasts/{entry.id}/layers/t2m_worst_case", params={"day": 2}).json(),
         )
 

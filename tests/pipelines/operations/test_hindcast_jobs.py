@@ -1,13 +1,13 @@
 """The hindcast's jobs, each run in this process from the JSON request that a cluster would get."""
 
-from contextlib import nullcontext
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from fastapi.testclient import TestClient
 
 from builders import calibrated, settings
 from heatcast.parallel import serial_map
@@ -17,15 +17,22 @@ from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import remapper
 from heatcast.verify.table import select
-from heatcast_pipelines.experiments.loading import load, rounds_of
-from heatcast_pipelines.flows import hindcast
-from heatcast_pipelines.operations import outlook_scores, settling, starting
+from heatcast_pipelines.chain.stage import Launcher
+from heatcast_pipelines.experiments.loading import rounds_of
+from heatcast_pipelines.flows import common, hindcast
+from heatcast_pipelines.operations import live, settling, starting
 from heatcast_pipelines.operations.ledger import Ledger
-from heatcast_pipelines.operations.live import publish_live
-from heatcast_pipelines.operations.outlooks import make_outlook, remove_outlooks
-from heatcast_pipelines.planning.live import plan_live
+from heatcast_pipelines.operations.outlooks import remove_outlooks, stored_outlooks
 from heatcast_pipelines.running import dispatch, steps
 from heatcast_pipelines.running.registry import Registered
+from heatcast_serving.api import catalogue
+from heatcast_serving.api.app import create_app
+
+
+@pytest.fixture(autouse=True)
+def without_ray():
+    with steps.mapped_by(serial_map):
+        yield
 
 
 @pytest.fixture
@@ -36,21 +43,30 @@ def model(tiny):
 
 
 def test_a_live_forecast_and_an_outlook_are_scored_when_the_truth_arrives(
-    source, model, mirror_of, monkeypatch
+    source, model, mirror_of, monkeypatch, new_storage
 ):
-    start, stored = datetime(2003, 7, 20), settings(source, name="live", forecast={"days": 1})
+    start, stored = (
+        datetime(2003, 7, 20),
+        settings(source, name="live", forecast={"days": 1}, live={"outlooks": ["gefs"]}),
+    )
+    new_storage()
+    monkeypatch.setattr(
+        "heatcast.data.feeds.cycles.datetime",
+        type("Then", (datetime,), {"now": lambda _: start.replace(tzinfo=UTC)}),
+    )
     mirror_of({start - timedelta(hours=6 * back): 24 for back in range(16)}, members=3)
-    for module in (starting, settling, steps, outlook_scores):
-        monkeypatch.setattr(module, "ray_map", serial_map)
-    monkeypatch.setattr(steps, "ActorPool", lambda *_: nullcontext(serial_map))
     experiment = rounds_of(stored)[-1]
-    plan = plan_live(experiment, model, "2003-07-20")
-    store_uri = steps.prepare(plan.experiment.data, plan.analysis.fingerprint, f"{model.uri}/climate")
-    inference = steps.Inference.of(plan.experiment, store_uri, model.ensemble)
-    made = steps.forecast(inference)
-    assert not inference.has_truth
-    assert "cities.csv" in publish_live(plan.experiment, "tiny/1", inference, made, None)
-    outlook = make_outlook(load(None)[-1], "gefs", start="2003-07-20", days=1)
+    monkeypatch.setattr(live, "registered_ensemble", lambda _: model)
+    chain = live.planned_live(experiment, "tiny/1", "2003-07-20", None).chain
+    outcome = chain.run(Launcher())
+    assert "cities.csv" in outcome.outputs
+    assert "scores.csv" not in outcome.outputs
+    assert outcome.lines == ["Outlook of gefs: stored."]
+    # The outlook is there for comparison, so the API has nothing of it.
+    assert catalogue.ids() == ["live-ifs-00z-2003-07-20"]
+    client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
+    assert "Heat warnings of live" in client.get("/api/alerts").text
+    (outlook,) = stored_outlooks()
 
     def settle(day):
         return settling.settle_days(starting.Hindcast(experiment, model, date(2003, 7, day))).lines
@@ -67,9 +83,9 @@ def test_a_live_forecast_and_an_outlook_are_scored_when_the_truth_arrives(
         for own in ("live/ifs-00z/2003-07-20", "outlooks/gefs-2003072000")
     )
     for table, system, uri in (
-        (ours, "ensemble", made.uri),
-        (beside, "ensemble", made.uri),
-        (beside, "gefs", outlook["forecast.zarr"]),
+        (ours, "ensemble", outcome.outputs["forecast.zarr"]),
+        (beside, "ensemble", outcome.outputs["forecast.zarr"]),
+        (beside, "gefs", outlook.forecast_uri),
     ):
         mean = xr.open_zarr(uri)["t2m"][0, -1].mean("realization")
         error = remapper(LatLonGrid.of(mean), grid)(mean.values) - truth.values
@@ -87,11 +103,8 @@ def test_a_day_is_three_jobs_however_many_forecasts_get_new_truth(source, model,
         pools.append(dispatch.STEPS[step.__name__].pool)
         return dispatch.run_step(ExecutionConfig(backend="ray-jobs"), step, *arguments)
 
-    for module in (starting, settling, steps):
-        monkeypatch.setattr(module, "ray_map", serial_map)
-    monkeypatch.setattr(steps, "ActorPool", lambda *_: nullcontext(serial_map))
     monkeypatch.setattr(dispatch, "backend_for", lambda _: LocalBackend())
-    monkeypatch.setattr(hindcast, "step_task", launch)
+    monkeypatch.setattr(common, "run_step", launch)
     monkeypatch.setattr(hindcast, "create_table_artifact", lambda rows, **_: tables.append(rows))
 
     def daily_run(day, **changes):
@@ -112,5 +125,5 @@ def test_a_day_is_three_jobs_however_many_forecasts_get_new_truth(source, model,
     ledger, first = Ledger("three-jobs"), date(2003, 7, 10)
     assert settling.remove_members(ledger, before=date(2003, 7, 11)) == [first]
     assert [path.name for path in Path(ledger.folder(first)).glob("[!.]*")] == ["scores.csv"]
-    assert [Path(ledger.read(day).made.uri).exists() for day in ledger.days()] == [False, True]
+    assert [Path(ledger.read(day).files.uri).exists() for day in ledger.days()] == [False, True]
     assert daily_run(11, keep_members_days=1) == []

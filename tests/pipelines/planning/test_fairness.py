@@ -4,10 +4,10 @@ import pytest
 from builders import SPLITS, prepared, registered_for, settings, summers, weather
 from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
+from heatcast_pipelines.chain.commands import fitted_to_disk
 from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.planning.sizing import estimate, limits
-from heatcast_pipelines.planning.sizing.runs import fitted_to_disk
 
 SWAPPED = SPLITS | {"train": SPLITS["test"], "test": SPLITS["train"]}
 
@@ -50,10 +50,10 @@ def test_the_starts_are_cut_to_the_free_disk_only_if_that_is_asked_for(source, m
     planned, fixed = (
         plan(rounds_of(settings(source, forecast={"starts": 60, "fit_disk": fit}))) for fit in (True, False)
     )
-    needed = fitted_to_disk(planned)[1].as_json()["peak_disk_bytes"] - 7e6
+    needed = fitted_to_disk(planned)[1].estimate.as_json()["peak_disk_bytes"] - 7e6
     for module in (estimate, limits):
         monkeypatch.setattr(module, "free_bytes", lambda folder: 0.6 * needed)
-    fitted, sized = fitted_to_disk(planned)
+    fitted, chain = fitted_to_disk(planned)
     assert 1 < fitted.experiment.forecast.starts < 30
-    assert not sized.obstacles
-    assert fitted_to_disk(fixed)[1].obstacles
+    assert not chain.estimate.obstacles
+    assert fitted_to_disk(fixed)[1].estimate.obstacles

@@ -18,13 +18,13 @@ from heatcast.data.preparing.analysis import Analysis
 from heatcast.data.source import Source
 from heatcast.errors import UserError
 from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast_pipelines.chain.commands import run_chain
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning import data
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.planning.sizing.limits import obstacles
 from heatcast_pipelines.planning.sizing.machine import Machine
-from heatcast_pipelines.planning.sizing.runs import estimate_run
 from heatcast_pipelines.running import registry
 from heatcast_training.spec import Checkpoint
 
@@ -125,7 +125,7 @@ def planned(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def estimated(planned):
-    return cache(lambda experiment: estimate_run(planned(experiment)))
+    return cache(lambda experiment: run_chain(planned(experiment)).estimate)
 
 
 def pools(name):

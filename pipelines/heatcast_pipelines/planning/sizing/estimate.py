@@ -52,6 +52,7 @@ class RunEstimate:
             "stage": needs.stage,
             "pool": needs.pool,
             "done": needs.is_done,
+            "key": needs.key,
             "host_memory_bytes": round(needs.worker_bytes(on_gpu=True)) if needs.workers else 0,
             "device_memory_bytes": round(needs.device_bytes),
             "peak_memory_bytes": round(self.machine.peak_bytes(needs)),

@@ -14,6 +14,7 @@ from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import hours
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
+from heatcast_pipelines.planning.sizing.results import MEMBER_VALUE_BYTES, ForecastSize
 from heatcast_serving.calibration.extremes import extremes_tiling
 from heatcast_serving.calibration.model_climate import (
     PERCENTILES,
@@ -36,7 +37,6 @@ from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.network_size import network_size
 from heatcast_training.spec import NetworkLayout
 
-MEMBER_VALUE_BYTES = 1.7  # members are rounded to 16 bits
 _SUMMARY_VALUE_BYTES = 1.7
 _CORRECTION_VALUE_BYTES = 1.7
 _SCRATCH_VALUE_BYTES = 2
@@ -104,10 +104,25 @@ class Forecasting:
         return bool(self.experiment.data.targets and np.isin(valid, self.calendar.times).any())
 
     @property
-    def product_scope(self) -> ProductSet:
+    def product_set(self) -> ProductSet:
         variables = tuple(name for name in HEAT_VARIABLES if name in self.variables)
         days, has_chances = self.config.days, self.is_calibrated and self.experiment.calibration.chances
         return ProductSet(self.experiment.products, variables, days, self.leads // days, has_chances)
+
+    @property
+    def size(self) -> ForecastSize:
+        return ForecastSize(
+            self.product_set,
+            self.shape,
+            starts=len(self.starts),
+            leads=self.leads,
+            members=len(self.roster),
+            variables=len(self.variables),
+            is_summary=self.config.output == "summary",
+            block=self.roster.block_size(self.config.batch_size),
+            checkpoints=self.checkpoints,
+            whole_grid=None if self.config.region else self.source_grid,
+        )
 
     def values(self, fields: float) -> float:
         """Of so many fields at each start and lead."""
@@ -124,12 +139,14 @@ class Forecasting:
         return _SUMMARY_VALUE_BYTES * self.values(self.summary_fields(len(self.config.quantiles)))
 
 
-def _rollouts(stage: str, own: Forecasting, roster: Roster, starts: int, days: int) -> ResourceNeeds:
+def _rollouts(stage: str, forecasting: Forecasting, roster: Roster, starts: int, days: int) -> ResourceNeeds:
     """The actors' part of making these members from so many starts."""
-    config, layout = own.config, own.layout
+    config, layout = forecasting.config, forecasting.layout
     block, network = roster.block_size(config.batch_size), network_size(layout)
-    variables = len({*own.variables, *own.predicted})
-    memory = block_memory(layout, config.perturbation, block, variables, math.prod(own.source_grid.shape))
+    variables = len({*forecasting.variables, *forecasting.predicted})
+    memory = block_memory(
+        layout, config.perturbation, block, variables, math.prod(forecasting.source_grid.shape)
+    )
     calls: float = math.ceil(24 * days / layout.output_hours[-1])
     if (
         roster.method == "bred"
@@ -160,26 +177,42 @@ def _wave_bytes(starts: int, start_bytes: float) -> float:
     return len(next(waves(range(starts), start_bytes))) * start_bytes
 
 
-def calibration_needs(own: Forecasting, climate_bytes: int) -> ResourceNeeds:
-    config, calibration = own.config, own.experiment.calibration
-    starts = len(starts_in("validation", calibration.starts, own.calendar, own.layout, config))
-    errors = _rollouts("calibrate", own, own.controls, starts, min(2, config.days))
+def calibration_needs(forecasting: Forecasting, climate_bytes: int) -> ResourceNeeds:
+    config, calibration = forecasting.config, forecasting.experiment.calibration
+    starts = len(
+        starts_in("validation", calibration.starts, forecasting.calendar, forecasting.layout, config)
+    )
+    errors = _rollouts("calibrate", forecasting, forecasting.controls, starts, min(2, config.days))
     written = 2 * climate_bytes  # the ensemble carries the climate, and the registry keeps a copy of it
     if not calibration.enabled:
         return replace(errors, written_bytes=written)
 
-    roster = replace(own.roster, vectors=validation_settings(config, calibration).vectors)
+    roster = replace(forecasting.roster, vectors=validation_settings(config, calibration).vectors)
     amplitudes = len(amplitudes_to_try(config, calibration))
-    targets = [name for name in chosen(own.experiment.data.targets) if name in own.outputs]
-    member_bytes = _SCRATCH_VALUE_BYTES * len(targets) * 24 * config.days // own.layout.step_hours * own.cells
-    start_bytes = (len(roster) + own.checkpoints) * member_bytes
-    task_bytes, passes = moments_tiling(own.shape, len(roster), own.checkpoints).memory_bytes, amplitudes
-    if calibration.chances and own.experiment.products.enabled:
-        task_bytes = max(task_bytes, division(own.product_scope, own.shape, len(roster)).memory_bytes)
+    targets = [name for name in chosen(forecasting.experiment.data.targets) if name in forecasting.outputs]
+    member_bytes = (
+        _SCRATCH_VALUE_BYTES
+        * len(targets)
+        * 24
+        * config.days
+        // forecasting.layout.step_hours
+        * forecasting.cells
+    )
+    start_bytes = (len(roster) + forecasting.checkpoints) * member_bytes
+    task_bytes, passes = (
+        moments_tiling(forecasting.shape, len(roster), forecasting.checkpoints).memory_bytes,
+        amplitudes,
+    )
+    if calibration.chances and forecasting.experiment.products.enabled:
+        task_bytes = max(
+            task_bytes, division(forecasting.product_set, forecasting.shape, len(roster)).memory_bytes
+        )
         are_kept = amplitudes == 1 and _wave_bytes(starts, start_bytes) == starts * start_bytes
         passes += not are_kept
-    trials = _rollouts("calibrate", own, roster, passes * starts, config.days)
-    runs = _together(trials, errors, _rollouts("calibrate", own, own.controls, starts, config.days))
+    trials = _rollouts("calibrate", forecasting, roster, passes * starts, config.days)
+    runs = _together(
+        trials, errors, _rollouts("calibrate", forecasting, forecasting.controls, starts, config.days)
+    )
     return replace(
         runs,
         task_bytes=task_bytes,
@@ -190,85 +223,116 @@ def calibration_needs(own: Forecasting, climate_bytes: int) -> ResourceNeeds:
     )
 
 
-def forecast_needs(own: Forecasting) -> ResourceNeeds:
+def forecast_needs(forecasting: Forecasting) -> ResourceNeeds:
     """With the control runs, the corrections, and the further forecasts that the diagnostics need."""
-    config, diagnostics, starts = own.config, own.experiment.scores.diagnostics, len(own.starts)
-    runs = [_rollouts("forecast", own, own.roster, starts, config.days)]
-    written, task_bytes, scratch, reread = own.stored_bytes, 0, 0.0, 0.0
-    if own.is_calibrated or {"spectra", "design"} & set(diagnostics):
-        runs.append(_rollouts("forecast", own, own.controls, starts, config.days))
-        written += MEMBER_VALUE_BYTES * own.values(own.checkpoints * len(own.predicted))
-    if own.is_calibrated:
-        written += _CORRECTION_VALUE_BYTES * own.values(2 * len(own.predicted))
-        task_bytes = correction_tiling(own.shape, own.leads, own.checkpoints).memory_bytes
-        reread += 4 * own.values(
-            (own.checkpoints + 2 * len(own.roster.blocks(config.batch_size))) * len(own.predicted)
+    config, diagnostics, starts = (
+        forecasting.config,
+        forecasting.experiment.scores.diagnostics,
+        len(forecasting.starts),
+    )
+    runs = [_rollouts("forecast", forecasting, forecasting.roster, starts, config.days)]
+    written, task_bytes, scratch, reread = forecasting.stored_bytes, 0, 0.0, 0.0
+    if forecasting.is_calibrated or {"spectra", "design"} & set(diagnostics):
+        runs.append(_rollouts("forecast", forecasting, forecasting.controls, starts, config.days))
+        written += MEMBER_VALUE_BYTES * forecasting.values(
+            forecasting.checkpoints * len(forecasting.predicted)
+        )
+    if forecasting.is_calibrated:
+        written += _CORRECTION_VALUE_BYTES * forecasting.values(2 * len(forecasting.predicted))
+        task_bytes = correction_tiling(
+            forecasting.shape, forecasting.leads, forecasting.checkpoints
+        ).memory_bytes
+        reread += 4 * forecasting.values(
+            (forecasting.checkpoints + 2 * len(forecasting.roster.blocks(config.batch_size)))
+            * len(forecasting.predicted)
         )
     if "lagged" in diagnostics:
-        runs.append(_rollouts("forecast", own, Roster(1, LAGGED_MEMBERS, "lagged"), starts, config.days))
-        written += MEMBER_VALUE_BYTES * own.values(LAGGED_MEMBERS * len(own.variables))
+        runs.append(
+            _rollouts("forecast", forecasting, Roster(1, LAGGED_MEMBERS, "lagged"), starts, config.days)
+        )
+        written += MEMBER_VALUE_BYTES * forecasting.values(LAGGED_MEMBERS * len(forecasting.variables))
     if "free_run" in diagnostics:
-        runs.append(_rollouts("forecast", own, Roster(1, 1, "none"), 1, 365))
-        written += MEMBER_VALUE_BYTES * 365 * len(own.predicted) * math.prod(own.source_grid.shape)
+        runs.append(_rollouts("forecast", forecasting, Roster(1, 1, "none"), 1, 365))
+        written += (
+            MEMBER_VALUE_BYTES * 365 * len(forecasting.predicted) * math.prod(forecasting.source_grid.shape)
+        )
     if config.output == "summary":
-        member_bytes = _SCRATCH_VALUE_BYTES * own.values(len(own.roster) * len(own.variables))
+        member_bytes = _SCRATCH_VALUE_BYTES * forecasting.values(
+            len(forecasting.roster) * len(forecasting.variables)
+        )
         scratch, reread = _wave_bytes(starts, member_bytes / starts), reread + member_bytes
-        task_bytes = max(task_bytes, summary_tiling(own.shape, own.leads, len(own.roster)).memory_bytes)
-        if own.experiment.products.enabled:  # they are counted while the members exist
-            written += saved_layers_bytes(own.product_scope, own.shape, starts)
-            task_bytes = max(task_bytes, division(own.product_scope, own.shape, len(own.roster)).memory_bytes)
+        task_bytes = max(
+            task_bytes,
+            summary_tiling(forecasting.shape, forecasting.leads, len(forecasting.roster)).memory_bytes,
+        )
+        if forecasting.experiment.products.enabled:  # they are counted while the members exist
+            written += saved_layers_bytes(forecasting.product_set, forecasting.shape, starts)
+            task_bytes = max(
+                task_bytes,
+                division(forecasting.product_set, forecasting.shape, len(forecasting.roster)).memory_bytes,
+            )
     needs = _together(*runs)
     return replace(
         needs,
         task_bytes=task_bytes,
         read_bytes=needs.read_bytes + reread,
         written_bytes=written,
-        result_store_bytes=own.stored_bytes,
+        result_store_bytes=forecasting.stored_bytes,
         scratch_bytes=scratch,
         disk_advice="Lower forecast.starts, forecast.vectors or forecast.days, or set forecast.region.",
     )
 
 
-def model_climate_needs(own: Forecasting) -> ResourceNeeds:
+def model_climate_needs(forecasting: Forecasting) -> ResourceNeeds:
     """A summary of reforecasts for each week that holds a start, and the forecast's extremes against those."""
-    config, calendar = own.experiment.model_climate, own.calendar
-    possible = calendar.anchors(~calendar.inside("test"), -history_hours(own.layout, own.config), 0)
-    weeks = {climate_time(start): start for start in own.starts}
+    config, calendar = forecasting.experiment.model_climate, forecasting.calendar
+    possible = calendar.anchors(
+        ~calendar.inside("test"), -history_hours(forecasting.layout, forecasting.config), 0
+    )
+    weeks = {climate_time(start): start for start in forecasting.starts}
     pooled = [len(reforecast_starts(start, possible, config)) for start in weeks.values()]
-    roster = reforecast_roster(own.roster, config)
-    runs = [_rollouts("model climate", own, roster, sum(pooled), own.config.days)]
+    roster = reforecast_roster(forecasting.roster, config)
+    runs = [_rollouts("model climate", forecasting, roster, sum(pooled), forecasting.config.days)]
 
-    lead_cells, members = own.leads * own.cells, max(pooled) * len(roster)
-    written = _SUMMARY_VALUE_BYTES * len(weeks) * own.summary_fields(len(PERCENTILES)) * lead_cells
-    written += _CORRECTION_VALUE_BYTES * own.values(2 * len(own.variables))
-    if own.is_calibrated:
-        runs.append(_rollouts("model climate", own, own.controls, sum(pooled), own.config.days))
-        field_bytes = MEMBER_VALUE_BYTES * own.checkpoints + 2 * _CORRECTION_VALUE_BYTES
-        written += field_bytes * sum(pooled) * len(own.predicted) * lead_cells
+    lead_cells, members = forecasting.leads * forecasting.cells, max(pooled) * len(roster)
+    written = _SUMMARY_VALUE_BYTES * len(weeks) * forecasting.summary_fields(len(PERCENTILES)) * lead_cells
+    written += _CORRECTION_VALUE_BYTES * forecasting.values(2 * len(forecasting.variables))
+    if forecasting.is_calibrated:
+        runs.append(
+            _rollouts(
+                "model climate", forecasting, forecasting.controls, sum(pooled), forecasting.config.days
+            )
+        )
+        field_bytes = MEMBER_VALUE_BYTES * forecasting.checkpoints + 2 * _CORRECTION_VALUE_BYTES
+        written += field_bytes * sum(pooled) * len(forecasting.predicted) * lead_cells
     tilings = (
-        summary_tiling(own.shape, own.leads, members),
-        extremes_tiling(own.shape, min(len(own.roster), 1000), summary_chunk(own.shape, own.leads, members)),
+        summary_tiling(forecasting.shape, forecasting.leads, members),
+        extremes_tiling(
+            forecasting.shape,
+            min(len(forecasting.roster), 1000),
+            summary_chunk(forecasting.shape, forecasting.leads, members),
+        ),
     )
     return replace(
         _together(*runs),
         task_bytes=max(tiling.memory_bytes for tiling in tilings),
         written_bytes=written,
-        scratch_bytes=_SCRATCH_VALUE_BYTES * members * len(own.variables) * lead_cells,
+        scratch_bytes=_SCRATCH_VALUE_BYTES * members * len(forecasting.variables) * lead_cells,
         disk_advice="Lower model_climate.years or model_climate.dates.",
     )
 
 
-def replay_needs(own: Forecasting) -> ResourceNeeds:
+def replay_needs(forecasting: Forecasting) -> ResourceNeeds:
     """One member with all its variables. It is made within its block, after the control runs that correct it."""
-    block = own.roster.block_size(own.config.batch_size)
-    variables = tuple(dict.fromkeys([*own.variables, *own.outputs]))
-    whole = replace(own, experiment=own.experiment.with_("forecast", variables=variables))
-    needs = _rollouts("replay", whole, own.roster, len(own.starts), own.config.days)
-    share, stored = block / len(own.roster), MEMBER_VALUE_BYTES * own.values(len(variables))
+    block = forecasting.roster.block_size(forecasting.config.batch_size)
+    variables = tuple(dict.fromkeys([*forecasting.variables, *forecasting.outputs]))
+    whole = replace(forecasting, experiment=forecasting.experiment.with_("forecast", variables=variables))
+    needs = _rollouts("replay", whole, forecasting.roster, len(forecasting.starts), forecasting.config.days)
+    share, stored = block / len(forecasting.roster), MEMBER_VALUE_BYTES * forecasting.values(len(variables))
     written = stored
-    if own.is_calibrated:
-        written += MEMBER_VALUE_BYTES * own.values(own.checkpoints * len(whole.predicted))
-        written += _CORRECTION_VALUE_BYTES * own.values(2 * len(own.predicted))
+    if forecasting.is_calibrated:
+        written += MEMBER_VALUE_BYTES * forecasting.values(forecasting.checkpoints * len(whole.predicted))
+        written += _CORRECTION_VALUE_BYTES * forecasting.values(2 * len(forecasting.predicted))
     return replace(
         needs,
         workers=1,

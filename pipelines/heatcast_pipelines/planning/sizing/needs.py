@@ -32,6 +32,7 @@ class ResourceNeeds:
     memory_advice: str = LOWER_THE_BUDGET
     disk_advice: str = ""
     is_done: bool = False
+    key: str | None = None  # of the stage, if the stages before it are done
 
     @property
     def gpu_hours(self) -> float:
@@ -45,6 +46,9 @@ class ResourceNeeds:
 
     def done(self) -> "ResourceNeeds":
         return ResourceNeeds(self.stage, self.pool, workers=0, is_done=True)
+
+    def keyed(self, key: str | None) -> "ResourceNeeds":
+        return replace(self, key=key)
 
     def resumed(self, written_bytes: float) -> "ResourceNeeds":
         """With so many bytes left by an earlier run."""

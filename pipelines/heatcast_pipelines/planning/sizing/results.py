@@ -1,19 +1,27 @@
 """What the stages after the forecast need: scores, the report, products, exports and publishing."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from heatcast.runtime.settings import Settings
-from heatcast_pipelines.planning.sizing.done import FinishedStages
-from heatcast_pipelines.planning.sizing.forecasting import Forecasting
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.planning.sizing.machine import share_a_disk
 from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
-from heatcast_pipelines.running.publish import has_results
+from heatcast_serving.config import ScoresConfig
+from heatcast_serving.outlook.members import ExternalEnsemble
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.products.making.sources import product_set_of
 from heatcast_serving.products.stored import sizes
 from heatcast_serving.report.sizes import report_memory_bytes
 from heatcast_serving.scoring.memory import StoreFootprint, design_tiling, scoring_tiling, spectra_tiling
+from heatcast_serving.stored_forecast import StoredForecast
 
+MEMBER_VALUE_BYTES = 1.7  # members are rounded to 16 bits
 _SYSTEMS = 5  # the ensemble before and after calibration, and three baselines
 # For each variable, lead and region.
 _SUMS_BYTES = 2400  # of one system from one start
@@ -23,77 +31,121 @@ _PAGE_BYTES, _PAGE_BYTES_A_VARIABLE = 700_000, 250_000
 _CLASSIFIER_RESULT_BYTES = 300_000
 
 
-def _truth_bytes(own: Forecasting) -> float:
+@dataclass(frozen=True)
+class ForecastSize:
+    """The dimensions of a forecast, be it planned or stored."""
+
+    product_set: ProductSet
+    shape: tuple[int, ...]
+    starts: int
+    leads: int
+    members: int
+    variables: int
+    is_summary: bool = False
+    block: int = 1  # the members in one chunk
+    checkpoints: int = 1
+    whole_grid: LatLonGrid | None = None  # unless it is cut to a region
+
+    @classmethod
+    def of(cls, forecast: StoredForecast, products: ProductsConfig) -> Self:
+        counts = forecast.start_times, forecast.lead_hours, forecast.members, forecast.variables
+        starts, leads, members, variables = map(len, counts)
+        product_set = product_set_of(forecast, products)
+        return cls(product_set, forecast.grid.shape, starts, leads, members, variables, forecast.is_summary)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, fields: float) -> float:
+        """Of so many fields at each start and lead."""
+        return fields * self.starts * self.leads * self.cells
+
+
+def _truth_bytes(size: ForecastSize) -> float:
     """The analyses at each lead, and as much again for persistence and the climate."""
-    return 2 * 4 * own.values(len(own.variables))
+    return 2 * 4 * size.values(size.variables)
 
 
-def score_needs(own: Forecasting) -> ResourceNeeds:
-    config, scores, members = own.config, own.experiment.scores, len(own.roster)
-    block = own.roster.block_size(config.batch_size)
+def members_needs(ensemble: ExternalEnsemble) -> ResourceNeeds:
+    member_values = len(ensemble.lead_hours) * math.prod(ensemble.grid().shape)
+    values = member_values * len(ensemble.members) * len(ensemble.variables)
+    return ResourceNeeds(
+        "members",
+        host_bytes=10 * member_values,
+        read_bytes=4 * values,
+        written_bytes=MEMBER_VALUE_BYTES * values,
+        result_store_bytes=MEMBER_VALUE_BYTES * values,
+        disk_advice="Lower --days, or set forecast.region.",
+    )
+
+
+def score_needs(size: ForecastSize, scores: ScoresConfig) -> ResourceNeeds:
     stored = StoreFootprint.planned(
-        own.shape, own.leads, members, block, is_summary=config.output == "summary"
+        size.shape, size.leads, size.members, size.block, is_summary=size.is_summary
     )
     regions = 1 + len(scores.regions)
-    tilings = [scoring_tiling(own.shape, [stored], own.leads, own.checkpoints, scores.diagnostics, regions)]
+    tilings = [
+        scoring_tiling(size.shape, [stored], size.leads, size.checkpoints, scores.diagnostics, regions)
+    ]
     passes = 1
-    if "spectra" in scores.diagnostics and not config.region:
-        tilings.append(spectra_tiling(own.source_grid, stored, own.leads, own.checkpoints)[0])
+    if "spectra" in scores.diagnostics and size.whole_grid:
+        tilings.append(spectra_tiling(size.whole_grid, stored, size.leads, size.checkpoints)[0])
         passes += 1
     if "design" in scores.diagnostics:
-        tilings.append(design_tiling(own.shape, stored, own.leads, own.checkpoints))
+        tilings.append(design_tiling(size.shape, stored, size.leads, size.checkpoints))
         passes += 1
-    curves = len(own.variables) * own.leads * regions
-    each = float(np.interp(members, (8, 100), (_SUMS_BYTES, _LARGE_ENSEMBLE_SUMS_BYTES)))
-    sums_bytes = each * _SYSTEMS * len(own.starts) * curves
+    curves = size.variables * size.leads * regions
+    each = float(np.interp(size.members, (8, 100), (_SUMS_BYTES, _LARGE_ENSEMBLE_SUMS_BYTES)))
+    sums_bytes = each * _SYSTEMS * size.starts * curves
     return ResourceNeeds(
         "score",
         host_bytes=max(tiling.memory_bytes for tiling in tilings),
         driver_bytes=3 * sums_bytes,
-        read_bytes=passes * (4 * own.values(stored.fields * len(own.variables)) + _truth_bytes(own)),
+        read_bytes=passes * (4 * size.values(stored.fields * size.variables) + _truth_bytes(size)),
         written_bytes=sums_bytes + 2 * _TABLES_BYTES * curves,  # MLflow keeps a copy of the tables
         result_file_bytes=_TABLES_BYTES * curves,
     )
 
 
-def report_needs(own: Forecasting) -> ResourceNeeds:
-    members = len(own.roster) if own.config.output == "members" else 1
-    page_bytes = _PAGE_BYTES + _PAGE_BYTES_A_VARIABLE * len(own.variables)
+def report_needs(size: ForecastSize) -> ResourceNeeds:
+    members = 1 if size.is_summary else size.members
+    page_bytes = _PAGE_BYTES + _PAGE_BYTES_A_VARIABLE * size.variables
     return ResourceNeeds(
         "report",
-        host_bytes=report_memory_bytes(own.shape, members),
+        host_bytes=report_memory_bytes(size.shape, members),
         workers=1,
-        read_bytes=(4 * own.values(members * len(own.variables)) + _truth_bytes(own)) / len(own.starts),
+        read_bytes=(4 * size.values(members * size.variables) + _truth_bytes(size)) / size.starts,
         written_bytes=2 * page_bytes,  # MLflow keeps a copy
         result_file_bytes=page_bytes,
     )
 
 
-def products_needs(own: Forecasting) -> ResourceNeeds:
-    product_set, starts = own.product_scope, len(own.starts)
-    work = sizes.division(product_set, own.shape, len(own.roster))
-    if own.config.output == "summary":  # its forecast has counted them already
-        read = 4.0 * starts * product_set.days * len(product_set.layers) * own.cells
+def products_needs(size: ForecastSize) -> ResourceNeeds:
+    product_set, starts = size.product_set, size.starts
+    divided = sizes.division(product_set, size.shape, size.members)
+    if size.is_summary:  # its forecast has counted them already
+        read = 4.0 * starts * product_set.days * len(product_set.layers) * size.cells
     else:
-        read = 4 * own.values(len(own.roster) * len(product_set.variables)) * (1 if work.holds_highs else 2)
+        read = 4 * size.values(size.members * len(product_set.variables)) * (1 if divided.holds_highs else 2)
     return ResourceNeeds(
         "products",
-        host_bytes=work.memory_bytes,
-        workers=starts * len(work.tiles),
-        read_bytes=read + _truth_bytes(own),
-        written_bytes=sizes.products_bytes(product_set, own.shape, starts),
+        host_bytes=divided.memory_bytes,
+        workers=starts * len(divided.tiles),
+        read_bytes=read + _truth_bytes(size),
+        written_bytes=sizes.products_bytes(product_set, size.shape, starts),
         disk_advice="Lower forecast.starts, or set products.enabled to false.",
     )
 
 
-def export_needs(own: Forecasting) -> ResourceNeeds:
-    product_set, starts = own.product_scope, len(own.starts)
-    written = sizes.exports_bytes(product_set, own.shape, starts)
+def export_needs(size: ForecastSize) -> ResourceNeeds:
+    product_set, starts = size.product_set, size.starts
+    written = sizes.exports_bytes(product_set, size.shape, starts)
     return ResourceNeeds(
         "export",
-        host_bytes=sizes.export_memory_bytes(own.shape, product_set.days),
+        host_bytes=sizes.export_memory_bytes(size.shape, product_set.days),
         workers=4,  # one for each file
-        read_bytes=4 * starts * product_set.days * len(product_set.layers) * own.cells,
+        read_bytes=4 * starts * product_set.days * len(product_set.layers) * size.cells,
         written_bytes=written,
         result_file_bytes=written,
         disk_advice="Lower forecast.starts, or set products.enabled to false.",
@@ -111,12 +163,8 @@ def classifier_score_needs(trained: Sequence[ResourceNeeds]) -> ResourceNeeds:
     )
 
 
-def publish_needs(stages: Sequence[ResourceNeeds], found: FinishedStages, out: str) -> ResourceNeeds:
+def publish_needs(stages: Sequence[ResourceNeeds], out: str) -> ResourceNeeds:
     """Files are copied. A store's chunks are linked, if the folder is on the stages' disk."""
     is_linked = share_a_disk(Settings().storage_root, out)
-    copied = sum(
-        needs.result_file_bytes + (0 if is_linked else needs.result_store_bytes)
-        for needs in stages
-        if not (found.done[needs.stage] and has_results(out))
-    )
+    copied = sum(needs.result_file_bytes + (0 if is_linked else needs.result_store_bytes) for needs in stages)
     return ResourceNeeds("publish", workers=0, read_bytes=copied, written_bytes=copied)

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, SerializerFunctionWrapHandler, model_serializer
 
 from heatcast.config import Auto, Config, matching
 from heatcast.heat.events import EventConfig
@@ -20,6 +20,7 @@ LEVEL_EVENTS = ("hot_day", "severe_heat", "extreme_heat")
 LEVEL_EVENTS_WITHOUT_CLIMATE = ("dangerous_day", "dangerous_spell", "dangerous_nights")
 _LEVEL_CHANCES = (0.3, 0.5, 0.7)
 _BESIDE_COUNTS = {"warnings", "level_names", "regions", "classifier", "exported_starts", "alerts"}
+_FOLLOW_THE_DATA = {"heatwave_floor_kelvin", "danger_kelvin", "thresholds"}  # unless they are set
 
 
 class WarningRule(Config):
@@ -70,12 +71,27 @@ class ProductsConfig(Config):
     exported_starts: PositiveInt = 1  # the latest so many go into GeoJSON, CSV and alerts; NetCDF has all
     alerts: AlertsConfig = AlertsConfig()
 
+    @model_serializer(mode="wrap")
+    def _without_open_limits(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A limit that nobody set depends on the data. Written out as a number, it would come back as set."""
+        open_limits = _FOLLOW_THE_DATA - self.model_fields_set
+        return {key: value for key, value in dump(self).items() if key not in open_limits}
+
+    def with_fixed_limits(self) -> "ProductsConfig":
+        return self.model_copy(update={key: getattr(self, key) for key in _FOLLOW_THE_DATA})
+
     def identity(self) -> object:
-        return self, [region.identity() for region in self.regions], self.event and self.event.identity()
+        return (
+            self.with_fixed_limits(),
+            [region.identity() for region in self.regions],
+            self.event and self.event.identity(),
+        )
 
     def counts_identity(self) -> object:
         """Of the settings that decide what is counted in the members."""
-        return self.model_dump(exclude=_BESIDE_COUNTS), self.event and self.event.identity()
+        return self.with_fixed_limits().model_dump(
+            exclude=_BESIDE_COUNTS
+        ), self.event and self.event.identity()
 
     def rules(self, *, has_climate: bool = True) -> tuple[WarningRule, ...]:
         if self.warnings != "auto":
