@@ -81,14 +81,14 @@ def test_the_hindcast_backfills_runs_twice_at_once_and_rescores_revised_truth(so
     scores = Path(ledger.folder(date(2003, 7, 11)), "scores.csv")
     before, hindcast_forecast = (
         pd.read_csv(scores).query("system == 'ensemble' and metric == 'bias' and variable == 't2m'"),
-        ledger.read(date(2003, 7, 11)).made,
+        ledger.read(date(2003, 7, 11)).files,
     )
     assert daily_hindcast(path, date=date(2003, 7, 20)).lines[0] == "Nothing new."
     data["t2m"].loc["2003-07-11T12":"2003-07-12T00"] += 1
     data.to_zarr(tmp_path / "live.zarr", mode="w")
     assert daily_hindcast(path, date=date(2003, 7, 21)).lines[:-1] == ["2003-07-11: scored again"]
     np.testing.assert_allclose(pd.read_csv(scores).loc[before.index, "value"], before["value"] - 1, atol=1e-3)
-    assert ledger.read(date(2003, 7, 11)).made == hindcast_forecast
+    assert ledger.read(date(2003, 7, 11)).files == hindcast_forecast
     (run,) = tracking.client().search_runs(
         [tracking.client().get_experiment_by_name("heatcast").experiment_id],
         "tags.`heatcast.kind` = 'hindcast'",

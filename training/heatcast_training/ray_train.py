@@ -15,7 +15,7 @@ import torch
 from heatcast import progress
 from heatcast.errors import UserError
 from heatcast.parallel import PROCESS_BYTES
-from heatcast.runtime import cancellation, cluster, storage
+from heatcast.runtime import cancellation, cluster, relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
@@ -103,7 +103,7 @@ def _worker(config: dict[str, Any]) -> None:
     except UserError as error:  # retrying would only repeat it
         outcome = {"error": str(error)}
     if rank_and_world()[0] == 0 or "error" in outcome:
-        storage.write_json(f"{stage.uri}/outcome.json", outcome)
+        relocation.write_record(f"{stage.uri}/outcome.json", outcome)
 
 
 def ray_storage(stage: Stage) -> dict[str, Any]:
@@ -158,7 +158,7 @@ def train(job: TrainingJob, title: str = "train", side_by_side: int = 1) -> tupl
             thread.shutdown(wait=False)
             _show_progress(stage, title, fitting)
         fitting.result()
-        outcome = storage.read_json(f"{stage.uri}/outcome.json")
+        outcome = relocation.read_record(f"{stage.uri}/outcome.json")
         if "error" in outcome:
             raise UserError(
                 f"{title}: {outcome['error']}\nThe last good snapshot, if any, is kept in {stage.uri}."

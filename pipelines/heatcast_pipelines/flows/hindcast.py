@@ -17,6 +17,7 @@ from heatcast import progress
 from heatcast.config import fingerprint
 from heatcast.runtime import storage, tracking
 from heatcast.runtime.locks import exclusive_everywhere
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast_pipelines.chain.stage import Outcome
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.flows.common import FlowLauncher, narrated
@@ -47,7 +48,9 @@ def _log_skill(name: str, today: dt.date, data_kind: str, skills: list[Rolling])
         for metric, value in (("rmse", rolling.rmse), ("crps_skill", rolling.skill.value))
     }
     tags = {"heatcast.kind": "hindcast", "data_kind": data_kind}
-    with tracking.Run.keyed(fingerprint(Ledger(name).uri), f"{name} hindcast", {}, tags).active() as run:
+    with tracking.Run.keyed(
+        lasting_fingerprint(Ledger(name).uri), f"{name} hindcast", {}, tags
+    ).active() as run:
         run.log_curves(curves)
     create_table_artifact(
         [_row(rolling) for rolling in skills],

@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 from pydantic import ConfigDict, Field
 
 from heatcast.config import Config, check_format
-from heatcast.runtime import storage
+from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.running.publish import publish
 from heatcast_pipelines.running.steps import Inference
@@ -87,9 +87,9 @@ class Ledger:
         ]
 
     def read(self, day: date) -> Day:
-        stored = storage.read_json(f"{self.uri}/ledger/{day}.json")
+        stored = relocation.read_record(f"{self.uri}/ledger/{day}.json")
         check_format(self.folder(day), stored["format"], LEDGER_FORMAT)
         return Day.model_validate(stored)
 
     def write(self, day: date, record: Day) -> None:
-        storage.write_json(f"{self.uri}/ledger/{day}.json", record)
+        relocation.write_record(f"{self.uri}/ledger/{day}.json", record)

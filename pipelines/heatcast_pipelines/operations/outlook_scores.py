@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatcast.config import chosen, fingerprint
+from heatcast.config import chosen
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.splits import Period
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.runtime import storage
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.times import hours
 from heatcast_pipelines.chain.delivery import Delivery, deliver
 from heatcast_pipelines.operations.holdings import Holdings
@@ -54,7 +55,7 @@ class OutlookScorer:
         ours = self._ours(start)
         folder = f"{Ledger(self.hindcast.experiment.name).uri}/outlooks/{outlook.name}"
         before = storage.read_json(f"{folder}.json") if storage.exists(f"{folder}.json") else {}
-        inputs = fingerprint(truth, outlook.forecast_uri, ours and ours.uri)
+        inputs = lasting_fingerprint(truth, outlook.forecast_uri, ours and ours.uri)
         # Neither a run for an earlier date nor the deletion of our members may take anything away again.
         would_lose = before.get("scored_on", "") > str(today) or (before.get("is_paired") and not ours)
         if truth is None or inputs == before.get("inputs") or would_lose:

@@ -13,14 +13,14 @@ from heatcast.data.feeds.providers import ENSEMBLES, feed_named
 from heatcast.data.feeds.reader import Reader
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
-from heatcast.runtime import storage
+from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import label, parse_time
 from heatcast_pipelines.chain.delivery import Delivery, delivery_stages, published
 from heatcast_pipelines.chain.forecasting import StoreMembers
-from heatcast_pipelines.chain.stage import Chain, Launcher
+from heatcast_pipelines.chain.stage import AnyStage, Chain, Launcher
 from heatcast_pipelines.chain.training import Prepare
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.climate import plan_climate
@@ -67,7 +67,7 @@ def _folder() -> str:
 def stored_outlooks() -> Iterator[StoredOutlook]:
     """The latest that was made of each feed and start, if its members are still there."""
     for name in sorted(name for name in storage.names_in(_folder()) if name.endswith(".json")):
-        stored = storage.read_json(f"{_folder()}/{name}")
+        stored = relocation.read_record(f"{_folder()}/{name}")
         check_format(name, stored["format"], OUTLOOK_FORMAT)
         if storage.exists((outlook := StoredOutlook.model_validate(stored)).forecast_uri):
             yield outlook
@@ -115,7 +115,7 @@ def _outlook_chain(settings: Experiment, ensemble: ExternalEnsemble, role: Role,
     notes += [*unavailable(planned, size.product_set).values(), *filter(None, [ensemble.credit])]
     members = StoreMembers(ensemble, climate, role)
     delivered = delivery_stages(members, Delivery(ensemble.name, products), size, role)
-    stages = [*filter(None, [climate]), members, *delivered]
+    stages: list[AnyStage] = [*filter(None, [climate]), members, *delivered]
     return Chain(published(stages, out), notes, out=out, has_services=False)
 
 
@@ -141,5 +141,5 @@ def make_outlook(
         record = StoredOutlook(
             feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=members.result.uri
         )
-        storage.write_json(f"{_folder()}/{record.name}.json", record)
+        relocation.write_record(f"{_folder()}/{record.name}.json", record)
     return outputs

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from heatcast import __version__
-from heatcast.config import fingerprint
 from heatcast.runtime import storage, tracking
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.chain.commands import fitted_to_disk, inference_chain, trial_chain
 from heatcast_pipelines.chain.stage import Chain
@@ -37,7 +37,7 @@ def run_for(
     parameters = experiment.model_dump(
         mode="json", exclude={"execution", "search", "hindcast", "live", "promotion", "description"}
     )
-    key = fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
+    key = lasting_fingerprint(kind, parameters, data_fingerprint, Settings().storage_root, more)
     described = {
         "heatcast.kind": kind,
         "heatcast.version": __version__,

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from heatcast import __version__, progress
 from heatcast.errors import UserError
-from heatcast.runtime import cluster, result_versions, stages, storage
+from heatcast.runtime import cluster, relocation, result_versions, stages, storage
 from heatcast.runtime.backends import ClusterJob, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 from heatcast.runtime.leases import LeaseLostError
@@ -73,7 +73,7 @@ def _outcome(folder: str) -> dict[str, Any] | None:
     """None unless all that the job made is still there."""
     if not storage.exists(f"{folder}/outcome.json"):
         return None
-    outcome: dict[str, Any] = storage.read_json(f"{folder}/outcome.json")
+    outcome: dict[str, Any] = relocation.read_record(f"{folder}/outcome.json")
     return outcome if all(Stage.at(uri).is_complete for uri in outcome["stages"]) else None
 
 
@@ -104,10 +104,10 @@ def run_step(
             environment=REPORTING_SWITCHES | cluster.worker_environment() | execution.environment,
         )
         # An old outcome stays until the job replaces it: a job that is just ending may have written it.
-        storage.write_json(f"{folder.uri}/request.json", request)
+        relocation.write_record(f"{folder.uri}/request.json", request)
         progress.say(f"{name}: job {job.name} on the {job.pool} pool")
         backend_for(execution).run(job, _pass_on)
-        outcome = storage.read_json(f"{folder.uri}/outcome.json")
+        outcome = relocation.read_record(f"{folder.uri}/outcome.json")
     if "error" in outcome:
         raise UserError(outcome["error"])
     result: Result = adapters["return"].validate_python(outcome["result"])
@@ -122,7 +122,7 @@ def _give_up(reason: str) -> NoReturn:
 def carry_out(folder: str) -> None:
     """A user's mistake is a result: running the job again would only repeat it."""
     switch_off_reporting()
-    request = storage.read_json(f"{folder}/request.json")
+    request = relocation.read_record(f"{folder}/request.json")
     stages.visited.clear()
     cluster.watch_for_workers(_give_up)
     try:
@@ -140,4 +140,4 @@ def carry_out(folder: str) -> None:
         _give_up(str(error))
     except UserError as error:
         outcome = {"error": str(error)}
-    storage.write_json(f"{folder}/outcome.json", {**outcome, "stages": sorted(stages.visited)})
+    relocation.write_record(f"{folder}/outcome.json", {**outcome, "stages": sorted(stages.visited)})

@@ -13,7 +13,7 @@ from xarray.core import indexing
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.config import check_format, fingerprint
+from heatcast.config import check_format
 from heatcast.data.canonical import variables
 from heatcast.data.reading import cf, gathering, versions, windows
 from heatcast.data.reading.containers import file_stamps, find_files, open_file, split_choice
@@ -23,6 +23,7 @@ from heatcast.data.reading.pieces import FIRST, Chunks, LeftOut, Piece, Reading,
 from heatcast.data.reading.screening import Finding
 from heatcast.errors import UserError, suggestion
 from heatcast.runtime import storage
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.sphere.remap import remapper
 
 Uris: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -214,7 +215,7 @@ class Source:
         if self.choices:
             parts.append(self.choices)
         rules = {rule for piece in (*self._pieces, *self._static_pieces) for rule in piece.rules}
-        return fingerprint(*parts, *versions.in_fingerprint(rules))
+        return lasting_fingerprint(*parts, *versions.in_fingerprint(rules))
 
     def read(
         self,

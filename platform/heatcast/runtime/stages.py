@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from heatcast import progress
-from heatcast.config import fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime import in_use, leases, result_versions, storage
+from heatcast.runtime import in_use, leases, relocation, result_versions, storage
 from heatcast.runtime.locks import exclusive_everywhere
 from heatcast.runtime.settings import Settings
 
@@ -47,7 +46,7 @@ class Stage:
 
     @classmethod
     def keyed(cls, kind: str, *inputs: object) -> "Stage":
-        key = fingerprint(kind, *inputs, *result_versions.raised(kind))
+        key = relocation.lasting_fingerprint(kind, *inputs, *result_versions.raised(kind))
         return cls(kind, key, f"{Settings().storage_root}/{kind}/{key}")
 
     @classmethod
@@ -60,7 +59,7 @@ class Stage:
         return storage.exists(f"{self.uri}/{_MARKER}")
 
     def result(self) -> Any:
-        return storage.read_json(f"{self.uri}/{_MARKER}")["result"]
+        return relocation.read_record(f"{self.uri}/{_MARKER}")["result"]
 
     def remove(self) -> None:
         """Delete the output. The mark goes first, so that a part is never taken for the whole."""
@@ -86,9 +85,10 @@ class Stage:
             if not quiet:
                 progress.say(f"{title}: {'already done, skipped' if done else 'running'}")
             if not done:
+                relocation.keep_origin()
                 result = build()
                 leases.check(strict=True)
-                storage.write_json(f"{self.uri}/{_MARKER}", {"result": result})
+                relocation.write_record(f"{self.uri}/{_MARKER}", {"result": result})
         visited.add(self.uri)
         return self.result()
 

@@ -4,11 +4,12 @@ import json
 import os
 import re
 import shlex
+import sqlite3
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -27,6 +28,12 @@ EXPERIMENT = "heatcast"
 _KEY_TAG = "heatcast.key"
 _CURVES_TAG = "heatcast.last_curves"
 _BATCH = 100
+_ARTIFACT_COLUMNS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
 _REFERENCE = re.compile(r"(?:models:/)?(?P<name>[\w.-]+)(?:/(?P<version>[0-9]+|latest)|@(?P<alias>[\w-]+))?")
 
 
@@ -47,7 +54,22 @@ def _connect(uri: str, home: Path) -> tuple[Any, str]:
                 f"Cannot reach MLflow at {public_uri()}. Start it, or unset MLFLOW_TRACKING_URI."
             ) from error
         artifacts = None if uri.startswith(("http:", "https:")) else (home / "artifacts").as_uri()
+        if found and artifacts and uri == f"sqlite:///{home / 'mlflow.db'}":
+            _follow_move(home / "mlflow.db", found.artifact_location, artifacts)
         return mlflow, found.experiment_id if found else mlflow.create_experiment(EXPERIMENT, artifacts)
+
+
+def _follow_move(database: Path, old: str, new: str) -> None:
+    """MLflow keeps the whole path of every artifact, and has no call that changes one."""
+    if old == new:
+        return
+    with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        for table, column in _ARTIFACT_COLUMNS:
+            connection.execute(
+                f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                f"WHERE substr({column}, 1, length(:old)) = :old",
+                {"old": old, "new": new},
+            )
 
 
 def _connection() -> tuple[Any, str]:

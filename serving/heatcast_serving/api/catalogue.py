@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from pydantic import ValidationError
 
-from heatcast.config import Config, check_format, fingerprint
+from heatcast.config import Config, check_format
 from heatcast.data.source import FORECAST_FORMAT
-from heatcast.runtime import storage
+from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.times import label
 from heatcast_serving.store.forecast_store import open_forecast
@@ -37,7 +37,7 @@ def add(
     """Adding the same forecast again changes nothing, except to give it scores."""
     products, forecast_id = (
         open_forecast(products_uri),
-        forecast_id or f"{name}-{fingerprint(products_uri)[:8]}",
+        forecast_id or f"{name}-{relocation.lasting_fingerprint(products_uri)[:8]}",
     )
     before = find(forecast_id)
     entry = CatalogueEntry(
@@ -50,7 +50,7 @@ def add(
         products_uri=products_uri,
         scores_uri=scores_uri or (before.scores_uri if before else None),
     )
-    storage.write_json(f"{_folder()}/{entry.id}.json", entry)
+    relocation.write_record(f"{_folder()}/{entry.id}.json", entry)
     return entry
 
 
@@ -58,7 +58,7 @@ def find(forecast_id: str) -> CatalogueEntry | None:
     if not ID_PATTERN.fullmatch(forecast_id):
         return None
     try:
-        stored = storage.read_json(f"{_folder()}/{forecast_id}.json")
+        stored = relocation.read_record(f"{_folder()}/{forecast_id}.json")
         check_format(forecast_id, stored["format"], FORECAST_FORMAT)
         return CatalogueEntry.model_validate(stored)
     except (FileNotFoundError, ValidationError):

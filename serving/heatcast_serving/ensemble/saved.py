@@ -5,7 +5,7 @@ from pydantic import Field, ValidationError
 from heatcast.config import Config, added, check_format
 from heatcast.data.prepared.store import StoreSpec
 from heatcast.errors import UserError
-from heatcast.runtime import storage
+from heatcast.runtime import relocation
 from heatcast_serving.config import PerturbationConfig
 from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.ensemble.correction import Correction
@@ -44,12 +44,12 @@ class Ensemble(Config):
         return self.model_copy(update={"perturbation": perturbation, "corrections": {}, "chances": {}})
 
     def save(self, uri: str) -> None:
-        storage.write_json(f"{uri}/ensemble.json", self)
+        relocation.write_record(f"{uri}/ensemble.json", self)
 
     @classmethod
     def load(cls, uri: str) -> "Ensemble":
         try:
-            stored = storage.read_json(f"{uri}/ensemble.json")
+            stored = relocation.read_record(f"{uri}/ensemble.json")
             check_format(uri, stored["format"], ENSEMBLE_FORMAT)
             return cls.model_validate(stored)
         except UserError:

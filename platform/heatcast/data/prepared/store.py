@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 import zarr
+from pydantic_core import to_json
 
 from heatcast.arrays import Array
-from heatcast.config import Config, added, check_format, chosen, fingerprint
+from heatcast.config import Config, added, check_format, chosen
 from heatcast.data.canonical.derived import Derivation, derivation
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.earlier_releases import read_format_1
@@ -18,7 +19,8 @@ from heatcast.data.prepared.samples import window_index
 from heatcast.data.prepared.shards import ARRAY_NAME, Shards
 from heatcast.data.prepared.splits import Splits, within
 from heatcast.errors import UserError
-from heatcast.runtime import storage
+from heatcast.runtime import relocation, storage
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
@@ -78,7 +80,7 @@ class PreparedStore:
             if described is None:
                 raise UserError(f"{uri} is not a complete prepared store. Run `heatcast prepare` again.")
             check_format(uri, described["format"], PREPARED_FORMAT)
-            spec = StoreSpec.model_validate(described)
+            spec = StoreSpec.model_validate_json(relocation.located(to_json(described).decode(), uri))
         self.spec, self.recipe, self.source_grid = spec, spec.recipe, spec.source_grid
         self.grid: Grid = spec.recipe.model_grid(spec.source_grid)
         self.step_hours: int = chosen(spec.recipe.step_hours)
@@ -123,7 +125,9 @@ class PreparedStore:
         recipe = self.recipe.model_dump(
             exclude={"variables", "targets", "daily", "percentiles", "skip_absent"}
         )
-        return fingerprint(recipe, self.spec.source_fingerprint, np.flatnonzero(~self.usable).tolist())
+        return lasting_fingerprint(
+            recipe, self.spec.source_fingerprint, np.flatnonzero(~self.usable).tolist()
+        )
 
     @property
     def chunk_steps(self) -> int:

@@ -3,6 +3,7 @@
 The driver lays the store out and hands out the work. Only tasks touch a field.
 """
 
+import json
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,7 +25,7 @@ from heatcast.data.preparing.climate import fit_climates, once
 from heatcast.data.preparing.sizes import PrepareSizes
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
-from heatcast.runtime import storage
+from heatcast.runtime import relocation, storage
 from heatcast.runtime.byte_ranges import remove_partial_files
 from heatcast.runtime.stages import Journal, Stage
 from heatcast.sphere.latlon import LatLonGrid
@@ -121,7 +122,8 @@ def _build(job: _Job, times: Array, mapper: Mapper) -> dict[str, Any]:
         moments = fit_climates(store, job.sizes, job.folder, mapper)
     remove_partial_files(job.folder)
     spec = job.spec.model_copy(update={"moments": moments})
-    job.group().attrs.update({"heatcast_prepared": spec.model_dump(mode="json"), "data_kind": spec.data_kind})
+    stored_spec = json.loads(relocation.portable(spec, job.uri))
+    job.group().attrs.update({"heatcast_prepared": stored_spec, "data_kind": spec.data_kind})
     return {"unusable_times": {name: len(at) for name, at in unusable.items()}}
 
 

@@ -16,6 +16,7 @@ from heatcast.config import fingerprint
 from heatcast.data.reading.cf_attributes import decoded
 from heatcast.errors import UserError
 from heatcast.runtime import copies, downloads, remotes, storage
+from heatcast.runtime.relocation import lasting_fingerprint
 
 if TYPE_CHECKING:
     from heatcast.data.reading.grib_index import GribField
@@ -128,7 +129,9 @@ def file_stamps(uri: str, kind: str, *, list_chunks: bool = True) -> object:
     if kind != "zarr":
         return _stamp(fs.info(uri))
     if list_chunks and not storage.is_web(uri):
-        return fingerprint([(path, _stamp(info)) for path, info in sorted(fs.find(uri, detail=True).items())])
+        return lasting_fingerprint(
+            [(path, _stamp(info)) for path, info in sorted(fs.find(uri, detail=True).items())]
+        )
     return [_stamp(fs.info(f"{uri}/{name}")) for name in _ZARR_METADATA if fs.exists(f"{uri}/{name}")]
 
 

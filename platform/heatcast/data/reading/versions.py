@@ -1,7 +1,7 @@
 """The version of each rule of reading that can give other values than a file's plain ones.
 
-A piece notes the rules that it has been through, and a source's fingerprint holds their versions. So when a rule changes,
-raise its number here: only the sources that need it are prepared again. A new rule starts at 3.
+A piece notes the rules that it has been through, and a source's fingerprint holds their versions. So when a rule
+changes, raise its number here: only the sources that need it are prepared again. A new rule starts at 3.
 """
 
 from collections.abc import Iterable

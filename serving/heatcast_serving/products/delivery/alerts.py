@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from heatcast.arrays import Array
-from heatcast.config import fingerprint
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.sphere.countries import countries_touching
 from heatcast.sphere.places import country_names
 from heatcast.times import label
@@ -77,7 +77,7 @@ class Alert:
 
     @property
     def identifier(self) -> str:
-        return f"heatcast-{fingerprint(self.products.uri)[:12]}-{self.name}"
+        return f"heatcast-{lasting_fingerprint(self.products.uri)[:12]}-{self.name}"
 
     @property
     def config(self) -> AlertsConfig:

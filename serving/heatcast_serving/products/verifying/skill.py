@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.config import fingerprint
 from heatcast.runtime import storage
+from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.runtime.settings import Settings
 from heatcast.verify.intervals import estimates
 from heatcast_serving.products.definitions.config import ProductsConfig
@@ -43,7 +43,7 @@ def known_skill(
     ) is None:  # only a registered ensemble is the same from one forecast to the next
         return {}
     events = config.model_copy(update={"event": None}).counts_identity()
-    key = fingerprint(run.ensemble.identity(), run.ensemble.chances, events, run.config.region)
+    key = lasting_fingerprint(run.ensemble.identity(), run.ensemble.chances, events, run.config.region)
     uri = f"{Settings().storage_root}/skill/{key}.json"
     known: dict[str, Any] = storage.read_json(uri) if storage.exists(uri) else {"cases": 0, "skill": {}}
     cases = len(sums) * forecast.days
