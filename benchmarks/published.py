@@ -39,14 +39,14 @@ def print_scores(table: pd.DataFrame) -> None:
 
 
 def print_products(products: Products) -> None:
-    described = products.described
-    for product, skill in described["skill"].items():
+    metadata = products.metadata.model_dump()
+    for product, skill in metadata["skill"].items():
         print(
             f"Brier skill of {product}:", *zip(skill["value"], skill["ci_low"], skill["ci_high"], strict=True)
         )
-    print("Tenths of the chance of a hot day:", described["reliability"]["chance"]["value"])
-    print("Observed frequency:", described["reliability"]["frequency"])
-    for score, by_level in described["level_scores"].items():
+    print("Tenths of the chance of a hot day:", metadata["reliability"]["chance"]["value"])
+    print("Observed frequency:", metadata["reliability"]["frequency"])
+    for score, by_level in metadata["level_scores"].items():
         print(f"{score} by level, over all days:", [by_day[-1] for by_day in by_level["value"]])
 
     warned, known = np.zeros((2, *products.grid.shape))

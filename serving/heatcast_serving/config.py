@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, Posi
 
 from heatcast.config import Auto, Config, added
 from heatcast.data.prepared.recipe import Names
+from heatcast.heat.temperatures import Kelvin
 from heatcast.runtime.actors import ActorsConfig
 from heatcast.sphere.regions import Box, Region
 from heatcast.times import Time
@@ -19,7 +20,7 @@ def _count_or_listed(value: Any) -> Any:
     return value if isinstance(value, int) else _listed(value)
 
 
-Values = Annotated[tuple[float, ...], BeforeValidator(_listed)]
+Values = Annotated[tuple[Kelvin, ...], BeforeValidator(_listed)]  # a bare number is in the variable's units
 Part = Literal["bias", "slope", "spread"]
 Diagnostic = Literal["spectra", "design", "lagged", "free_run"]
 

@@ -1,6 +1,6 @@
 """A finished forecast as every later stage sees it, whether our engine, a feed or someone's files gave it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Any, Literal, Self, TypeAlias
 
@@ -9,18 +9,34 @@ from pydantic import Field
 
 from heatcast.arrays import Array
 from heatcast.config import Config
+from heatcast.data.canonical.variables import describe
 from heatcast.data.prepared.store import shared_store
+from heatcast.heat.variables import DERIVED_HEAT, warned_of
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import hours
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_serving.forecasters.baselines import PreparedRecord
+from heatcast_serving.forecasters.remapped_record import TYPICAL_DAY_FILE, RemappedRecord
 from heatcast_serving.store.forecast_store import Frame
 from heatcast_serving.store.stored import StartMembers, StoredMembers, StoredStart, StoredSummary
 
 Failures: TypeAlias = dict[str, int]  # "START member N" -> the lead in hours from which it was dropped
 Role: TypeAlias = Literal["public", "comparison"]  # what is stored for comparison is never published
+
+
+def missing_inputs(held: Collection[str], holder: str) -> dict[str, str]:
+    """A sentence for each heat variable that cannot be derived from these variables."""
+    reasons = {}
+    for name in warned_of(DERIVED_HEAT):
+        lacking = [part for part in DERIVED_HEAT[name].inputs if part not in held]
+        listed = " and no ".join(
+            f"{describe(part).long_name.removeprefix('2 m ')} ({part})" for part in lacking
+        )
+        if lacking:
+            reasons[name] = f"There is no {describe(name).long_name}: the {holder} has no {listed}."
+    return reasons
 
 
 class EngineRun(Config):
@@ -41,7 +57,9 @@ class StoredForecast(Config):
     role: Role = "public"
     model: str = ""  # the registered version or the feed that made it
     start_times: tuple[datetime, ...]
-    lead_hours: tuple[int, ...]  # evenly spaced. The first may be 0
+    lead_hours: tuple[int, ...]  # the first may be 0
+    # Only where each lead is one whole day: how far the first one's date lies after the start's.
+    days_to_first_date: int | None = None
     variables: tuple[str, ...]  # that are stored
     derived: tuple[str, ...] = ()  # that are worked out from those as they are read
     members: tuple[int, ...]  # their numbers
@@ -52,6 +70,7 @@ class StoredForecast(Config):
     # Prepared stores. The first has the climate and the days before the start, and the second also what happened.
     climate_uri: str | None = None
     truth_uri: str | None = None
+    observed_uri: str | None = None  # one more, with the days before the start and no climate
     # Where the grid lies in theirs, if it is only a part of it.
     record_rows: tuple[int, int] | None = None
     record_columns: tuple[int, ...] | None = None
@@ -72,7 +91,7 @@ class StoredForecast(Config):
 
     @property
     def days(self) -> int:
-        return self.lead_hours[-1] // 24
+        return self.lead_hours[-1] // 24 if self.days_to_first_date is None else len(self.lead_hours)
 
     @property
     def data_kind(self) -> str:
@@ -89,11 +108,27 @@ class StoredForecast(Config):
 
     @property
     def record(self) -> PreparedRecord | None:
-        """The climate and what was observed, on the forecast's cells."""
+        """The climate and what was observed."""
         uri = self.truth_uri or self.climate_uri
         rows = range(*self.record_rows) if self.record_rows else None
         columns = np.array(self.record_columns) if self.record_columns else None
         return PreparedRecord(uri, rows, columns) if uri else None
+
+    def _on_its_grid(self, store_uri: str) -> PreparedRecord:
+        if shared_store(store_uri).source_grid.matches(self.grid):
+            return PreparedRecord(store_uri)
+        typical_uri = None if self.engine_run else f"{self.folder}/{TYPICAL_DAY_FILE}"
+        return RemappedRecord(store_uri, grid=self.grid, typical_day_uri=typical_uri)
+
+    @property
+    def local_record(self) -> PreparedRecord | None:
+        """The same, also where the record has another grid."""
+        record = self.record
+        return record if self.engine_run or record is None else self._on_its_grid(record.store_uri)
+
+    @property
+    def recent_record(self) -> PreparedRecord | None:
+        return self._on_its_grid(self.observed_uri) if self.observed_uri else None
 
     @property
     def has_truth(self) -> bool:

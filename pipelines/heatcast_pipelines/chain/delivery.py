@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+from heatcast import progress
 from heatcast.verify.results import Scores
 from heatcast_pipelines.chain.records import attach_report, headline, log_scores
 from heatcast_pipelines.chain.stage import AnyStage, Chain, ChainStage, Given, Launcher, Outcome
@@ -15,6 +16,8 @@ from heatcast_pipelines.running.publish import RESULT_NAMES, has_results, publis
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.making.shortcomings import GAP_KEYS
+from heatcast_serving.products.stored import reading
 from heatcast_serving.stored_forecast import Role, StoredForecast
 
 
@@ -86,6 +89,9 @@ class Products(_Delivering, ChainStage[str]):
         forecast_id = self.delivery.forecast_id(forecast)
         entry = catalogue.add(name, forecast.model, self.result, outcome.scores_uri, forecast_id)
         outcome.forecast_id = entry.id
+        lacking = reading.Products(self.result).metadata.unavailable
+        for key in (key for key in GAP_KEYS if key in lacking):
+            progress.say(lacking[key])
 
 
 @dataclass

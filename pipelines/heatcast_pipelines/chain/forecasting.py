@@ -1,6 +1,6 @@
 """The stages that give a stored forecast: our engine's, or someone's ensemble from a feed or from files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from heatcast_pipelines.chain.stage import ChainStage, Launcher, Outcome
@@ -24,9 +24,16 @@ class _EngineStage:
     forecasting: Forecasting
     store: ChainStage[str]
     model: ChainStage[VersionedEnsemble]
+    observed: ChainStage[str] | None = field(
+        default=None, kw_only=True
+    )  # the store of the days before the start
 
     def inference(self) -> steps.Inference:
-        return steps.Inference.of(self.forecasting.experiment, self.store.result, self.model.result.ensemble)
+        experiment, observed_uri = (
+            self.forecasting.experiment,
+            self.observed.result if self.observed else None,
+        )
+        return steps.Inference.of(experiment, self.store.result, self.model.result.ensemble, observed_uri)
 
 
 @dataclass
@@ -85,14 +92,17 @@ class StoreMembers(ChainStage[StoredForecast]):
     ensemble: ExternalEnsemble
     climate: ChainStage[str] | None
     role: Role
+    observed: ChainStage[str] | None = None
 
     @cached_property
     def needs(self) -> ResourceNeeds:
         return members_needs(self.ensemble)
 
     def run(self, launcher: Launcher) -> StoredForecast:
-        climate_uri = self.climate.result if self.climate else None
-        return store_members(self.ensemble, climate_uri).with_(role=self.role)
+        climate_uri, observed_uri = (store and store.result for store in (self.climate, self.observed))
+        return store_members(self.ensemble).with_(
+            role=self.role, climate_uri=climate_uri, observed_uri=observed_uri
+        )
 
     def record(self, launcher: Launcher, outcome: Outcome) -> None:
         outcome.outputs["forecast.zarr"] = self.result.uri

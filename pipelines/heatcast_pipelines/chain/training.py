@@ -12,7 +12,7 @@ from heatcast.config import fingerprint
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.store import shared_store
 from heatcast.data.preparing.analysis import Analysis
-from heatcast.data.preparing.stage import prepare
+from heatcast.data.preparing.stage import NO_CLIMATE, prepare
 from heatcast.errors import UserError
 from heatcast.runtime import storage, tracking
 from heatcast.runtime.settings import Settings
@@ -60,6 +60,10 @@ class Prepare(ChainStage[str]):
     def record(self, launcher: Launcher, outcome: Outcome) -> None:
         if self.is_announced:
             outcome.lines.append(self.result)
+
+
+def days_before(observed: tuple[DataConfig, Analysis] | None) -> Prepare | None:
+    return Prepare("days before", *observed, NO_CLIMATE) if observed else None
 
 
 def checkpoint_name(plan: Plan, number: int) -> str:

@@ -25,6 +25,10 @@ def outlook(
         list[str] | None,
         typer.Option(metavar="SOURCE", help="A record that says what is unusual. Repeat it for more files."),
     ] = None,
+    observed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="The days before the start. A feed brings its own."),
+    ] = None,
     out: Out = None,
     overrides: Overrides = None,
 ) -> None:
@@ -35,7 +39,7 @@ def outlook(
 
         settings = load(None, climate or (), overrides or ())[-1]
         folder = checked_out(out, "outlook")
-        outputs = make_outlook(settings, feed, files or (), start, days, out=folder)
+        outputs = make_outlook(settings, feed, files or (), start, days, observed=observed or (), out=folder)
     for uri in outputs.values():
         print(uri)
     typer.echo("To see the map: heatcast serve", err=True)

@@ -49,11 +49,12 @@ def outlook(
     start: str = "latest",
     days: int | None = None,
     climate: Places | None = None,
+    observed: Places | None = None,
     overrides: Overrides | None = None,
     out: Place | None = None,
 ) -> Result:
     """Make heat products from anyone's ensemble: files, or the feed "ifs-ens", "aifs-ens" or "gefs"."""
-    options = flags(feed=feed, start=start, days=days, climate=listed(climate))
+    options = flags(feed=feed, start=start, days=days, climate=listed(climate), observed=listed(observed))
     options += flags(set=as_settings(overrides), out=listed(out))
     return Result.printed_as(output_of(["outlook", *options, "--", *listed(files)]))
 

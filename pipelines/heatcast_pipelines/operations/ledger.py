@@ -52,7 +52,10 @@ class Day(Config):
     def forecast(self) -> StoredForecast:
         forecast = stored_forecast(self.inference.request, self.files.uri, self.files.non_finite)
         return forecast.with_(
-            model=self.model, truth_uri=self.inference.truth_uri, extremes_uri=self.files.extremes_uri
+            model=self.model,
+            truth_uri=self.inference.truth_uri,
+            extremes_uri=self.files.extremes_uri,
+            observed_uri=self.inference.observed_uri,
         )
 
 

@@ -17,18 +17,15 @@ from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.times import label, parse_time
-from heatcast_pipelines.chain.delivery import Delivery, delivery_stages, published
+from heatcast.times import parse_time
+from heatcast_pipelines.chain.commands import outlook_chain
 from heatcast_pipelines.chain.forecasting import StoreMembers
-from heatcast_pipelines.chain.stage import AnyStage, Chain, Launcher
-from heatcast_pipelines.chain.training import Prepare
+from heatcast_pipelines.chain.stage import Launcher
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.climate import plan_climate
-from heatcast_pipelines.planning.products import check_alerts, check_warnings, with_limits
-from heatcast_pipelines.planning.sizing.results import ForecastSize
-from heatcast_serving.outlook.members import ExternalEnsemble, planned_forecast
-from heatcast_serving.outlook.offers import feed_offer, files_offer
-from heatcast_serving.products.making.stage import unavailable
+from heatcast_pipelines.planning.outlook import check_outlook_settings, plan_outlook
+from heatcast_serving.outlook.from_feed import feed_ensemble
+from heatcast_serving.outlook.from_files import files_ensemble
+from heatcast_serving.outlook.members import ExternalEnsemble
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_serving.stored_forecast import Role, StoredForecast
 
@@ -82,41 +79,21 @@ def remove_outlooks(before: dt.date) -> list[str]:
 
 
 @contextmanager
-def _offered(
+def _opened(
     settings: Experiment, feed: str | None, files: Sequence[str], start: str, days: int | None
-) -> Iterator[ExternalEnsemble]:
+) -> Iterator[tuple[ExternalEnsemble, Reader | None]]:
     if bool(feed) == bool(files):
         raise UserError("An outlook needs either --feed or forecast files, and not both.")
     if feed:
         chosen, cycle = feed_named(feed, ENSEMBLES), named_cycle(start)
         with Host(chosen.root) as host:
-            yield feed_offer(Reader(chosen, host), cycle, days)
+            yield feed_ensemble(reader := Reader(chosen, host), cycle, days), reader
         return
-    time = None if start == LATEST else parse_time(start)
-    yield files_offer(
-        [storage.absolute(uri) for uri in files], time, days, settings.data.names, settings.data.units
+    time, uris = (
+        None if start.strip().lower() == LATEST else parse_time(start),
+        list(map(storage.absolute, files)),
     )
-
-
-def _outlook_chain(settings: Experiment, ensemble: ExternalEnsemble, role: Role, out: str | None) -> Chain:
-    notes = [
-        f"Outlook: {ensemble.data_kind} from {label(ensemble.start)} UTC, "
-        f"{len(ensemble.members)} members, {ensemble.days} days"
-    ]
-    planned = planned_forecast(ensemble, None)
-    is_means = len(ensemble.lead_hours) == ensemble.days and settings.products.daily_values == "means"
-    products = with_limits(settings.products, is_means, notes).model_copy(update={"event": None})
-    check_warnings(products)
-    check_alerts(products, ensemble.data_kind)
-    climate = Prepare("prepare", *plan_climate(settings, notes)) if settings.data.sources else None
-    if climate:
-        check_alerts(products, climate.recipe.label or climate.analysis.source.data_kind)
-    size = ForecastSize.of(planned, products)
-    notes += [*unavailable(planned, size.product_set).values(), *filter(None, [ensemble.credit])]
-    members = StoreMembers(ensemble, climate, role)
-    delivered = delivery_stages(members, Delivery(ensemble.name, products), size, role)
-    stages: list[AnyStage] = [*filter(None, [climate]), members, *delivered]
-    return Chain(published(stages, out), notes, out=out, has_services=False)
+    yield files_ensemble(uris, time, days, settings.data.names, settings.data.units), None
 
 
 def make_outlook(
@@ -126,17 +103,24 @@ def make_outlook(
     start: str = LATEST,
     days: int | None = None,
     *,
+    observed: Sequence[str] = (),
     role: Role = "public",
     out: str | None = None,
 ) -> dict[str, str]:
     """Returns the URI of each result, by its name. The climate is that of `data.sources`, if there are any."""
-    with _offered(settings, feed, files, start, days) as ensemble:
-        chain = _outlook_chain(settings, ensemble, role, out)
+    check_outlook_settings(settings)
+    if "days" in settings.forecast.model_fields_set:
+        days = days or settings.forecast.days
+    with _opened(settings, feed, files, start, days) as (ensemble, reader):
+        observed = list(map(storage.absolute, observed))
+        plan = plan_outlook(settings, ensemble, observed, reader if role == "public" else None)
+        name = ensemble.name if settings.name == Experiment().name else settings.name
+        chain = outlook_chain(plan, name, role, out)
         for note in chain.notes:
             progress.say(note)
         chain.estimate.require_fit()
         outputs = chain.run(Launcher(thread_map)).outputs
-    if feed:
+    if feed and not settings.forecast.region:  # the hindcast scores whole outlooks
         members = next(stage for stage in chain.stages if isinstance(stage, StoreMembers))
         record = StoredOutlook(
             feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=members.result.uri

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from heatcast.config import chosen
 from heatcast.data.canonical.derived import derivation, ingredients
 from heatcast.errors import UserError, suggestion
+from heatcast.heat.variables import DERIVED_HEAT, warned_of
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import ordered_union
-from heatcast_serving.products.counting.counts import daily_climates
+from heatcast_serving.products.definitions.layers import daily_climates
 from heatcast_training.config import ModelConfig
 from heatcast_training.spec import Channel, NetworkLayout
 
@@ -70,8 +71,8 @@ def _asked_targets(experiment: Experiment, outputs: tuple[str, ...]) -> tuple[st
     targets = usual if data.targets == "auto" else data.targets
     if data.skip_absent:
         targets = tuple(name for name in targets if ingredients(name, outputs)) or usual
-    if data.targets == "auto" and experiment.products.enabled and derivation("heat_index", outputs):
-        targets = (*targets, "heat_index")
+    if data.targets == "auto" and experiment.products.enabled:
+        targets = (*targets, *(name for name in warned_of(DERIVED_HEAT) if derivation(name, outputs)))
     return targets
 
 

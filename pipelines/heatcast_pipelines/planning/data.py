@@ -45,7 +45,7 @@ def require_global(analysis: Analysis) -> None:
         )
 
 
-def _faults(analysis: Analysis, names: Sequence[str]) -> dict[str, str]:
+def _faults(analysis: Analysis, names: Sequence[str], has_gaps: bool) -> dict[str, str]:
     """Why each of these variables is of no use, judged from times spread over the record. One whole time clears it."""
     times = analysis.times
     if analysis.times_per_step > 1 and read_bytes(analysis, names, times[:1]) > _LOOKING_BYTES / 10:
@@ -57,7 +57,7 @@ def _faults(analysis: Analysis, names: Sequence[str]) -> dict[str, str]:
     for time in (*spread_evenly(times, _FIRST_LOOK), *spread_evenly(times, second_look)):
         for name, field in analysis.read(suspects, np.array([time])).items():
             finite = np.isfinite(field)
-            if finite.all():
+            if finite.any() if has_gaps else finite.all():
                 suspects.remove(name)
             elif finite.any():
                 with_values.add(name)
@@ -86,7 +86,7 @@ def present_variables(
     faults: dict[str, str] = {}
     listed = [name for name in wanted if name in held]
     for names in sharing_chunks(analysis, listed) if check_values else ():
-        faults |= _faults(analysis, names)
+        faults |= _faults(analysis, names, recipe.has_gaps)
         if faults and not recipe.skip_absent:
             name, fault = next(iter(faults.items()))
             raise UserError(

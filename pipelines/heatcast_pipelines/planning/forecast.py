@@ -2,17 +2,20 @@
 
 import math
 
+from heatcast.config import chosen
 from heatcast.errors import UserError
+from heatcast.heat.variables import warned_of
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.products import check_warnings
+from heatcast_pipelines.planning.products import check_products, check_temperatures
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
+from heatcast_serving.products.definitions.layers import ProductSet
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.spec import NetworkLayout
 
@@ -58,6 +61,7 @@ def plan_forecast(
     notes: list[str],
 ) -> Experiment:
     """Checks the starts, the size, the regions and the warning rules, and adds the forecast's line to the notes."""
+    check_temperatures(experiment)
     if experiment.forecast.perturbation.method == "learned" and not layout.model.noise_km:
         bred = experiment.forecast.perturbation.model_copy(update={"method": "bred"})
         experiment = experiment.with_("forecast", perturbation=bred)
@@ -77,7 +81,8 @@ def plan_forecast(
     RegionSet.of(experiment.scores.regions, window)  # refuses a region that is unreadable or empty
     if experiment.products.enabled:
         RegionSet.of(experiment.products.regions, window)
-        check_warnings(experiment.products)
+        variables = warned_of(chosen(config.variables))
+        check_products(ProductSet(experiment.products, variables, config.days, 24 // layout.step_hours))
     notes.append(
         f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "
         f"from {len(starts)} starts, {label(starts[0])} to {label(starts[-1])}; "

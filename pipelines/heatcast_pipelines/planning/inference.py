@@ -21,8 +21,9 @@ from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.planning.products import fitted_products
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours
-from heatcast_serving.products.counting.counts import LEAD_UP_DAYS, daily_climates
+from heatcast_serving.products.counting.local_climate import LEAD_UP_DAYS
 from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.layers import daily_climates
 from heatcast_serving.scoring.stage import history_for
 from heatcast_training.spec import NetworkLayout
 
@@ -35,6 +36,7 @@ class InferencePlan:
     analysis: Analysis
     model: Registered
     notes: list[str]
+    observed: Opened | None = None  # the days before the start, where `analysis` is too short to hold them
 
 
 def _with_source(recipe: DataConfig, experiment: Experiment) -> DataConfig:
@@ -145,7 +147,13 @@ def plan_inference(experiment: Experiment, model: Registered, opened: Opened | N
     ensemble, layout = model.ensemble, model.layout
     variables = _variables(experiment, model, chosen(recipe.targets))
     experiment = experiment.with_("forecast", variables=variables, perturbation=ensemble.perturbation)
-    experiment = experiment.with_("products", enabled=_has_products(experiment, model, recipe))
+    has_products = _has_products(experiment, model, recipe)
+    if experiment.products.enabled and experiment.products.warnings != "auto" and not has_products:
+        raise UserError(
+            f"products.warnings cannot be issued: they need t2m at every step, and a climate of it in {model.version}. "
+            "Check forecast.variables and forecast.every_hours, or set products.enabled to false."
+        )
+    experiment = experiment.with_("products", enabled=has_products)
 
     notes = [f"Data: {recipe.label or analysis.source.data_kind}; model: {model.version}"]
     if not ensemble.has_climate:

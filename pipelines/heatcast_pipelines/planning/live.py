@@ -1,5 +1,7 @@
 """Plans a forecast by a registered ensemble from a live feed."""
 
+from dataclasses import replace
+
 from heatcast.config import chosen
 from heatcast.data.canonical.derived import derivation
 from heatcast.data.climate.climatology import Climate
@@ -9,9 +11,11 @@ from heatcast.data.feeds.initial_state import RequiredInputs, initial_state
 from heatcast.data.feeds.providers import ANALYSES, feed_named
 from heatcast.data.feeds.reader import Reader
 from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.planning.climate import plan_observed_in_feed
 from heatcast_pipelines.planning.data import open_data
 from heatcast_pipelines.planning.inference import InferencePlan, plan_inference, with_asked_perturbation
 from heatcast_pipelines.planning.plan import check_reachable
+from heatcast_pipelines.planning.products import check_temperatures
 from heatcast_pipelines.running.registry import Registered
 from heatcast_serving.engine.starts import history_hours
 
@@ -50,10 +54,21 @@ def plan_live(experiment: Experiment, model: Registered, start: str) -> Inferenc
     """Fetches the analyses that the model needs, and plans the forecast from them."""
     feed, cycle = feed_named(experiment.live.feed, ANALYSES), named_cycle(start)
     check_reachable(experiment)
+    check_temperatures(experiment)
     experiment = experiment.with_("scores", diagnostics=()).with_("model_climate", enabled=False)
     needs = needs_of(experiment, with_asked_perturbation(experiment, model))
     with Host(feed.root) as host:
-        state = initial_state(Reader(feed, host), needs, cycle)
+        reader = Reader(feed, host)
+        state = initial_state(reader, needs, cycle)
+        has_products = experiment.products.enabled and model.ensemble.has_climate
+        last_hour = (
+            state.start.replace(hour=23) if needs.step_hours == 24 else state.start
+        )  # of a daily model's day
+        observed = (
+            plan_observed_in_feed(reader, needs.grid, last_hour, experiment.products)
+            if has_products
+            else None
+        )
     trained = model.ensemble.trained_on
     if trained.is_daily:
         experiment = experiment.with_("products", daily_values="highs" if needs.is_daily_high else "means")
@@ -68,4 +83,4 @@ def plan_live(experiment: Experiment, model: Registered, start: str) -> Inferenc
     opened = open_data(trained.recipe.model_copy(update=changes))
     plan = plan_inference(experiment.with_("forecast", starts=(state.start,)), model, opened)
     plan.notes.append(feed.credit)
-    return plan
+    return replace(plan, observed=observed)

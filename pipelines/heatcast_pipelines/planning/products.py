@@ -1,20 +1,60 @@
 """Fits the `products` section to the data, and checks its rules."""
 
+from heatcast.data.canonical.variables import describe
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError, suggestion
+from heatcast.heat.temperatures import require_kelvin
+from heatcast.heat.variables import DANGER_KELVIN
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_serving.products.definitions.config import HEAT_VARIABLES, ProductsConfig, is_simulated
+from heatcast_serving.products.definitions.config import ProductsConfig, is_simulated
+from heatcast_serving.products.definitions.events import EVENTS
+from heatcast_serving.products.definitions.layers import ProductSet
 
 
-def check_warnings(products: ProductsConfig) -> None:
-    known = products.probabilities(HEAT_VARIABLES)
-    for rule in products.rules():
-        if rule.product not in known or rule.level >= len(products.level_names):
-            raise UserError(
-                f"products.warnings: level {rule.level} needs a name in level_names, "
-                f"and '{rule.product}' must be a product. {suggestion(rule.product, known)}"
-            )
+def check_temperatures(experiment: Experiment) -> None:
+    """This needs nothing of the forecast, so it comes before anything is opened or fetched."""
+    products = experiment.products
+    for key in ("heatwave_floor_kelvin", "hot_night_kelvin", "dangerous_night_kelvin"):
+        require_kelvin(f"products.{key}", getattr(products, key))
+    for key, limits_by_name in _limits_by_key(products).items():
+        for name, limits in limits_by_name.items():
+            if name not in DANGER_KELVIN:
+                raise UserError(
+                    f"products.{key}: there are no products of '{name}'. {suggestion(name, DANGER_KELVIN)}"
+                )
+            require_kelvin(f"products.{key}.{name}", *limits)
+    for name, limits in experiment.forecast.thresholds.items():
+        require_kelvin(f"forecast.thresholds.{name}", *(limits if describe(name).units == "K" else ()))
+
+
+def _limits_by_key(products: ProductsConfig) -> dict[str, dict[str, tuple[float, ...]]]:
+    dangers = {name: (limit,) for name, limit in products.danger_kelvin.items()}
+    return {"thresholds": products.thresholds, "danger_kelvin": {**dangers}}
+
+
+def check_products(product_set: ProductSet) -> None:
+    """Refuses a limit or a rule that was asked for and cannot be honoured."""
+    products = product_set.config
+    defaults = [_limits_by_key(config) for config in (ProductsConfig(), ProductsConfig().for_daily_means())]
+    for key, limits_by_name in _limits_by_key(products).items():
+        for name, limits in limits_by_name.items():
+            if name not in product_set.variables and all(
+                limits != default[key].get(name) for default in defaults
+            ):
+                raise UserError(
+                    f"products.{key} has a limit for {name}, which this forecast does not give. Leave it out."
+                )
+    for rule in products.rules(has_climate=product_set.has_climate):
+        if rule.level >= len(products.level_names):
+            raise UserError(f"products.warnings: level {rule.level} needs a name in products.level_names.")
+        if rule.product in product_set.chances or products.warnings == "auto":
+            continue
+        if rule.product in EVENTS:
+            why = f"It needs {' and '.join(product_set.lacks_for(EVENTS[rule.product]))}."
+        else:
+            why = suggestion(rule.product, product_set.chances)
+        raise UserError(f"products.warnings: '{rule.product}' must be a product of this forecast. {why}")
 
 
 def check_alerts(products: ProductsConfig, *data_kinds: str) -> None:

@@ -20,7 +20,15 @@ from heatcast.runtime.locks import exclusive_everywhere
 
 RESULT_NAMES = (
     *("forecast.zarr", "scores.csv", "comparisons.csv", "diagnostics.zarr", "report.html", "extremes.zarr"),
-    *("products.nc", "warnings.geojson", "warnings.csv", "regions.csv", "cities.csv", "alerts"),
+    *(
+        "products.nc",
+        "warnings.geojson",
+        "unknown.geojson",
+        "warnings.csv",
+        "regions.csv",
+        "cities.csv",
+        "alerts",
+    ),
 )
 
 _MANIFEST = ".heatcast.json"

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, TypeVar
 
-from heatcast.config import Config
+from heatcast.config import Config, added
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.store import shared_store
 from heatcast.data.preparing import stage as preparing
@@ -86,13 +86,16 @@ class Inference(Config):
     model_climate: ModelClimateConfig
     products: ProductsConfig
     truth_uri: str | None = None
+    observed_uri: str | None = added(None)
 
     @classmethod
-    def of(cls, experiment: Experiment, store_uri: str, ensemble: Ensemble) -> "Inference":
+    def of(
+        cls, experiment: Experiment, store_uri: str, ensemble: Ensemble, observed_uri: str | None = None
+    ) -> "Inference":
         sections = {
             name: getattr(experiment, name) for name in ("forecast", "scores", "model_climate", "products")
         }
-        return cls(store_uri=store_uri, ensemble=ensemble, **sections)
+        return cls(store_uri=store_uri, ensemble=ensemble, observed_uri=observed_uri, **sections)
 
     @cached_property
     def request(self) -> ForecastRequest:
@@ -104,7 +107,7 @@ class Inference(Config):
     @property
     def byproduct(self) -> Byproduct | None:
         """A summary keeps no members, so it counts what the products need as it goes."""
-        return product_stage.HeatCounts(self.products) if self.products.enabled else None
+        return product_stage.HeatCounts(self.products, self.observed_uri) if self.products.enabled else None
 
 
 @_on("cpu")
@@ -162,7 +165,7 @@ def forecast(inference: Inference) -> StoredForecast:
         stored = engine.forecast(request, pool, byproduct=inference.byproduct)
         if stored.has_truth:
             scoring.make_companions(request, inference.scores, pool)
-    return stored
+    return stored.with_(observed_uri=inference.observed_uri)
 
 
 @_on("inference")

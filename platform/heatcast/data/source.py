@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -178,6 +179,18 @@ class Source:
         pieces = gathered.keep(gathering.as_analyses(self._pieces))
         view.left_out = [*gathered.left_out, *self.left_out]
         view._assemble(pieces, like, by_date=by_date)
+        return view
+
+    def daily_highs(self) -> "Source":
+        """As an analysis whose t2m is the files' `tasmax`, each on the date of its afternoon."""
+        window = self.windows().get("tasmax")
+        like = None
+        if window and window.is_stated:
+            like = {
+                "tasmax": replace(window, overhang=window.span - 3600 * windows.hours_to_its_date(self.grid))
+            }
+        view = copy(self.as_analysis(like))
+        view.fields = {**view.fields, "t2m": view.fields["tasmax"]} if "tasmax" in view.fields else {}
         return view
 
     def windows(self) -> dict[str, windows.TimeWindow]:

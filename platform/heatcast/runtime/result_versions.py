@@ -22,7 +22,7 @@ RESULT_VERSIONS = {
     "forecast": 1,
     "member": 1,
     "extremes": 1,
-    "outlook": 1,
+    "outlook": 2,
     "scores": 2,
     "classifier-scores": 1,
     "comparison": 2,

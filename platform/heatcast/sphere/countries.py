@@ -2,14 +2,17 @@
 
 import gzip
 import json
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 
 import shapely
 from shapely.affinity import translate
 
+from heatcast.arrays import Array
 from heatcast.errors import suggestion
+from heatcast.sphere.coverage import shape_fraction
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.places import country_names, folded
 
 
@@ -67,3 +70,16 @@ def countries_touching(polygons: list[shapely.Geometry]) -> list[str]:
     """Their ISO codes."""
     codes, tree = _tree()
     return sorted({codes[number] for number in tree.query(polygons, predicate="intersects")[1].tolist()})
+
+
+@cache
+def land_shape() -> shapely.Geometry:
+    """All the countries as one shape. It has islands and bays that `land.continents` lacks."""
+    parts = shapely.get_parts([country_shape(code) for code in _stored()["countries"]])
+    return shapely.union_all(parts)
+
+
+@lru_cache(maxsize=4)
+def land_share(grid: LatLonGrid) -> Array:
+    """(row, column): the share of each cell that is land."""
+    return shape_fraction(land_shape(), grid).astype("float32")

@@ -9,20 +9,31 @@ import shapely
 from shapely import affinity
 
 from heatcast.errors import UserError
+from heatcast.sphere.coverage import edges_of
 from heatcast.text import read_text
 
 MAX_BYTES = 50_000_000
 MAX_VERTICES = 1_000_000
+# Districts that were simplified one by one cross along their borders, so a larger file may have more of each.
+_CROSSINGS, _EDGES_PER_CROSSING = 500, 2
+_NEAR_PAIRS, _NEAR_PAIRS_PER_EDGE = 200_000, 30  # of edges whose bounding boxes meet
+_EDGES_AT_ONCE = 64
 
 
 def read_shape(uri: str) -> shapely.Geometry:
     text = read_text(uri, MAX_BYTES)
     try:
-        return shape_of(json.loads(text))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise UserError(f"{uri} is not valid JSON: {error}.") from error
+        return parse_shape(text)
     except UserError as error:
         raise UserError(f"{uri}: {error}") from error
+
+
+def parse_shape(text: str, most_vertices: int = MAX_VERTICES) -> shapely.Geometry:
+    try:
+        document = json.loads(text, parse_int=float)  # Python refuses to read a very long integer as one
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise UserError(f"It is not valid JSON: {error}.") from error
+    return shape_of(document, most_vertices)
 
 
 def shape_of(document: Any, most_vertices: int = MAX_VERTICES) -> shapely.Geometry:
@@ -30,7 +41,9 @@ def shape_of(document: Any, most_vertices: int = MAX_VERTICES) -> shapely.Geomet
         outlines = list(_outlines(document))
         if sum(len(ring) for rings in outlines for ring in rings) > most_vertices:
             raise UserError(f"It has more than {most_vertices:,} vertices. Simplify it.")
-        shape = shapely.union_all([_polygon(rings) for rings in outlines if rings])
+        polygons = [[_ring(points) for points in rings] for rings in outlines if rings]
+        _refuse_tangles([ring for rings in polygons for ring in rings])
+        shape = shapely.union_all([_polygon(rings) for rings in polygons])
     except UserError:
         raise
     except (
@@ -71,10 +84,35 @@ def _ring(points: Any) -> shapely.Geometry:
     jumps = np.where((np.abs(steps) > 180) & (np.abs(steps) < 359.999), -360 * np.sign(steps), 0)
     if jumps.sum() == 0 or not np.isclose(longitude[0], longitude[-1]):
         longitude = longitude + np.cumsum(jumps)
-    return shapely.make_valid(shapely.Polygon(np.column_stack([longitude, latitude]))).buffer(0)
+    return shapely.LinearRing(np.column_stack([longitude, latitude]))
 
 
-def _polygon(rings: Any) -> shapely.Geometry:
-    outer, *holes = map(_ring, rings)
+def _refuse_tangles(rings: list[shapely.Geometry]) -> None:
+    """Mending and joining polygons takes time for each crossing, and n edges can cross n squared times."""
+    edges = shapely.linestrings(edges_of(np.array(rings, dtype=object)))
+    tree, near_pairs, crossings = shapely.STRtree(edges), 0, 0
+    for first in range(0, len(edges), _EDGES_AT_ONCE):
+        edge, other = tree.query(edges[first : first + _EDGES_AT_ONCE])
+        edge += first
+        near_pairs += len(edge)
+        if near_pairs > _NEAR_PAIRS + _NEAR_PAIRS_PER_EDGE * len(edges):
+            raise UserError(
+                "Its outlines are too tangled: too many edges pass over one another. Simplify it."
+            )
+        is_new = other > edge + 1  # each pair once, and no edge with the next
+        crossings += shapely.crosses(edges[edge[is_new]], edges[other[is_new]]).sum()
+        if crossings > (limit := _CROSSINGS + len(edges) // _EDGES_PER_CROSSING):
+            raise UserError(
+                f"Its outlines cross themselves or each other more than {limit:,} times. "
+                "Check that each ring's vertices are in order."
+            )
+
+
+def _polygon(rings: list[shapely.Geometry]) -> shapely.Geometry:
+    outer, *holes = (_mended(ring) for ring in rings)
     cut = [affinity.translate(hole, turn) for hole in holes for turn in (-360, 0, 360)]
     return outer.difference(shapely.union_all(cut))
+
+
+def _mended(ring: shapely.Geometry) -> shapely.Geometry:
+    return shapely.make_valid(shapely.Polygon(ring)).buffer(0)

@@ -13,6 +13,7 @@ from heatcast.arrays import Array
 from heatcast.config import Config, added
 from heatcast.errors import UserError
 from heatcast.sphere.countries import country_code, country_shape, unknown_country
+from heatcast.sphere.coverage import outside_share, shape_fraction
 from heatcast.sphere.geojson import read_shape
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import LatLonGrid
@@ -49,6 +50,15 @@ class Box(Config):
     @property
     def width(self) -> float:
         return (self.east - self.west) % 360 or 360.0
+
+    @property
+    def shape(self) -> shapely.Geometry:
+        """In longitudes from -180 to 180."""
+        west = (self.west + 180) % 360 - 180
+        turned = [
+            shapely.box(west + turn, self.south, west + turn + self.width, self.north) for turn in (0, -360)
+        ]
+        return (shapely.union_all(turned) & shapely.box(-180, -90, 180, 90)).buffer(0)
 
     def fraction(self, grid: LatLonGrid, rows: range | None = None) -> Array:
         """The share of each cell's area inside, on the whole grid or on these rows."""
@@ -110,29 +120,21 @@ class Region(Config):
             share *= _land_fraction(grid, rows) if land is None else np.clip(land, 0, 1)
         return share
 
+    def outside_share(self, grid: LatLonGrid) -> float:
+        """The share of its area that lies beyond a regional grid. A country's parts overseas do not count."""
+        shape = read_shape(self.geojson) if self.geojson else None
+        if self.country:
+            parts = shapely.get_parts(country_shape(country_code(self.country)))
+            shape = shapely.MultiPolygon([part for part in parts if outside_share(part, grid) < 1])
+        if self.box and self.name not in _NAMED:
+            shape = self.box.shape if shape is None else shape & self.box.shape
+        if shape is None:
+            return 0.0
+        return outside_share(shape, grid) if shape.area else 1.0
+
     def identity(self) -> object:
         """For a stage's key: changes with the file's shape, too."""
         return self, shapely.to_wkb(read_shape(self.geojson), hex=True) if self.geojson else None
-
-
-def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None = None) -> Array:
-    """The exact share of each cell inside a shape in (longitude, latitude), on the whole grid or on these rows."""
-    rows = rows or range(grid.shape[0])
-    latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
-    west, south, east, north = shape.bounds if not shape.is_empty else (0, 90, 0, 90)
-    share = np.zeros((len(rows), grid.shape[1]))
-    for row_share, row in zip(share, rows, strict=True):
-        low, high = latitude[row], latitude[row + 1]
-        if high <= south or low >= north:
-            continue
-        # A strip at a time, so that each cell meets only a small part of the outline.
-        strip = shape.intersection(shapely.box(west, low, east, high))
-        for turn in (-720, -360, 0, 360):
-            edges = longitude + turn
-            columns = np.flatnonzero((edges[1:] > west) & (edges[:-1] < east))
-            cells = shapely.box(edges[columns], low, edges[columns + 1], high)
-            row_share[columns] += shapely.area(shapely.intersection(cells, strip)) / shapely.area(cells)
-    return np.asarray(np.minimum(share, 1))
 
 
 # A worker is given one tile for many starts in a row.

@@ -19,7 +19,6 @@ from heatcast.errors import UserError
 from heatcast.sphere import countries, places
 from heatcast.sphere.geojson import shape_of
 from heatcast.sphere.land import coastlines
-from heatcast.sphere.regions import shape_fraction
 from heatcast.verify.table import to_records
 from heatcast_serving.api import fields, jobs, views
 from heatcast_serving.api.feed import ATOM_TYPE, CAP_TYPE
@@ -31,7 +30,7 @@ _WEB = str(files("heatcast_serving") / "web")
 
 Start = Annotated[
     str | None,
-    Query(min_length=4, max_length=32, description="A start time or its date; by default the latest"),
+    Query(min_length=4, max_length=64, description="A start time or its date; by default the latest"),
 ]
 Name = Annotated[str | None, Query(max_length=200)]
 Every = Annotated[
@@ -107,7 +106,7 @@ def polygon_warnings(
     """Warnings by day for a GeoJSON polygon."""
     view, shape = View(forecast_id, start), shape_of(geojson, MAX_POLYGON_VERTICES)
     with _whole_fields:
-        return view.area(shape_fraction(shape, view.products.grid))
+        return view.area(shape)
 
 
 @forecasts.get("/{forecast_id}/cities")

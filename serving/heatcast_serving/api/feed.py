@@ -10,12 +10,19 @@ CAP_TYPE, ATOM_TYPE = "application/cap+xml", "application/atom+xml"
 
 
 def atom_feed(
-    forecast_id: str, title: str, updated: dt.datetime, alerts: Iterable[Alert], forecast_url: str
+    forecast_id: str,
+    title: str,
+    subtitle: str | None,
+    updated: dt.datetime,
+    alerts: Iterable[Alert],
+    forecast_url: str,
 ) -> bytes:
     stamp = updated.isoformat(timespec="seconds")
     feed = ElementTree.Element("feed", xmlns="http://www.w3.org/2005/Atom")
     child(feed, "id", f"urn:heatcast:{forecast_id}")
     child(feed, "title", title)
+    if subtitle:
+        child(feed, "subtitle", subtitle)
     child(feed, "updated", stamp)
     child(child(feed, "author"), "name", "heatcast")
     child(feed, "link", rel="self", href=f"{forecast_url}/alerts")

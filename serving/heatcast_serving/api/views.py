@@ -8,12 +8,15 @@ from threading import Condition
 from typing import Any
 
 import pandas as pd
+import shapely
 from cachetools import LRUCache, cached
 
 from heatcast.arrays import Array
+from heatcast.data.canonical.variables import describe
 from heatcast.errors import UserError, suggestion
+from heatcast.sphere.coverage import outside_share, shape_fraction
 from heatcast.sphere.places import City, cities
-from heatcast.times import label
+from heatcast.times import label, parse_time
 from heatcast.verify.results import Scores
 from heatcast_serving.api import catalogue, fields
 from heatcast_serving.api.catalogue import CatalogueEntry
@@ -26,6 +29,7 @@ from heatcast_serving.products.stored.reading import Products
 _WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
 _WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = _ALERT_CACHE_BYTES = 64_000_000
 _ENTRY_SECONDS = 2  # how long a replaced forecast may still be served
+_IN_OVERVIEW = {"level_names", "variables", "skill", "level_scores", "reliability", "long_lasting_skill"}
 _MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share")
 
 
@@ -80,8 +84,7 @@ def _window(uri: str, position: int, first_row: int, first_column: int) -> dict[
 
 @cached(LRUCache(512), condition=Condition())  # each is a few numbers for each day
 def _region_days(uri: str, position: int, name: str) -> list[dict[str, Any]]:
-    products = _products(uri)
-    return products.region_warnings(position, products.region_share(name))
+    return _products(uri).warnings_of(position, name)
 
 
 @cached(
@@ -126,7 +129,8 @@ class View:
     def __init__(self, forecast_id: str, start: str | None = None) -> None:
         self.entry = entry(forecast_id)
         self.products, starts = _products(self.entry.products_uri), self.entry.starts
-        wanted = (start or "").replace(" ", "T").removesuffix("Z")[:16]  # to the minute
+        is_period = re.fullmatch(r"(\d{4}(-\d\d){0,2})?", start or "")  # a year, a month or a date
+        wanted = (start or "") if is_period else parse_time(start).isoformat(timespec="minutes")
         matching = [at for at, stored_start in enumerate(starts) if stored_start.startswith(wanted)]
         if not matching:
             raise NotFoundError(
@@ -135,7 +139,7 @@ class View:
         self.position = matching[-1]
 
     def _context(self) -> dict[str, Any]:
-        forecast, unavailable = self.entry, self.products.described["unavailable"]
+        forecast, unavailable = self.entry, self.products.metadata.unavailable
         return {
             "id": forecast.id,
             "start": forecast.starts[self.position],
@@ -145,7 +149,7 @@ class View:
         }
 
     def overview(self) -> dict[str, Any]:
-        products, described = self.products, self.products.described
+        products, metadata = self.products, self.products.metadata
         layers = [
             {
                 "name": name,
@@ -157,18 +161,20 @@ class View:
             for name, attrs in products.attrs.items()
             if attrs["kind"] in _MAPPED
         ]
-        event_regions = [event["region"] for event in described["long_lasting"]]
+        event_regions = [event.region for event in metadata.long_lasting]
         return self._context() | {
-            **{key: described[key] for key in ("level_names", "variables", "skill")},
+            **metadata.model_dump(mode="json", include=_IN_OVERVIEW),
+            "variable_titles": {
+                name: describe(name).long_name.removeprefix("2 m ") for name in metadata.variables
+            },
             "latitude_edges": plain(products.grid.latitude_edges()),
             "longitude_edges": plain(products.grid.longitude_edges()),
             "starts": self.entry.starts,
             "days": products.days,
             "day_kind": products.day_kind,
             "dates": {start: products.dates(at) for at, start in enumerate(self.entry.starts)},
-            **{key: described.get(key) for key in ("level_scores", "reliability", "long_lasting_skill")},
             "layers": layers,
-            "regions": list(dict.fromkeys([*described["regions"], *event_regions])),
+            "regions": list(dict.fromkeys([*metadata.regions, *event_regions])),
         }
 
     def layer(
@@ -198,12 +204,13 @@ class View:
 
     def point(self, latitude: float, longitude: float) -> dict[str, Any]:
         products = self.products
-        row, column = products.cell(latitude, longitude)
+        city = _city_at(latitude, longitude)
+        row, column = products.cell(latitude, longitude, is_on_land=city is not None)
         rows, columns = _window_shape(products)
         window = _window(products.uri, self.position, row - row % rows, column - column % columns)
         values = {name: plain(layer[..., row % rows, column % columns]) for name, layer in window.items()}
         plumes = {}
-        for name in products.described["variables"]:
+        for name in products.metadata.variables:
             parts = "plume", "normal", "threshold", "truth", "worst_member"
             plumes[name] = {
                 **{part: values.pop(f"{name}_{part}") for part in parts},
@@ -211,7 +218,6 @@ class View:
                 "units": "K",
                 "threshold_title": products.attrs[f"{name}_threshold"]["long_name"],
             }
-        city = _city_at(latitude, longitude)
         return self._context() | {
             "city": city and city._asdict(),
             "dates": civil_dates(products, self.position, city),
@@ -220,7 +226,7 @@ class View:
             "days": list(range(1, products.days + 1)),
             "plumes": plumes,
             "products": values,
-            "skill": products.described["skill"],
+            "skill": products.metadata.skill,
         }
 
     def cities(self, day: int, limit: int) -> dict[str, Any]:
@@ -235,7 +241,11 @@ class View:
         forecast, keys = self.entry, _alert_keys(self.products.uri, self.position).values()
         alerts = (Alert(self.products, self.position, day, level) for day, level in keys)
         title = f"Heat warnings of {forecast.name}, from {forecast.starts[self.position]} UTC"
-        return atom_feed(forecast.id, title, forecast.created, alerts, f"{forecasts_url}/{forecast.id}")
+        unknown = self.products.metadata.unavailable.get("unknown_levels")
+        subtitle = unknown and f"{unknown} That there is no alert does not mean that there is no danger."
+        return atom_feed(
+            forecast.id, title, subtitle, forecast.created, alerts, f"{forecasts_url}/{forecast.id}"
+        )
 
     def alert(self, name: str) -> bytes:
         """An alert's name begins with its start, so it is found under any."""
@@ -246,21 +256,24 @@ class View:
         return _alert_xml(self.products.uri, position, *key, self.entry.created)
 
     def region(self, name: str) -> dict[str, Any]:
-        described, start = self.products.described, label(self.products.starts[self.position])
+        metadata, start = self.products.metadata, label(self.products.starts[self.position])
         events = [
-            event for event in described["long_lasting"] if (event["region"], event["start"]) == (name, start)
+            dict(event) for event in metadata.long_lasting if (event.region, event.start) == (name, start)
         ]
-        if name not in described["regions"] and not events:
+        if name not in metadata.regions and not events:
             raise NotFoundError(
                 "This forecast has no region of that name. POST a GeoJSON polygon to get any region's warnings."
             )
-        days = _region_days(self.products.uri, self.position, name) if name in described["regions"] else []
+        days = _region_days(self.products.uri, self.position, name) if name in metadata.regions else []
         return self._context() | {"region": name, "days": days, "long_lasting": events}
 
-    def area(self, share: Array) -> dict[str, Any]:
-        if not share.any():
+    def area(self, shape: shapely.Geometry) -> dict[str, Any]:
+        grid = self.products.grid
+        if not (share := shape_fraction(shape, grid)).any():
             raise UserError("The polygon covers no cell of this forecast.")
-        return self._context() | {"days": self.products.region_warnings(self.position, share)}
+        return self._context() | {
+            "days": self.products.region_warnings(self.position, share, outside_share(shape, grid))
+        }
 
     def scores(self, wanted: dict[str, str | None]) -> pd.DataFrame:
         if self.entry.scores_uri is None:

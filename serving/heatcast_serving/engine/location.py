@@ -7,12 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.canonical.variables import describe
 from heatcast.data.source import FORECAST_FORMAT
+from heatcast.heat.variables import derivable_from
 from heatcast.parallel import Mapper
 from heatcast.runtime.stages import Stage
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.store.stored import StartMembers, StoredMembers
-from heatcast_serving.stored_forecast import EngineRun, Failures, StoredForecast
+from heatcast_serving.stored_forecast import EngineRun, Failures, StoredForecast, missing_inputs
 
 
 class Byproduct(Protocol):
@@ -62,11 +64,10 @@ def _as_datetimes(times: Array) -> tuple[datetime, ...]:
 
 
 def _unavailable(request: ForecastRequest) -> dict[str, str]:
-    if "heat_index" in request.variables:
-        return {}
-    has_dewpoint = "d2m" in request.ensemble.outputs
-    cause = "it is not in forecast.variables" if has_dewpoint else "the model has no dewpoint (d2m)"
-    return {"heat_index": f"There is no heat index: {cause}."}
+    reasons = missing_inputs(request.ensemble.outputs, "model")
+    for name in derivable_from(request.ensemble.outputs):
+        reasons[name] = f"There is no {describe(name).long_name}: it is not in forecast.variables."
+    return {name: reason for name, reason in reasons.items() if name not in request.variables}
 
 
 def stored_forecast(request: ForecastRequest, uri: str, non_finite: Failures | None = None) -> StoredForecast:

@@ -46,7 +46,7 @@ class ChanceFit(Config):
 
 def binned_cases(shares: Array, climate: Array, outcomes: Array, areas: Array) -> Array:
     """(day, sum, bin) from (day, row, column): the area, and its sums of the outcome, the share and the climate."""
-    is_known = np.isfinite(shares) & np.isfinite(outcomes)
+    is_known = np.isfinite(shares) & np.isfinite(outcomes) & np.isfinite(climate)
     share_bins = np.where(is_known, np.ceil(shares * (_SHARE_BINS - 2)) + (shares == 1), 0).astype(np.int64)
     bins = share_bins + _SHARE_BINS * np.searchsorted(_CLIMATE_EDGES, climate)
     sums = np.zeros((len(shares), 4, _BINS))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -34,7 +34,23 @@ class PreparedRecord:
     rows: range | None = None
     columns: Array | None = None  # positions, which wrap around where a region crosses Greenwich
 
-    def within(self, tile: range) -> "PreparedRecord":
+    @property
+    def step_hours(self) -> int:
+        return shared_store(self.store_uri).step_hours
+
+    def has(self, variable: str) -> bool:
+        return variable in shared_store(self.store_uri).targets
+
+    def holds(self, times: Array) -> Array:
+        store = shared_store(self.store_uri)
+        return np.isin(times, store.times[store.usable])
+
+    def step_at_or_before(self, times: Array) -> Array:
+        """On the record's own steps, also beyond its ends."""
+        first = shared_store(self.store_uri).times[0]
+        return np.asarray(times - (times - first) % hours(self.step_hours))
+
+    def within(self, tile: range) -> Self:
         """The same for one tile, whose rows count from this record's first."""
         first = self.rows.start if self.rows else 0
         return replace(self, rows=range(first + tile.start, first + tile.stop))

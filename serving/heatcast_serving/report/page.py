@@ -13,6 +13,7 @@ from heatcast import __version__
 from heatcast.data.canonical.variables import describe
 from heatcast.data.prepared.splits import describe as describe_periods
 from heatcast.data.prepared.store import PreparedStore
+from heatcast.heat.variables import DERIVED_HEAT
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
@@ -30,7 +31,7 @@ from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training.saved import SavedModel
 
-_HEAT_VARIABLES = ("t2m", "tasmax", "heat_index", "wet_bulb")
+_HEAT_VARIABLES = ("t2m", "tasmax", *DERIVED_HEAT)
 _SCORECARD = (
     ("rmse", "persistence"),
     ("rmse", "climatology"),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast_serving.products.definitions.metadata import IntervalScores
 from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.report.drawing import Picture, panels, shared_legend
 
@@ -22,16 +23,16 @@ def _arrays(score: Mapping[str, Any]) -> tuple[Array, Array, Array]:
     return value, low, high
 
 
-def _levels(products: Products) -> Picture:
+def _levels(products: Products, scores: IntervalScores) -> Picture:
     figure, axes = panels(len(_LEVEL_SCORES), height=3.2)
-    days, names = np.arange(1, products.days + 1), products.described["level_names"][1:]
-    for own, (score, title) in zip(axes, _LEVEL_SCORES.items(), strict=True):
-        value, low, high = (part[:, :-1] for part in _arrays(products.described["level_scores"][score]))
+    days, names = np.arange(1, products.days + 1), products.metadata.level_names[1:]
+    for panel, (score, title) in zip(axes, _LEVEL_SCORES.items(), strict=True):
+        value, low, high = (part[:, :-1] for part in _arrays(scores[score]))
         for level, name in enumerate(names):
             colour = _LEVEL_COLOURS[min(level, len(_LEVEL_COLOURS) - 1)]
-            own.plot(days, value[level], ".-", color=colour, label=f"{level + 1} or more: {name}")
-            own.fill_between(days, low[level], high[level], color=colour, alpha=0.13, lw=0)
-        own.set(title=title, xlabel="day", ylim=(0, None if score == "issued" else 1))
+            panel.plot(days, value[level], ".-", color=colour, label=f"{level + 1} or more: {name}")
+            panel.fill_between(days, low[level], high[level], color=colour, alpha=0.13, lw=0)
+        panel.set(title=title, xlabel="day", ylim=(0, None if score == "issued" else 1))
     shared_legend(figure)
     reading = (
         "The hit rate is the share of the due warnings that were issued, and the false-alarm ratio the share of "
@@ -40,17 +41,17 @@ def _levels(products: Products) -> Picture:
     return Picture.of(figure, "Warning levels", reading)
 
 
-def _chances(products: Products) -> Picture:
+def _chances(products: Products, scores: IntervalScores) -> Picture:
     figure, (reliability, skill) = panels(2, height=3.4)
-    chance, _, _ = _arrays(products.described["reliability"]["chance"])
-    frequency, low, high = _arrays(products.described["reliability"]["frequency"])
+    chance, _, _ = _arrays(scores["chance"])
+    frequency, low, high = _arrays(scores["frequency"])
     reliability.plot([0, 1], [0, 1], color="#888888", lw=0.8)
     reliability.plot(chance, frequency, ".-", color="#D55E00")
     reliability.fill_between(chance, low, high, color="#D55E00", alpha=0.13, lw=0)
     reliability.set(
         title="Reliability of a hot day's chance, all days", xlabel="chance", ylabel="observed frequency"
     )
-    for name, by_day in products.described["skill"].items():
+    for name, by_day in products.metadata.skill.items():
         value, _, _ = _arrays(by_day)
         if np.isfinite(value).any():
             skill.plot(np.arange(1, len(value) + 1), value, ".-", label=name.replace("_", " "))
@@ -64,9 +65,10 @@ def _chances(products: Products) -> Picture:
 
 
 def warning_pictures(products: Products) -> Iterator[Picture]:
-    if "level_scores" in products.described:
-        yield _chances(products)
-        yield _levels(products)
+    level_scores, reliability = products.metadata.level_scores, products.metadata.reliability
+    if level_scores and reliability:
+        yield _chances(products, reliability)
+        yield _levels(products, level_scores)
 
 
 def _percent(value: float | None) -> str:
@@ -74,7 +76,7 @@ def _percent(value: float | None) -> str:
 
 
 def warning_tables(products: Products) -> Iterator[dict[str, Any]]:
-    if scores := products.described.get("level_scores"):
+    if scores := products.metadata.level_scores:
         columns = {
             "issued": "Issued",
             "due": "Due",
@@ -83,11 +85,11 @@ def warning_tables(products: Products) -> Iterator[dict[str, Any]]:
         }
         rows = [
             [f"{level + 1}: {name}", *(_percent(scores[score]["value"][level][-1]) for score in columns)]
-            for level, name in enumerate(products.described["level_names"][1:])
+            for level, name in enumerate(products.metadata.level_names[1:])
         ]
         yield {"title": "Warning levels over all days", "head": ["Level", *columns.values()], "rows": rows}
-    if events := products.described.get("long_lasting_skill"):
+    if events := products.metadata.long_lasting_skill:
         head = ["Region", "System", "Starts", "Events", "Brier skill", "From", "To", "Verdict"]
         keys = "region", "system", "cases", "events", "value", "ci_low", "ci_high", "verdict"
-        rows = [["-" if own[key] is None else own[key] for key in keys] for own in events]
+        rows = [["-" if event[key] is None else event[key] for key in keys] for event in map(dict, events)]
         yield {"title": "Long-lasting heatwaves", "head": head, "rows": rows}

@@ -3,7 +3,6 @@ import { drawPlume, drawScores } from "./charts.js";
 import { cityButton } from "./search.js";
 import { byId, dateText, element, fillTable, inUnits, shown } from "./support.js";
 
-const NAMES = { t2m: "temperature", heat_index: "heat index" };
 const daysOf = (forecast) => Array.from({ length: forecast.days }, (_, at) => at + 1);
 const shortTitle = (layer, units) => inUnits(layer.title, units).replace(/^Chance (that the day's (highest )?|of an? )/, "");
 
@@ -25,20 +24,20 @@ export function showPoint(point, forecast, layer, { day, units }) {
   const cell = `${side(point.latitude, "NS")}, ${side(point.longitude, "EW")}`;
   byId("point-title").textContent = point.city ? `${point.city.name}, ${point.city.country} (the cell at ${cell})` : `The cell at ${cell}`;
   const when = point.dates[day - 1] ? dateText(point.dates[day - 1], true) : `day ${day}`;
-  const own = point.products[layer.name];
+  const values = point.products[layer.name];
   byId("point-value").replaceChildren(
     `${inUnits(layer.title, units)}${layer.by_day ? `, ${when}` : ""}: `,
-    element("strong", text(layer.by_day ? own[day - 1] : own, layer.kind)),
+    element("strong", text(layer.by_day ? values[day - 1] : values, layer.kind)),
   );
-  const variable = layer.name.startsWith("heat_index") ? "heat_index" : "t2m";
+  const variable = forecast.variables.find((name) => layer.name.startsWith(`${name}_`)) ?? "t2m";
   const plume = point.plumes[variable];
-  drawPlume(byId("plume"), point, plume, NAMES[variable], units);
+  drawPlume(byId("plume"), point, plume, forecast.variable_titles[variable], units);
   const temperatures = (name, title, values) => ({ name, title, cells: values.map((value) => text(value, "temperature").replace(/ °.$/, "")) });
   const hasThreshold = plume.threshold.some((value) => value !== null);
   const chances = forecast.layers.filter((other) => other.kind === "probability" && other.by_day);
   fillTable(byId("point-table"), point.days, [
-    { name: "warning_level", title: "Warning level", cells: point.products.warning_level.map((level) => String(level ?? "–")) },
-    temperatures("median", `Median ${NAMES[variable]} (°${units})`, point.products[`${variable}_median`]),
+    { name: "warning_level", title: "Warning level", cells: point.products.warning_level.map((level) => String(level ?? "?")) },
+    temperatures("median", `Median ${forecast.variable_titles[variable]} (°${units})`, point.products[`${variable}_median`]),
     temperatures("worst_case", "Worst case", point.products[`${variable}_worst_case`]),
     ...(hasThreshold ? [temperatures("threshold", "Threshold", plume.threshold)] : []),
     temperatures("truth", "Truth", plume.truth),
@@ -51,18 +50,22 @@ export function showPoint(point, forecast, layer, { day, units }) {
   const member = plume.worst_member[day - 1];
   byId("worst").textContent = [
     hasThreshold ? `${plume.threshold_title} is the threshold.` : "",
-    member === null ? "The forecast does not cover this afternoon here." : `The worst case on day ${day} is member ${member}.`,
+    member === null ? "The forecast has no value for this afternoon here." : `The worst case on day ${day} is member ${member}.`,
   ].join(" ").trim();
 }
 
 const people = (count) => (count >= 1e6 ? `${(count / 1e6).toFixed(1)} million` : `${Math.round(count / 1e3)},000`);
 
-export function showCities(found, units, onPick) {
+export function showCities(exposed, units, onPick) {
   const heading = element("h2", "Where the most people face heat");
-  if (!found.cities.length) return byId("cities").replaceChildren(heading, element("p", "No large city is under a warning on this day.", "hint"));
+  const unknown = exposed.unknown_cities ? `The level is not known in ${exposed.unknown_cities} large cities, with ${people(exposed.unknown_people)} people.` : "";
+  if (!exposed.cities.length) {
+    const none = exposed.people === null ? "The forecast has a level for no large city on this day." : `No ${unknown ? "other " : ""}large city is under a warning on this day.`;
+    return byId("cities").replaceChildren(heading, element("p", `${unknown} ${none}`.trim(), "hint"));
+  }
   const [scroll, table, head] = [element("div", "", "scroll"), element("table"), element("tr")];
   head.append(...["City", "People", "Warning", "Likely high"].map((title) => element("th", title)));
-  table.append(head, ...found.cities.map((city) => {
+  table.append(head, ...exposed.cities.map((city) => {
     const [row, name] = [element("tr"), Object.assign(element("th"), { scope: "row" })];
     name.append(cityButton(city.city, city, onPick));
     const cells = [people(city.population), city.level_name, shown(city.t2m_median, "temperature", units)];
@@ -70,23 +73,23 @@ export function showCities(found, units, onPick) {
     return row;
   }));
   scroll.append(table);
-  const total = `${people(found.people)} people live in the ${found.warned_cities} large cities that are under a warning.`;
+  const total = `${people(exposed.people)} people live in the ${exposed.warned_cities} large cities that are under a warning. ${unknown}`.trim();
   return byId("cities").replaceChildren(heading, element("p", total, "hint"), scroll);
 }
 
 export function showRegions(regions, forecast, { start, day }) {
   if (!regions.length) return byId("regions").replaceChildren();
   const [scroll, table] = [element("div", "", "scroll"), element("table")];
-  const rows = regions.filter((own) => own.days.length).map((own) => ({
-    name: own.region,
-    title: own.region,
-    cells: own.days.map((each) => each.level_name),
+  const rows = regions.filter(({ days }) => days.length).map(({ region, days }) => ({
+    name: region,
+    title: region,
+    cells: days.map((each) => each.level_name),
   }));
   fillTable(table, daysOf(forecast), rows, day, forecast.dates[start]);
   scroll.append(table);
-  const events = regions.flatMap((own) => own.long_lasting).map((own) => {
-    const chances = ["ensemble", "classifier", "climatology"].map((system) => `${system} ${shown(own[system], "probability")}`);
-    return element("p", `${own.duration_days}-day heatwave in ${own.region}: ${chances.join(", ")}. ${own.note}`, "hint");
+  const events = regions.flatMap((region) => region.long_lasting).map((event) => {
+    const chances = ["ensemble", "classifier", "climatology"].map((system) => `${system} ${shown(event[system], "probability")}`);
+    return element("p", `${event.duration_days}-day heatwave in ${event.region}: ${chances.join(", ")}. ${event.note}`, "hint");
   });
   return byId("regions").replaceChildren(element("h2", "Warnings by region"), ...(rows.length ? [scroll] : []), ...events);
 }

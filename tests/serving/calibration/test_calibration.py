@@ -61,7 +61,10 @@ def test_calibration_keeps_to_the_batch_size_stores_no_forecast_and_tiles_change
         actual, other = (getattr(ensemble.corrections["t2m"], part) for ensemble in (resumed, expected))
         np.testing.assert_allclose(actual, other, rtol=1e-3, atol=1e-4)
     root = Path(Settings().storage_root)
-    assert {file.relative_to(root).parts[0] for file in root.rglob("*") if file.is_file()} == {"ensemble"}
+    assert {file.relative_to(root).parts[0] for file in root.rglob("*") if file.is_file()} == {
+        "ensemble",
+        "origin.json",
+    }
 
 
 def test_a_region_is_calibrated_on_its_own_cells(tiny):

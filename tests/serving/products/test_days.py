@@ -18,7 +18,7 @@ def test_days_and_nights_are_those_of_each_longitudes_own_calendar(hour, step, s
     start, steps, days = np.datetime64("2026-12-30T00", "ns") + np.timedelta64(hour, "h"), 24 // step, 3
     values = np.random.default_rng(seed).normal(size=(steps * (days + 2), 1, 1, len(LONGITUDES))).astype("f4")
     zones = local_zones(start, LONGITUDES, step)
-    series = Series(values[2 * steps :], 1, steps, zones, values[: 2 * steps])
+    series = Series(values[2 * steps :], np.arange(1, steps * days + 1), steps, zones, values[: 2 * steps])
     highs, lows = (on_dates(by_day(range(days)), zones)[:, 0, 0] for by_day in (series.highs, series.lows))
 
     times = pd.Timestamp(start) + pd.to_timedelta(step * np.arange(1 - 2 * steps, steps * days + 1), "h")
@@ -41,7 +41,9 @@ def test_days_and_nights_are_those_of_each_longitudes_own_calendar(hour, step, s
 def test_a_night_that_is_past_and_unknown_is_not_claimed():
     start = np.datetime64("2026-06-18T00", "ns")
     sydney_and_seville = np.array([151.0, 354.0])
-    lows = Series(np.ones((8, 1, 1, 2), "f4"), 1, 4, local_zones(start, sydney_and_seville, 6)).lows(range(2))
+    lows = Series(
+        np.ones((8, 1, 1, 2), "f4"), np.arange(1, 9), 4, local_zones(start, sydney_and_seville, 6)
+    ).lows(range(2))
     np.testing.assert_array_equal(lows[:, 0, 0], [[np.nan, 1], [1, 1]])
 
 

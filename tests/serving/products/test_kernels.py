@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from earthkit.meteo.extreme import efi
 
+from heatcast.data.climate.climatology import QUANTILE_LEVELS
 from heatcast_serving.products.counting.kernels import (
     Distribution,
     chance_above,
@@ -35,11 +36,14 @@ def test_a_value_at_the_limit_is_not_above_it():
     )
 
 
-def test_the_forecast_index_of_blocks_adds_up_to_earthkits():
-    distribution, values = climate(1)
-    members = np.random.default_rng(0).normal(292, 4, (1, 9, 7, 90)).astype("f4")
-    summed = summed_forecast_index(distribution, members[:, :4]) + summed_forecast_index(
-        distribution, members[:, 4:]
-    )
-    expected = efi(values[0].reshape(40, -1), members[0].reshape(9, -1))
-    np.testing.assert_allclose(summed.ravel() / 9, expected, atol=2e-3)
+@pytest.mark.parametrize("deviations", [-3, -1, 0, 0.5, 2, 3])
+def test_the_forecast_index_is_earthkits_on_101_percentiles(deviations):
+    rng = np.random.default_rng(0)
+    record = rng.normal(size=(1980, 1, 200))  # as many values as ECMWF's model climate has
+    anomalies = np.quantile(record, QUANTILE_LEVELS, axis=0).astype("f4")
+    distribution = Distribution(np.zeros((1, 1, 200), "f4"), np.ones((1, 1, 200), "f4"), anomalies)
+    members = rng.normal(deviations, 0.3, (1, 50, 1, 200)).astype("f4")
+    summed = sum(summed_forecast_index(distribution, block) for block in (members[:, :20], members[:, 20:]))
+    expected = efi(np.percentile(record[:, 0], np.arange(101), axis=0), members[0, :, 0])
+    assert summed.mean() / 50 == pytest.approx(expected.mean(), abs=0.015)
+    np.testing.assert_allclose(summed.ravel() / 50, expected, atol=0.05)

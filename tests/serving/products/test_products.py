@@ -18,16 +18,18 @@ from heatcast.sphere import tiles
 from heatcast.sphere.regions import Region
 from heatcast.tensors import save_arrays
 from heatcast.times import hours
-from heatcast.verify.pointwise import extreme_forecast_index
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.location import stored_forecast
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.products.counting.chances import warning_levels
-from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.counts import counted
+from heatcast_serving.products.counting.kernels import summed_forecast_index
 from heatcast_serving.products.counting.local_climate import LocalClimate
+from heatcast_serving.products.counting.member_days import Days
 from heatcast_serving.products.counting.reduction import reduce_members
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.layers import PLUME_LEVELS, ProductSet
+from heatcast_serving.products.definitions.metadata import RegionPlace
 from heatcast_serving.products.delivery.export import exported
 from heatcast_serving.products.making.stage import HeatCounts, products
 from heatcast_serving.products.stored.reading import Products
@@ -87,9 +89,9 @@ def test_probabilities_are_counts_of_members_and_the_same_in_summary_mode(job):
         )
     )
     xr.testing.assert_allclose(summary.dataset, stored.dataset)
-    assert summary.described == stored.described
+    assert summary.metadata == stored.metadata
     assert stored.skill("hot_night", 1)["value"] > 0
-    assert any(record["ensemble"] for record in stored.described["long_lasting"])
+    assert any(record.ensemble for record in stored.metadata.long_lasting)
 
 
 def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
@@ -136,7 +138,7 @@ def test_a_southern_heatwave_across_new_year_by_hand(tmp_path):
         1,
     ]
     unverified = Products(products_of(job, ProductsConfig()))
-    assert "no dewpoint (d2m)" in unverified.described["unavailable"]["heat_index"]
+    assert "no dewpoint (d2m)" in unverified.metadata.unavailable["heat_index"]
     assert unverified.skill("heatwave", 1)["verdict"] == "not verified"
 
 
@@ -171,7 +173,7 @@ def as_summary(job):
 
 def assert_same_products(actual, expected):
     xr.testing.assert_allclose(actual.dataset, expected.dataset, atol=1e-6)
-    assert actual.described == expected.described
+    assert actual.metadata == expected.metadata
 
 
 def test_the_budget_changes_no_product(job, new_storage, monkeypatch):
@@ -200,14 +202,20 @@ def test_quantiles_are_exact_beside_a_wild_member_and_a_dropped_one(job, block, 
         members[4:, 0] = np.nan
     layers = reduced_from(values, job, block=block, holds_highs=holds_highs)
 
-    highs = values["t2m"][:, 1:].reshape(3, 2, 40, 12, 24).max(axis=1)
-    plume = np.quantile(highs, PLUME_LEVELS, axis=1, method="inverted_cdf")
-    np.testing.assert_array_equal(layers["t2m_plume"], plume.swapaxes(0, 1))
+    by_day = values["t2m"].reshape(3, 2, 41, 12, 24).max(axis=1)
     np.testing.assert_array_equal(layers["t2m_worst_member"], 3)
-    np.testing.assert_array_equal(layers["t2m_above_308.15"], (highs > 308.15).mean(axis=1).astype("f4"))
-    climate = job.record.climate("t2m_daily_max").distribution(job.starts[0] + hours([24, 48, 72]))
-    index = extreme_forecast_index(np.moveaxis(highs, 1, -1), np.moveaxis(climate, 1, -1))
-    np.testing.assert_allclose(layers["t2m_efi"], index, atol=1e-5)
+    climate = LocalClimate(
+        ProductSet.of(job, ProductsConfig(days="lead")), job.grid, job.record, job.starts[0], range(12)
+    )
+    for day, highs in enumerate([by_day[0], by_day[1], by_day[2, 1:]]):
+        np.testing.assert_array_equal(layers["t2m_members"][day], len(highs))
+        plume = np.quantile(highs, PLUME_LEVELS, axis=0, method="inverted_cdf")
+        np.testing.assert_array_equal(layers["t2m_plume"][day], plume)
+        np.testing.assert_array_equal(
+            layers["t2m_above_308.15"][day], (highs > 308.15).mean(axis=0).astype("f4")
+        )
+        summed = summed_forecast_index(climate.usual_highs["t2m"], np.stack([highs] * 3))
+        np.testing.assert_allclose(layers["t2m_efi"][day], summed[day] / len(highs), atol=1e-5)
 
 
 def test_reading_the_highs_day_by_day_changes_no_local_day(job):
@@ -235,17 +243,18 @@ def test_published_chances_are_calibrated_and_the_levels_are_verified(job):
         (mask * weights).sum(axis=(0, 2, 3)) for mask in (is_hot & (level > 0), level > 0, is_hot)
     )
     scores = {
-        name: np.array(score["value"][0][:-1], float)
-        for name, score in by_lead.described["level_scores"].items()
+        name: np.array(score["value"][0][:-1], float) for name, score in by_lead.metadata.level_scores.items()
     }
     assert hits.any()
     np.testing.assert_allclose(scores["hit_rate"], hits / due, atol=1e-4)
     with np.errstate(invalid="ignore"):  # a day without warnings has no ratio
         np.testing.assert_allclose(scores["false_alarm_ratio"], 1 - hits / issued, atol=1e-4)
 
-    records, (skill,) = stored.described["long_lasting"], stored.described["long_lasting_skill"]
-    chance, observed = (np.array([record[key] for record in records]) for key in ("ensemble", "observed"))
-    assert skill["value"] == pytest.approx(
+    records, (skill,) = stored.metadata.long_lasting, stored.metadata.long_lasting_skill
+    chance, observed = (
+        np.array([getattr(record, key) for record in records]) for key in ("ensemble", "observed")
+    )
+    assert skill.value == pytest.approx(
         1 - np.sum((chance - observed) ** 2) / np.sum((0.3 - observed) ** 2), abs=1e-4
     )
 
@@ -314,7 +323,7 @@ def test_the_counts_that_an_earlier_summary_saved_still_give_products(job, tmp_p
             continue
         within_a_bin = {"plume": 0.3, "median": 0.3, "efi": 0.08}.get(name.rsplit("_")[-1], 1e-6)
         np.testing.assert_allclose(stored.values(name, 0), exact.values(name, 0), atol=within_a_bin)
-    assert stored.described["long_lasting"][0]["ensemble"] == 0.25
+    assert stored.metadata.long_lasting[0].ensemble == 0.25
 
 
 def test_a_fine_grid_is_packed_and_exported_by_bands(job, new_storage, monkeypatch):
@@ -351,5 +360,7 @@ def test_a_regions_cells_are_read_as_earlier_releases_listed_them(job):
     stored = Products(products_of(job))
     share = stored.region_share(NAMES[0])
     np.testing.assert_allclose(share, REGIONS[0].fraction(job.grid), atol=1e-4)
-    stored.described["regions"]["old"] = {"cells": np.flatnonzero(share), "shares": share[share > 0]}
+    stored.metadata.regions["old"] = RegionPlace(
+        cells=np.flatnonzero(share).tolist(), shares=share[share > 0]
+    )
     np.testing.assert_array_equal(stored.region_share("old"), share)

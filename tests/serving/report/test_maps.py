@@ -19,7 +19,7 @@ def maps(tiny, monkeypatch):
 
 
 def test_tiles_join_into_every_third_cell_of_the_mean(maps):
-    members = maps.forecast["t2m"]
+    members = maps.dataset["t2m"]
     expected = members[1, 2].mean("realization")
     shown = expected.sel(
         latitude=list(maps.sampled.grid.latitude), longitude=list(maps.sampled.grid.longitude)
@@ -31,8 +31,8 @@ def test_tiles_join_into_every_third_cell_of_the_mean(maps):
 def test_the_case_is_the_largest_anomaly_on_warm_land(maps):
     record, excesses = maps.forecast.record, []
     land = record.land()[::3, ::3] > 0.5
-    for start in maps.request.starts:  # a forecast of three days is one spell
-        times = start + hours(maps.request.lead_hours)
+    for start in maps.forecast.starts:  # a forecast of three days is one spell
+        times = start + hours(maps.forecast.lead_hours)
         normal = record.climate("t2m").mean(times).mean(axis=0)[::3, ::3]
         anomaly = record.observed("t2m", times).mean(axis=0)[::3, ::3] - normal
         excesses.append(np.where(land & (normal >= np.median(normal[land])), anomaly, -np.inf))

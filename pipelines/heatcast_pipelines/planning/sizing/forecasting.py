@@ -9,6 +9,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.config import chosen
 from heatcast.data.canonical.derived import ingredients
+from heatcast.heat.variables import warned_of
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import hours
@@ -30,7 +31,6 @@ from heatcast_serving.engine.request import cropped, lead_hours_of
 from heatcast_serving.engine.scratch import waves
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours, starts_in
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.counting.counts import HEAT_VARIABLES
 from heatcast_serving.products.definitions.layers import ProductSet
 from heatcast_serving.products.stored.sizes import division, saved_layers_bytes
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
@@ -105,7 +105,7 @@ class Forecasting:
 
     @property
     def product_set(self) -> ProductSet:
-        variables = tuple(name for name in HEAT_VARIABLES if name in self.variables)
+        variables = warned_of(self.variables)
         days, has_chances = self.config.days, self.is_calibrated and self.experiment.calibration.chances
         return ProductSet(self.experiment.products, variables, days, self.leads // days, has_chances)
 

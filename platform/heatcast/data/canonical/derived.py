@@ -11,8 +11,8 @@ import numpy as np
 from heatcast.arrays import ArrayOrTensor, library_of
 from heatcast.data.canonical import variables
 from heatcast.data.canonical.units import GRAVITY
-from heatcast.heat.indices import heat_index, wet_bulb
 from heatcast.heat.peaks import estimated_peak
+from heatcast.heat.variables import DERIVED_HEAT
 
 _DAILY = re.compile(r"(?P<base>.+)_daily_(?P<statistic>mean|min|max|peak)")
 _TOP_OF_MOISTURE_HPA = 300
@@ -57,11 +57,11 @@ def derivation(name: str, held: Collection[str]) -> Derivation | None:
     """How to make a variable from those that are held, or from others derived from them. None if there is no way."""
     recipe: Derivation | None = {
         "tau300_700": Derivation(("z300", "z700"), operator.sub),
-        "heat_index": Derivation(("t2m", "d2m"), heat_index),
-        "wet_bulb": Derivation(("t2m", "d2m", "sp") if "sp" in held else ("t2m", "d2m"), wet_bulb),
         "si10": Derivation(("u10", "v10"), _speed),
     }.get(name)
-    if name == "ivt":
+    if (heat := DERIVED_HEAT.get(name)) and heat.formula:
+        recipe = Derivation(heat.inputs_among(held), heat.formula)
+    elif name == "ivt":
         levels = sorted({level for other in held if (level := variables.lookup(other)[1])})
         complete = [
             p

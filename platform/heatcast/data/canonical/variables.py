@@ -5,6 +5,8 @@
 import re
 from dataclasses import dataclass, replace
 
+from heatcast.heat.variables import DERIVED_HEAT
+
 _UNBOUNDED = (-float("inf"), float("inf"))
 _SURFACE_KELVIN = (150.0, 350.0)
 
@@ -50,8 +52,7 @@ _TABLE = [
     Variable("q", "specific humidity", "kg kg-1", "specific_humidity hus shum", (-0.01, 0.1), on_levels=True, non_negative=True),
     Variable("pv", "potential vorticity", "K m2 kg-1 s-1", "potential_vorticity ertel_potential_vorticity", on_levels=True),
     Variable("tau300_700", "300 to 700 hPa thickness", "m2 s-2"),
-    Variable("heat_index", "heat index", "K"),
-    Variable("wet_bulb", "2 m wet-bulb temperature", "K"),
+    *(Variable(heat.name, heat.long_name, "K") for heat in DERIVED_HEAT.values()),
     Variable("si10", "10 m wind speed", "m s-1", "10si 10m_wind_speed sfcwind", non_negative=True),
     Variable("ivt", "integrated vapour transport", "kg m-1 s-1", "integrated_vapor_transport", non_negative=True),
 ]

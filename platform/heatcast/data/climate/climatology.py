@@ -21,6 +21,7 @@ QUANTILE_LEVELS = (np.arange(40) + 0.5) / 40
 _YEAR_BINS = 365
 _WEATHER_MEMORY_DAYS = 5.0
 _YEARS_FOR_EMPIRICAL_THRESHOLDS = 10
+_LEAST_SHARE_OF_TIMES = 0.5  # at which a cell must have a value, to get a climate
 _MONTH_BINS, _POOLED_BINS = 128, 256
 WITHOUT_GRID = ("hours", "covered_days", "percentiles", "trend_middle_year")
 
@@ -152,6 +153,12 @@ class Climate:
         years = (years_since_2000(times) - self.trend_middle_year).astype(np.float32)
         return mean + np.multiply.outer(years, self.trend[0]), std * self.trend[1]
 
+    def month_centre_and_spread(self, month: int, hour: int) -> tuple[Array, Array]:
+        """The mean and the standard deviation of a month's values at one time of day. Months count from 0."""
+        days = np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + hour
+        means = self.mean(days)
+        return means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(self.std(days) ** 2, axis=0))
+
     def typical_std(self) -> Array:
         return np.asarray(np.sqrt(np.asarray(self.typical_variance).mean(axis=0)))
 
@@ -185,25 +192,47 @@ def grid_ndim(file: ArrayFile) -> int:
     return len(file.entries["typical_variance"].shape) - 1
 
 
+class _LeastSquares:
+    """The sums behind the harmonics of one time of day. A cell's missing values are left out of its own."""
+
+    def __init__(self, terms: int) -> None:
+        self._gram = np.zeros((terms, terms))
+        self._moments = np.zeros(())  # (term, *grid)
+        self._gram_of_gaps: Array | None = None  # (term, term, *grid)
+
+    def add(self, basis: Array, values: Array) -> None:
+        self._gram += basis.T @ basis
+        if (is_missing := np.isnan(values)).any():
+            lacking = np.tensordot(basis[:, :, None] * basis[:, None], is_missing, axes=(0, 0))
+            self._gram_of_gaps = lacking if self._gram_of_gaps is None else self._gram_of_gaps + lacking
+            values = np.where(is_missing, 0, values)
+        self._moments = self._moments + np.tensordot(basis.T, values, axes=1)
+
+    def solved(self, penalty: Array) -> tuple[Array, Array]:
+        """The terms (term, *grid), and the plain mean. Both are NaN where too few values are left."""
+        terms = np.tensordot(np.linalg.inv(self._gram + penalty), self._moments, axes=1)
+        counts = np.full(terms.shape[1:], self._gram[0, 0])
+        if self._gram_of_gaps is not None:
+            counts -= self._gram_of_gaps[0, 0]
+            is_fitted = counts >= _LEAST_SHARE_OF_TIMES * self._gram[0, 0]
+            has_gaps = is_fitted & (counts < self._gram[0, 0])
+            grams = self._gram + penalty - np.moveaxis(self._gram_of_gaps[:, :, has_gaps], -1, 0)
+            terms[:, has_gaps] = np.linalg.solve(grams, self._moments[:, has_gaps].T[..., None])[..., 0].T
+            terms[:, ~is_fitted] = counts[~is_fitted] = np.nan
+        return terms.astype(np.float32), (self._moments[0] * (1 / counts)).astype(np.float32)
+
+
 def _fit_terms(blocks: Iterator[tuple[Array, Array]], hours: Array, penalty: Array) -> tuple[Array, Array]:
     """Penalised least squares for each time of day: terms (hour, term, *grid), and plain means (hour, *grid)."""
-    gram = np.zeros((len(hours), *penalty.shape))
-    moments: Array | None = None  # (hour, term, *grid)
+    fits = [_LeastSquares(len(penalty)) for _ in hours]
     for times, values in blocks:
-        if moments is None:
-            moments = np.zeros((len(hours), len(penalty), *values.shape[1:]))
         basis = _basis(year_fraction(times), len(penalty) // 2)
-        for index, hour in enumerate(hours):
+        for fit, hour in zip(fits, hours, strict=True):
             at = hour_of_day(times) == hour
             if at.any():
-                gram[index] += basis[at].T @ basis[at]
-                moments[index] += np.tensordot(basis[at].T, values if at.all() else values[at], axes=1)
-    assert moments is not None
-    terms = np.empty(moments.shape, dtype=np.float32)
-    for index in range(len(hours)):
-        terms[index] = np.tensordot(np.linalg.inv(gram[index] + penalty), moments[index], axes=1)
-    means = np.einsum("h...,h->h...", moments[:, 0], 1 / gram[:, 0, 0])
-    return terms, means.astype(np.float32)
+                fit.add(basis[at], values if at.all() else values[at])
+    terms, means = zip(*(fit.solved(penalty) for fit in fits), strict=True)
+    return np.stack(terms), np.stack(means)
 
 
 def fit_harmonics(read: Reader, times: Array, harmonics: int) -> Climate:
@@ -245,13 +274,6 @@ def _out_of_sample_widening(times: Array, harmonics: int) -> float:
     return float(np.sqrt((1 + share) / (1 - share)))
 
 
-def _month_centre_and_spread(climate: Climate, month: int, hour: int) -> tuple[Array, Array]:
-    """The mean and the standard deviation of a month's values at one time of day, by the harmonics."""
-    days = np.datetime64(f"2001-{month + 1:02d}-01", "h") + 24 * np.arange(1, 30, 4) + hour
-    means = climate.mean(days)
-    return means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(climate.std(days) ** 2, axis=0))
-
-
 def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[float, ...]) -> Climate:
     """Thresholds and the anomaly distribution, in one more pass. A long record gets its trend too, in another.
 
@@ -273,15 +295,19 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
                 pooled.add((values - climate.mean(at)) / climate.std(at))
             years = min(len(np.unique(year_of(month_times))), len(month_times) / 28)
             trust[month, index] = min(1.0, years / _YEARS_FOR_EMPIRICAL_THRESHOLDS)
-            thresholds[:, month, index] = trust[month, index] * histogram.quantiles(levels)
+            thresholds[:, month, index] = histogram.quantiles(levels)
 
     widening = _out_of_sample_widening(times, term_count // 2)
     quantiles = pooled.quantiles(np.concatenate([levels, QUANTILE_LEVELS]))
     quantiles *= widening
     standardised, distribution = quantiles[: len(levels)], quantiles[len(levels) :]
     for month, index in np.ndindex(trust.shape):
-        centre, spread = _month_centre_and_spread(climate, month, int(climate.hours[index]))
-        thresholds[:, month, index] += (1 - trust[month, index]) * (centre + spread * standardised)
+        centre, spread = climate.month_centre_and_spread(month, int(climate.hours[index]))
+        counted, smooth = thresholds[:, month, index], centre + spread * standardised
+        blended = trust[month, index] * counted + (1 - trust[month, index]) * smooth
+        thresholds[:, month, index] = np.where(
+            np.isnan(counted), smooth, blended
+        )  # a cell may lack the month
     if is_long_enough(times):
         trend = fit_trend(((at, values - climate.mean(at)) for at, values in read(times)), times)
         fields = np.stack([trend.per_year, trend.spread_left])

@@ -30,7 +30,7 @@ def fit_trend(anomalies: Iterator[tuple[Array, Array]], times: Array) -> Trend:
     middle = years_since_2000(times).mean()
     years_squared, products, squares = 0.0, np.zeros(()), np.zeros(())
     for at, values in anomalies:
-        years = years_since_2000(at) - middle
+        years, values = years_since_2000(at) - middle, np.nan_to_num(values)  # a gap counts as normal
         years_squared += years @ years
         products = products + np.tensordot(years, values, axes=1)
         squares = squares + np.square(values).sum(axis=0, dtype=np.float64)

@@ -14,7 +14,7 @@ from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.data.canonical import variables
 from heatcast.data.canonical.derived import ingredients
-from heatcast.data.feeds.cycles import published_cycles
+from heatcast.data.feeds.cycles import cycle_before, published_cycles
 from heatcast.data.feeds.messages import Wanted
 from heatcast.data.feeds.parameters import offered
 from heatcast.data.feeds.providers import CYCLE_HOURS, Feed
@@ -126,18 +126,47 @@ def initial_state(reader: Reader, needs: RequiredInputs, cycle: datetime | None)
                 f"--start, or try again later. {' '.join(reader.problems[-1:])}".strip()
             )
         reader.download(places)
-        _write(state, reader, needs, fields, places)
+        _write(state.uri, reader, needs, needs.cycles_by_time(start), places)
 
     stage.run(build, f"{feed.name} analyses")
     return state
 
 
+def recent_analyses(reader: Reader, grid: LatLonGrid, start: datetime, days: int) -> str | None:
+    """A source of the temperature in the cycles of so many days up to a start, or None if the host has no whole day.
+
+    Hosts keep only a few days. The dewpoint comes too, if all those cycles have it.
+    """
+    newest = cycle_before(start)
+    cycles = [newest - timedelta(hours=hours) for hours in range(24 * days, -1, -CYCLE_HOURS)]
+    places = reader.locate(Wanted(name, cycle) for cycle in cycles for name in ("t2m", "d2m"))
+    held = [cycle for cycle in cycles if Wanted("t2m", cycle) in places]
+    if not any(
+        set(cycles[at : at + _CYCLES_A_DAY]) <= set(held) for at in range(len(cycles) + 1 - _CYCLES_A_DAY)
+    ):
+        return None
+    names = tuple(name for name in ("t2m", "d2m") if all(Wanted(name, cycle) in places for cycle in held))
+    needs = RequiredInputs(names, grid, CYCLE_HOURS, 24 * days)
+    stage = Stage.keyed("analyses", reader.feed.name, reader.feed.root, needs, held)
+
+    def build() -> None:
+        reader.download({wanted: place for wanted, place in places.items() if wanted.variable in names})
+        _write(f"{stage.uri}/analyses.zarr", reader, needs, {cycle: [cycle] for cycle in held}, places)
+
+    stage.run(build, f"{reader.feed.name}, the days before")
+    return f"{stage.uri}/analyses.zarr"
+
+
 def _write(
-    state: State, reader: Reader, needs: RequiredInputs, fields: list[str], places: dict[Wanted, Place]
+    uri: str,
+    reader: Reader,
+    needs: RequiredInputs,
+    by_time: dict[datetime, list[datetime]],
+    places: dict[Wanted, Place],
 ) -> None:
-    by_time, feed = needs.cycles_by_time(state.start), reader.feed
+    feed, fields = reader.feed, needs.fields_of(reader.feed)
     coords = {"time": np.array(list(by_time), dtype="datetime64[ns]"), **needs.grid.coords}
-    store = storage.zarr_store(state.uri, read_only=False)
+    store = storage.zarr_store(uri, read_only=False)
     attrs = {"data_kind": f"analyses of {feed.title}", "credit": feed.credit}
     xr.Dataset(coords=coords, attrs=attrs).to_zarr(store, mode="w", zarr_format=2, consolidated=False)
     group = zarr.open_group(store, mode="r+", zarr_format=2)

@@ -4,6 +4,7 @@ from datetime import date
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
+from pydantic.json_schema import SkipJsonSchema
 
 from heatcast.config import Auto, Config, added, chosen
 from heatcast.data.prepared.splits import Period, Splits
@@ -38,6 +39,9 @@ class DataConfig(Config):
     daily: Names = ()  # statistics of targets over 24 hours that get a climate too, such as t2m_daily_max
     derived: Names = added(())  # made from the other variables, even where a daily source holds them
     skip_absent: bool = False
+    # Planning sets these two for an outlook's climate. Nothing is trained on a store with gaps.
+    has_gaps: SkipJsonSchema[bool] = added(False)  # a time is then usable if any cell has a value
+    t2m_is_tasmax: SkipJsonSchema[bool] = added(False)
     period: Period | None = None
     step_hours: PositiveInt | Auto = "auto"
     daily_mean: bool = False

@@ -14,10 +14,11 @@ from heatcast.data.canonical.derived import Derivation, derivation, ingredients
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.source import Source
 from heatcast.errors import UserError
+from heatcast.heat.variables import DERIVED_HEAT
 from heatcast.runtime.settings import Settings
 from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
 
-_POINTWISE_DERIVED = ("tau300_700", "heat_index", "wet_bulb", "si10", "ivt")
+_POINTWISE_DERIVED = ("tau300_700", *DERIVED_HEAT, "si10", "ivt")
 
 
 def read_limit_bytes() -> int:
@@ -55,7 +56,9 @@ def standard_times(times: Array) -> Array:
 
 class Analysis:
     def __init__(self, source: Source, recipe: DataConfig) -> None:
-        source = source.as_analysis(by_date=recipe.daily_mean)
+        source = (
+            source.daily_highs() if recipe.t2m_is_tasmax else source.as_analysis(by_date=recipe.daily_mean)
+        )
         source.refuse_if_faulty((*recipe.variables, *recipe.static))
         if len(source.coords.get(MEMBER, [0])) > 1:
             raise UserError("The source holds several members. Training and truth need one: select it first.")

@@ -122,7 +122,7 @@ def _fit_tile(job: _Job, tile: _Tile) -> dict[str, float]:
             climate = fit_harmonics(lambda at: sums.watching(read(at)), times, store.recipe.harmonics)
             shares = sums.shares(climate, times)
         climate.save(job.tile_uri("harmonics", tile))
-        mean_variance = np.mean(climate.typical_variance, dtype=np.float64)
+        mean_variance = np.mean(np.nan_to_num(climate.typical_variance), dtype=np.float64)
         return shares | {"typical_variance": float(mean_variance) * len(tile.rows) / grid.shape[0]}
 
     return dict(once(job.journal, f"harmonics-{tile}", fit))
@@ -143,7 +143,7 @@ class _MomentSums:
         last_time, last_field = None, np.empty(0)
         for times, values in blocks:
             for time, field in zip(times, values, strict=True):
-                cells = field.ravel().astype(np.float64)
+                cells = np.nan_to_num(field.ravel().astype(np.float64))
                 self._mean += self._weights @ cells
                 self._square += self._weights @ cells**2
                 self._times += 1
@@ -156,7 +156,7 @@ class _MomentSums:
     def shares(self, climate: Climate, times: Array) -> dict[str, float]:
         """Before its floor, the typical variance is the mean squared anomaly at each time of day."""
         _, counts = np.unique(hour_of_day(times), return_counts=True)
-        by_hour = np.reshape(climate.typical_variance, (len(counts), -1)) @ self._weights
+        by_hour = np.nan_to_num(climate.typical_variance).reshape(len(counts), -1) @ self._weights
         return {
             "mean": float(self._mean / self._times),
             "square": float(self._square / self._times),

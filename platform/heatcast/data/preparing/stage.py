@@ -32,6 +32,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid, remapper
 from heatcast.times import label
 
+NO_CLIMATE = "none"  # as `climate_uri`, for a few days that need none
 _IN_RELEASED_KEYS = 1  # never changes: raise the number in result_versions.py instead
 _TIME_ATTRIBUTES = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
@@ -210,14 +211,14 @@ def _write_block(job: _Job, block: range) -> dict[str, list[int]]:
     writers = {side: ShardWriter(store.shards(side), block.start) for side in sides}
     remaps = {side: remapper(analysis.grid, job.grid(side)) for side in sides}
     unusable: dict[str, list[int]] = {}
-    steps = job.sizes.read_steps
+    steps, is_unusable = job.sizes.read_steps, np.all if job.spec.recipe.has_gaps else np.any
     for start in block[::steps]:
         times = analysis.times[start : min(start + steps, block.stop)]
         for name, fields in analysis.stream(job.spec.recipe.variables, times):
             for side, names in sides.items():
                 if name in names:
                     writers[side].add(name, remaps[side](fields))
-            for offset in np.flatnonzero(np.isnan(fields).any(axis=(1, 2))).tolist():
+            for offset in np.flatnonzero(is_unusable(np.isnan(fields), axis=(1, 2))).tolist():
                 unusable.setdefault(name, []).append(start + offset)
     for writer in writers.values():
         writer.finish()

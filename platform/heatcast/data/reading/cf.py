@@ -44,10 +44,13 @@ def pieces_of(dataset: xr.Dataset, origin: str, overrides: Overrides) -> Iterato
         if not is_known and not cf_space.has_place(data):
             continue
         try:
-            key = (data.dims, data.encoding.get("coordinates"))
-            if key not in shared:
-                shared[key] = _axes(data, dataset)
-            yield from list(_split(data, shared[key], dataset, origin, overrides))
+            pieces: list[Piece | LeftOut] = []
+            for number, part in enumerate(_members_apart_if_lagged(data)):
+                key = (data.dims, data.encoding.get("coordinates"), number)
+                if key not in shared:
+                    shared[key] = _axes(part, dataset)
+                pieces += _split(part, shared[key], dataset, origin, overrides)
+            yield from pieces
         except UserError as error:
             yield LeftOut(expected, name, origin, str(error))
 
@@ -100,18 +103,36 @@ def _within_valid_range(timing: Timing, dataset: xr.Dataset) -> Array:
     )
 
 
+def _is_member(coord: xr.DataArray) -> bool:
+    return (
+        str(coord.name).lower() in _MEMBER_NAMES.split() or coord.attrs.get("standard_name") == "realization"
+    )
+
+
+def _members_apart_if_lagged(data: xr.DataArray) -> list[xr.DataArray]:
+    """Where each member has a start of its own, each becomes a variable with a single start."""
+    for dim in (dim for dim in data.dims if _is_member(data[dim])):
+        times = [coord for coord in time_roles.time_coordinates(data) if dim in coord.dims]
+        if times and (
+            dim != "sample" or len(time_roles.time_coordinates(data)) > len(times)
+        ):  # or it counts cases
+            labelled = data.assign_coords({dim: data[dim]})
+            return [
+                labelled.isel({dim: [at]}).assign_coords(
+                    {coord.name: coord.variable.isel({dim: at}) for coord in times}
+                )
+                for at in range(data.sizes[dim])
+            ]
+    return [data]
+
+
 def _members(data: xr.DataArray, time_dims: tuple[str, ...]) -> tuple[str | None, Array | None]:
     """The dimension of the members, if there is one, and their labels."""
-
-    def is_member(name: object) -> bool:
-        standard_name = data[name].attrs.get("standard_name")
-        return str(name).lower() in _MEMBER_NAMES.split() or standard_name == "realization"
-
     for dim in data.dims:
-        if dim not in time_dims and is_member(dim):
+        if dim not in time_dims and _is_member(data[dim]):
             return str(dim), data[dim].values
-    for name, coord in data.coords.items():
-        if coord.ndim <= 1 and is_member(name) and not set(coord.dims) & set(time_dims):
+    for coord in data.coords.values():
+        if coord.ndim <= 1 and _is_member(coord) and not set(coord.dims) & set(time_dims):
             return (str(coord.dims[0]) if coord.ndim else None), np.atleast_1d(coord.values)
     return None, None
 

@@ -80,6 +80,15 @@ class Field(BackendArray):
         """(time, lead): whether some file has a record there."""
         return np.isin(case_keys(self._axes.starts[:, None], self._axes.leads), self._stitched.keys)
 
+    def members_held(self) -> Array:
+        """(time, member): whether some file has a record there."""
+        members = np.zeros(1) if self._axes.members is None else self._axes.members
+        is_held = np.zeros((len(self._axes.starts), len(members)), dtype=bool)
+        for piece in self.pieces:
+            labels = members[:1] if piece.members is None else piece.members
+            is_held |= np.outer(np.isin(self._axes.starts, piece.when.starts), np.isin(members, labels))
+        return is_held
+
     def pieces_near(self, index: Mapping[str, Array]) -> list[Piece]:
         return self._stitched.pieces_near(self.keys(index))
 

@@ -7,6 +7,7 @@ import numpy as np
 from heatcast.arrays import Array
 from heatcast.data.canonical import variables
 from heatcast.data.canonical.units import GRAVITY, standard_height_m
+from heatcast.heat.variables import DERIVED_HEAT
 
 # NetCDF's default fill is 1e37, and CMIP's is 1e20.
 ANY_NUMBER = (-1e19, 1e19)
@@ -16,8 +17,7 @@ _CODES = np.array(
 # For variables that have no bounds as a model's output.
 _IN_FILES = {
     "sst": (200.0, 350.0),
-    "heat_index": (100.0, 900.0),
-    "wet_bulb": (140.0, 350.0),
+    **{name: heat.possible_kelvin for name, heat in DERIVED_HEAT.items()},
     "si10": (-5.0, 200.0),
     "ivt": (-100.0, 9000.0),
     "tau300_700": (0.0, 9e4),

@@ -48,7 +48,7 @@ class _Clock:
         return None if self.coord is None else _stated_role(self.coord)
 
 
-def _time_coordinates(data: xr.DataArray) -> list[xr.DataArray]:
+def time_coordinates(data: xr.DataArray) -> list[xr.DataArray]:
     coords = [
         coord
         for name, coord in data.coords.items()
@@ -73,7 +73,7 @@ def _has_meaning(coord: xr.DataArray) -> bool:
 
 def find_timing(data: xr.DataArray, dataset: xr.Dataset) -> tuple[tuple[str, ...], Timing | None]:
     """The dimensions along which a variable's time changes, and its records in their flattened order."""
-    coords = _time_coordinates(data)
+    coords = time_coordinates(data)
     sizes = {str(dim): size for dim, size in data.sizes.items() if any(dim in coord.dims for coord in coords)}
 
     def each_record(coord: xr.DataArray, values: Array) -> Array:

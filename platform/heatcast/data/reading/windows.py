@@ -19,10 +19,12 @@ from heatcast.data.reading.extremes import DAILY_NAMES, SHORT_NAMES
 from heatcast.data.reading.pieces import Piece, Statistic, by_name, timings_of
 from heatcast.data.reading.stitched import Stitched
 from heatcast.data.reading.timing import NO_TIME, Timing, usual_gap
+from heatcast.sphere.latlon import LatLonGrid, circles_the_globe
 from heatcast.times import DAY, HOUR, positions
 
 _OPERATIONS: dict[Statistic | None, np.ufunc] = {"maximum": np.maximum, "minimum": np.minimum}
 _DAY_SECONDS = 86400
+_AFTERNOON_HOUR = 15
 
 
 def _seconds(length: np.timedelta64 | Array) -> int:
@@ -167,6 +169,16 @@ class TimeWindow:
         ends_at_valid_time = time_of_day is None or any(timing.has_leads for timing in timings)
         overhang = 0 if ends_at_valid_time else _DAY_SECONDS - (time_of_day or 0)
         return cls(statistic, _DAY_SECONDS, overhang, False, time_of_day)
+
+
+def hours_to_its_date(grid: LatLonGrid) -> int:
+    """A window of 24 hours is dated by the afternoon in it: by the date so many hours after it begins.
+
+    That is the afternoon in the middle of a regional grid, and at Greenwich for a global one.
+    """
+    is_round = circles_the_globe(np.array(grid.longitude))
+    middle = 0.0 if is_round else (np.mean(grid.longitude) + 180) % 360 - 180
+    return round(24 - _AFTERNOON_HOUR + float(middle) / 15)
 
 
 def matched(pieces: list[Piece], window: TimeWindow) -> list[Piece]:

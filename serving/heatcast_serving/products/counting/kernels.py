@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from heatcast.arrays import Array
+from heatcast.data.climate.climatology import QUANTILE_LEVELS
 
+_TAIL_DEVIATIONS = np.array([2.6, 3.3, 4.0])  # the last stands for the climate's record
+_TAIL_SLOPE_SAMPLES = 5
 _CELLS_AT_ONCE = 512  # so that the innermost loops stay in the fastest cache
 
 
@@ -74,31 +78,43 @@ def chance_above(climate: Distribution, limit: Array | float) -> Array:
     samples = len(climate.anomalies)
     limits = _flat(np.broadcast_to(limit, climate.mean.shape))[:, None]
     counts = _weights_above(limits, *climate.flat(), np.ones(samples), 0.0)
-    return np.asarray(counts.reshape(climate.mean.shape) / samples)
+    return np.where(np.isnan(climate.mean), np.nan, counts.reshape(climate.mean.shape) / samples)
 
 
-def _index_weights(samples: int) -> Array:
+def _with_tails(anomalies: Array) -> Array:
+    """The climate's values stop at the middle of their outermost shares, so each tail is continued as a normal one."""
+    known = ndtri(QUANTILE_LEVELS)
+    beyond = (_TAIL_DEVIATIONS - known[-1]) / (known[-1] - known[-1 - _TAIL_SLOPE_SAMPLES])
+    upper = anomalies[-1] + np.multiply.outer(beyond, anomalies[-1] - anomalies[-1 - _TAIL_SLOPE_SAMPLES])
+    lower = anomalies[0] + np.multiply.outer(beyond[::-1], anomalies[0] - anomalies[_TAIL_SLOPE_SAMPLES])
+    return np.concatenate([lower, anomalies, upper], dtype=np.float32)
+
+
+def _index_weights() -> Array:
     """The extreme forecast index is 1 less the share of members below each sample, times these weights.
 
     The index is (2 / pi) x the integral of (p - F(p)) / sqrt(p (1 - p)), with F linear between samples.
     """
-    p = np.linspace(0.0, 1.0, samples)
+    upper_tail = np.r_[ndtr(_TAIL_DEVIATIONS[:-1]), 1]
+    p = np.concatenate([1 - upper_tail[::-1], QUANTILE_LEVELS, upper_tail])
     angle = np.arcsin(np.sqrt(p))
     # The integrals of 1 and of p over sqrt(p (1 - p)), between neighbouring samples.
     flat, sloped = np.diff(2 * angle), np.diff(angle - np.sqrt(p * (1 - p)))
-    to_upper = (sloped - p[:-1] * flat) * (samples - 1)
+    to_upper = (sloped - p[:-1] * flat) / np.diff(p)
     to_lower = flat - to_upper
     return np.asarray(2 / np.pi * (np.r_[to_lower, 0] + np.r_[0, to_upper]))
 
 
 def summed_forecast_index(climate: Distribution, members: Array) -> Array:
-    """(day, row, column): the extreme forecast index of (day, member, row, column), times the number of members.
+    """(day, row, column): the extreme forecast index of (day, member, row, column), summed over those with a value.
 
     The index is a mean over members, so the results for blocks of them add up.
     """
-    weights = _index_weights(len(climate.anomalies))
-    below = _weights_above(_flat(members), *climate.flat(), weights, 0.5)
-    return np.asarray(members.shape[1] - below.reshape(climate.mean.shape))
+    continued = climate._replace(anomalies=_with_tails(climate.anomalies))
+    below = _weights_above(_flat(members), *continued.flat(), _index_weights(), 0.5).reshape(
+        climate.mean.shape
+    )
+    return np.where(np.isnan(climate.mean), np.nan, np.isfinite(members).sum(axis=1) - below)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -137,7 +153,9 @@ def pooled_quantile(climate: Distribution, level: float) -> Array:
 
 def warm_up() -> None:
     """Compile the kernels into numba's cache, so that the workers do not all do it at once."""
-    climate = Distribution(*np.ones((3, 2, 2, 2), np.float32))
+    climate = Distribution(
+        np.ones((2, 2, 2)), np.ones((2, 2, 2)), np.ones((len(QUANTILE_LEVELS), 2, 2), np.float32)
+    )
     chance_above(climate, 0.0)
     summed_forecast_index(climate, np.ones((2, 2, 2, 2), np.float32))
     pooled_quantile(climate, 0.5)

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.climate.climatology import Climate
+from heatcast.data.climate.smooth_thresholds import SmoothThreshold
+from heatcast.data.feeds.parameters import HIGHEST
 from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import DAY, hours
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.kernels import Distribution, pooled_quantile
-from heatcast_serving.products.definitions.days import Series, Zone, lead_zones, local_zones
-from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.products.counting.record_days import by_column, first_day_ends
+from heatcast_serving.products.definitions.days import Series, Zone, lead_zones, local_zones, misses_afternoon
+from heatcast_serving.products.definitions.layers import LOWS, MEANS, ProductSet
+from heatcast_serving.stored_forecast import StoredForecast
 
 LEAD_UP_DAYS = ACCLIMATISATION_DAYS + EXCESS_HEAT_DAYS - 1
 DAYS_THROUGH_YEAR = np.arange(0, 365, 15)  # whose climates stand for the whole year
-LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,14 @@ class LocalClimate:
     whole_record: PreparedRecord | None
     start: np.datetime64
     rows: range
+    whole_recent: PreparedRecord | None = None  # knows the days before the start, where the other may not
+
+    @classmethod
+    def of(
+        cls, forecast: StoredForecast, product_set: ProductSet, position: int, rows: range
+    ) -> "LocalClimate":
+        start = forecast.starts[position]
+        return cls(product_set, forecast.grid, forecast.local_record, start, rows, forecast.recent_record)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,60 +50,72 @@ class LocalClimate:
     def zones(self) -> list[Zone]:
         if self.product_set.day_kind != "local":
             return lead_zones(self.product_set.steps_per_day)
-        return local_zones(self.start, np.array(self.grid.longitude), 24 // self.product_set.steps_per_day)
+        return local_zones(self.start, np.array(self.grid.longitude), self.product_set.step_hours)
 
     @cached_property
     def climate(self) -> Callable[[str], Climate]:
         """A daily statistic's climate on this tile."""
+        return cache(self.record.climate)
+
+    @cached_property
+    def record(self) -> PreparedRecord:
         assert self.whole_record is not None
-        return cache(self.whole_record.within(self.rows).climate)
+        return self.whole_record.within(self.rows)
+
+    @property
+    def is_record_alike(self) -> bool:
+        """Whether the record has the forecast's own steps, as it has for a model that learnt from it."""
+        product_set = self.product_set
+        if self.whole_record is None or product_set.uneven_steps or product_set.is_daily:
+            return False
+        is_in_step = self.record.step_at_or_before(np.array([self.start]))[0] == self.start
+        return bool(is_in_step and self.record.step_hours == product_set.step_hours)
 
     def observed(self, variable: str, times: Array) -> Array:
         """(time, row, column), and NaN where it is not known."""
-        if self.whole_record is None:
+        if self.whole_record is None or not self.record.has(variable.partition("_daily_")[0]):
             return np.full((len(times), *self.shape), np.nan, dtype=np.float32)
-        return self.whole_record.within(self.rows).observed(variable, times)
+        return self.record.observed(variable, times)
 
     def step_times(self, steps: Array) -> Array:
-        return np.asarray(self.start + hours(24 // self.product_set.steps_per_day * steps))
+        return np.asarray(self.start + hours(self.product_set.step_hours * steps))
 
     @cached_property
     def _steps_before(self) -> dict[str, Array]:
         """(step, 1, row, column): the record's latest whole steps, for a day or a night that has begun already."""
         earliest = min(zone.night_end for zone in self.zones) - self.product_set.steps_per_day + 1
-        steps = {}
-        for name in self.product_set.variables if earliest <= 0 else ():
-            values = self.observed(name, self.step_times(np.arange(earliest, 1)))
-            lacking = np.flatnonzero(np.isnan(values).any(axis=(1, 2)))
-            steps[name] = values[lacking.max(initial=-1) + 1 :, None]
-        return steps
+        if earliest > 0 or not self.is_record_alike:
+            return {}
+        times = self.step_times(np.arange(earliest, 1))
+        unbroken = times[np.flatnonzero(~self.record.holds(times)).max(initial=-1) + 1 :]
+        return {name: self.observed(name, unbroken)[:, None] for name in self.product_set.variables}
 
     def series(self, variable: str, values: Array, first_lead: int = 0) -> Series:
         """For (lead, member, row, column), from this position among the members' leads on."""
-        first_step = first_lead + 1 - self.product_set.holds_start
-        earlier = self._steps_before.get(variable) if first_lead == 0 and first_step == 1 else None
-        return Series(values, first_step, self.product_set.steps_per_day, self.zones, earlier)
+        product_set, steps = self.product_set, np.array(self.product_set.steps)
+        earlier = self._steps_before.get(variable) if first_lead == 0 and steps[0] == 1 else None
+        if variable == HIGHEST and product_set.day_kind == "local":
+            # A step's maximum counts for the date on which it began, so a warm evening never enters the next day.
+            steps = np.r_[min(steps[0] - 1, 0), steps[:-1]]
+        return Series(
+            values, steps[first_lead:][: len(values)], product_set.steps_per_day, self.zones, earlier
+        )
 
-    def _by_zone(self, at_times: Callable[[Array], Array], ends_of: Callable[[Zone], Array]) -> Array:
-        """(..., row, column): for each zone's columns, the function of the times at which its days end."""
-        by_ends: dict[bytes, list[Zone]] = {}
-        for zone in self.zones:
-            by_ends.setdefault(ends_of(zone).tobytes(), []).append(zone)
-        first, *others = by_ends.values()
-        result = np.array(at_times(ends_of(first[0])))
-        for zones in others:
-            values = at_times(ends_of(zones[0]))
-            for zone in zones:
-                result[..., zone.columns] = values[..., zone.columns]
-        return result
+    def _first_ends(self, record: PreparedRecord, *, is_night: bool = False) -> Array:
+        longitude = np.array(self.grid.longitude)
+        return first_day_ends(record, self.product_set, self.start, self.zones, longitude, is_night=is_night)
 
-    def _on_days(self, at_times: Callable[[Array], Array], statistic: str) -> Array:
-        later_days = self.product_set.steps_per_day * np.arange(self.product_set.days)
+    def on_days(self, at_times: Callable[[Array], Array], statistic: str) -> Array:
+        """A function of the times at which the record gives a daily statistic, on the days of the forecast."""
+        ends = self._first_ends(self.record, is_night=statistic == LOWS)
+        return by_column(at_times, ends, np.arange(self.product_set.days))
 
-        def ends_of(zone: Zone) -> Array:
-            return self.step_times((zone.night_end if statistic == LOWS else zone.day_end) + later_days)
-
-        return self._by_zone(at_times, ends_of)
+    def _on_days_before(self, at_times: Callable[[Array], Array], record: PreparedRecord) -> Array:
+        """The same, on as many days before the forecast as make a heatwave. No hour after the start is looked at."""
+        ends = self._first_ends(record) - DAY
+        if record.step_hours < 24:
+            ends = np.minimum(ends, record.step_at_or_before(np.array([self.start])))
+        return by_column(at_times, ends, np.arange(1 - self.product_set.config.heatwave_days, 1))
 
     def distribution(self, statistic: str, *, with_trend: bool = False) -> Distribution:
         """The climate of a daily statistic on the days of the forecast."""
@@ -103,17 +126,22 @@ class LocalClimate:
                 climate.expected(times) if with_trend else (climate.mean(times), climate.std(times))
             )
 
-        mean, std = self._on_days(moments, statistic)
+        mean, std = self.on_days(moments, statistic)
         return Distribution(mean, std, np.asarray(climate.anomaly_quantiles))
 
     @cached_property
     def usual_highs(self) -> dict[str, Distribution]:
         """For each variable, the climate of the day's highest value."""
-        names = self.product_set.variables if self.product_set.has_climate else ()
+        names = self.product_set.variables_with_climate
         return {name: self.distribution(self.product_set.high_of(name)) for name in names}
 
     def percentile(self, statistic: str, percentile: float) -> Array:
-        return self._on_days(lambda times: self.climate(statistic).threshold(times, percentile), statistic)
+        return self.on_days(self._thresholds(statistic, percentile), statistic)
+
+    @cached_property
+    def _thresholds(self) -> Callable[[str, float], SmoothThreshold]:
+        climate = self.climate
+        return cache(lambda statistic, percentile: SmoothThreshold(climate(statistic), percentile))
 
     @cached_property
     def limits(self) -> dict[str, tuple[str, Array]]:
@@ -133,33 +161,56 @@ class LocalClimate:
     def unusual_night(self) -> Array | float:
         """The low above which a night is both hot and unusual for the place."""
         config = self.product_set.config
-        if not self.product_set.knows_whole_days:
+        if not self.product_set.has_climate_of(LOWS):
             return config.dangerous_night_kelvin
         return np.asarray(
             np.maximum(self.percentile(LOWS, config.heatwave_percentile), config.hot_night_kelvin)
         )
 
     @cached_property
+    def highs_before(self) -> dict[str, Array]:
+        """For each variable, the highs of the last few days before the forecast. They are NaN where not known."""
+        product_set, config = self.product_set, self.product_set.config
+        is_means = product_set.is_daily and config.daily_values == "means"
+        recent_statistic = "mean" if is_means else "peak" if config.estimate_highs else "max"
+        by_variable = {}
+        for name in product_set.variables:
+            highs = np.full((config.heatwave_days, *self.shape), np.nan, dtype=np.float32)
+            sources = (
+                (self.whole_recent, f"{name}_daily_{recent_statistic}"),
+                (self.whole_record, product_set.high_of(name)),
+            )
+            for record, statistic in sources:
+                if record and record.has(name):
+                    observed = self._on_days_before(
+                        partial(record.within(self.rows).observed, statistic), record
+                    )
+                    np.copyto(highs, observed, where=np.isnan(highs))
+            by_variable[name] = highs
+        return by_variable
+
+    @cached_property
     def hot_before(self) -> Array:
-        """Whether each of the last few days before the forecast was hot. One that the record lacks was not."""
-        product_set, config, high = self.product_set, self.product_set.config, self.product_set.high_of("t2m")
-        if not product_set.has_climate:
-            return np.zeros((0, *self.shape), dtype=bool)
-        days_back = product_set.steps_per_day * np.arange(config.heatwave_days)[::-1]
+        """Whether each of those days is known to have been hot."""
+        config, high = self.product_set.config, self.product_set.high_of("t2m")
+        local = self._on_days_before(self._thresholds(high, config.heatwave_percentile), self.record)
+        return np.asarray(self.highs_before["t2m"] > np.maximum(local, config.heatwave_floor_kelvin))
 
-        def was_hot(ends: Array) -> Array:
-            limit = self.climate(high).threshold(ends, config.heatwave_percentile)
-            return np.asarray(self.observed(high, ends) > np.maximum(limit, config.heatwave_floor_kelvin))
-
-        def ends_of(zone: Zone) -> Array:
-            return self.step_times(min(zone.day_end - product_set.steps_per_day, 0) - days_back)
-
-        return self._by_zone(was_hot, ends_of)
+    @cached_property
+    def hidden_afternoons(self) -> Array:
+        """(day, 1, column): where the steps are too far apart to show the high, and no like record makes up for it."""
+        product_set = self.product_set
+        if product_set.is_daily or HIGHEST in product_set.extremes or self.is_record_alike:
+            return np.zeros((1, 1, 1), dtype=bool)
+        lead_hours = product_set.step_hours * np.array(product_set.steps)
+        return misses_afternoon(self.start, np.array(self.grid.longitude), lead_hours, product_set.days)[
+            :, None
+        ]
 
     @cached_property
     def means_before(self) -> Array:
         """Of each 24 hours up to the start. A day that the record lacks is taken as normal."""
-        ends = self.start - DAY * np.arange(LEAD_UP_DAYS)[::-1]
+        ends = self.record.step_at_or_before(self.start - DAY * np.arange(LEAD_UP_DAYS)[::-1])
         # A few days at a time, because each daily mean is made from all its steps.
         groups = np.array_split(ends, min(self.product_set.steps_per_day, len(ends)))
         means = np.concatenate([self.observed(MEANS, group) for group in groups])
@@ -184,11 +235,11 @@ class LocalClimate:
     @cached_property
     def hottest_of_year(self) -> Array:
         """The high that only a twentieth of the year's days pass."""
-        is_mean_too = not self.product_set.has_nights and self.product_set.knows_whole_days
+        is_mean_too = self.product_set.is_daily and self.product_set.knows_whole_days
         return self.annual_p95 if is_mean_too else self._annual_p95(self.product_set.high_of("t2m"))
 
     @cached_property
     def event_normal(self) -> Array:
         """(row, column): the normal temperature over the days of the long-lasting heatwave."""
-        normals = self._on_days(self.climate(MEANS).mean, MEANS)
+        normals = self.on_days(self.climate(MEANS).mean, MEANS)
         return np.asarray(normals[: self.product_set.event_days].mean(axis=0, dtype=np.float64))

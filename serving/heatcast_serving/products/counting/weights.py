@@ -17,6 +17,7 @@ from heatcast.sphere.regions import Region
 from heatcast.sphere.tiles import as_slice, chunk_rows
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.metadata import RegionPlace
 from heatcast_serving.products.stored.layer_store import COMPRESSOR, read_stored
 from heatcast_serving.products.stored.reading import REGION_SHARES
 
@@ -41,15 +42,20 @@ def make_weights(
     uri: str,
     mapper: Mapper,
     products_uri: str | None = None,
-) -> dict[str, Any]:
+) -> dict[str, RegionPlace]:
     """Store the weights at `uri`, and the regions' shares in the products. Returns where each region is found."""
     rows, columns = grid.shape
     # The files are read here, because a worker on another machine may not see them.
     wanted = *config.regions, *(config.event.regions if config.event else ())
     shapes = {region: read_shape(region.geojson) for region in wanted if region.geojson}
     make = partial(_make, grid, record, config, shapes, products_uri)
-    (regions,) = mapper(make, [uri], "regions", memory_bytes=MASK_BYTES_PER_CELL * rows * columns)
-    return regions
+    list(mapper(make, [uri], "regions", memory_bytes=MASK_BYTES_PER_CELL * rows * columns))
+    return {
+        region.name: RegionPlace(
+            position=number, outside_share=0.0 if grid.is_global else region.outside_share(grid)
+        )
+        for number, region in enumerate(config.regions)
+    }
 
 
 def _create(uri: str, shape: tuple[int, ...], **options: Any) -> "zarr.Array[Any]":
@@ -74,7 +80,7 @@ def _make(
     shapes: dict[Region, shapely.Geometry],
     products_uri: str | None,
     uri: str,
-) -> dict[str, Any]:
+) -> None:
     event = config.event
     land = Region(name="land", land=True).fraction(grid, record.land() if record else None)
     event_regions = event.regions if event else ()
@@ -83,7 +89,7 @@ def _make(
     for number, region in enumerate(event_regions, 1):
         weights[number] = area_weights(region, grid, region.fraction(grid, land, shape=shapes.get(region)))
     if products_uri is None or not config.regions:
-        return {}
+        return
 
     attributes = {
         "long_name": "Share of each cell that lies in a region",
@@ -95,4 +101,3 @@ def _make(
     )
     for number, region in enumerate(config.regions):
         shares[number] = region.fraction(grid, land, shape=shapes.get(region)).round(4)
-    return {region.name: {"position": number} for number, region in enumerate(config.regions)}

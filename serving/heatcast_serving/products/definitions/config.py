@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt, SerializerFunctionWrapHandler, model_serializer
 
-from heatcast.config import Auto, Config, matching
+from heatcast.config import Auto, Config, added, matching
 from heatcast.heat.events import EventConfig
+from heatcast.heat.temperatures import Kelvin
+from heatcast.heat.variables import DANGER_KELVIN
 from heatcast.sphere.regions import Region
+from heatcast_serving.config import Values
 
 Percentile = Annotated[float, Field(gt=0, lt=100)]
-HEAT_VARIABLES = ("t2m", "heat_index")
-HEAT_INDEX_DANGER_K = 312.55  # 103 F, where the US National Weather Service's "danger" begins
 # Half the range of a clear summer day on land. It turns the floor of 25 C into 18 C, where cooling degree days begin.
 _HIGH_ABOVE_MEAN_K = 7.0
 
@@ -51,18 +52,15 @@ class ProductsConfig(Config):
     estimate_highs: bool = True  # from data with three or more steps a day
     daily_values: Literal["highs", "means"] | Auto = "auto"  # what data with one step a day holds
     percentiles: tuple[Percentile, ...] = (95.0,)
-    # Of the day's highest value, in kelvin.
-    thresholds: dict[str, tuple[float, ...]] = Field(
-        default={"t2m": (308.15,), "heat_index": (HEAT_INDEX_DANGER_K,)}
-    )
-    danger_kelvin: dict[Literal["t2m", "heat_index"], float] = Field(
-        default={"t2m": 308.15, "heat_index": HEAT_INDEX_DANGER_K}
-    )
+    # Of the day's highest value.
+    thresholds: dict[str, Values] = Field(default={name: (limit,) for name, limit in DANGER_KELVIN.items()})
+    danger_kelvin: dict[str, Kelvin] = Field(default=DANGER_KELVIN)
     heatwave_days: int = Field(3, ge=1, le=30)
     heatwave_percentile: Percentile = 95.0
-    heatwave_floor_kelvin: float = 298.15  # a mild spell in winter is no heatwave
-    hot_night_kelvin: float = 293.15
-    dangerous_night_kelvin: float = 298.15
+    heatwave_floor_kelvin: Kelvin = 298.15  # a mild spell in winter is no heatwave
+    hot_night_kelvin: Kelvin = 293.15
+    dangerous_night_kelvin: Kelvin = 298.15
+    least_member_share: float = added(0.5, gt=0, le=1)  # where fewer members have a value, a product has none
     level_names: tuple[str, ...] = ("no warning", "be aware", "be prepared", "take action")
     warnings: tuple[WarningRule, ...] | Auto = "auto"
     regions: tuple[Region, ...] = ()  # that warnings are summed up for
@@ -89,9 +87,11 @@ class ProductsConfig(Config):
 
     def counts_identity(self) -> object:
         """Of the settings that decide what is counted in the members."""
-        return self.with_fixed_limits().model_dump(
-            exclude=_BESIDE_COUNTS
-        ), self.event and self.event.identity()
+        counted = (
+            self.with_fixed_limits().model_dump(exclude=_BESIDE_COUNTS),
+            self.event and self.event.identity(),
+        )
+        return *counted, *sorted({rule.product for rule in self.rules()} & set(LEVEL_EVENTS_WITHOUT_CLIMATE))
 
     def rules(self, *, has_climate: bool = True) -> tuple[WarningRule, ...]:
         if self.warnings != "auto":
@@ -123,16 +123,3 @@ class ProductsConfig(Config):
         kept = self.model_dump(include={"days", "estimate_highs", "percentiles", "heatwave_percentile"})
         plain = ProductsConfig(**kept)
         return plain.for_daily_means() if self.daily_values == "means" else plain
-
-    def probabilities(self, variables: tuple[str, ...]) -> list[str]:
-        """The names that a warning rule can use."""
-        limits = {
-            name: [
-                *(f"p{p:g}" for p in self.percentiles),
-                *(f"{k:.10g}" for k in self.thresholds.get(name, ())),
-            ]
-            for name in variables
-        }
-        exceedances = (f"{name}_above_{label}" for name in variables for label in limits[name])
-        others = "heatwave", "hot_night", "excess_heat", f"heat_index_above_{HEAT_INDEX_DANGER_K}"
-        return [*exceedances, *LEVEL_EVENTS, *LEVEL_EVENTS_WITHOUT_CLIMATE, *others]

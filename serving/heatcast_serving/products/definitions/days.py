@@ -6,15 +6,18 @@ and only `on_dates` moves them to the calendar dates that the whole map shares.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from heatcast.arrays import Array
-from heatcast.heat.peaks import missed_by_sampling
+from heatcast.heat.peaks import FEWEST_SAMPLES, missed_by_sampling
 from heatcast.times import DAY, HOUR, hour_of_day
 
 _DAWN, _NOON, _AFTERNOON, _MIDNIGHT = 6, 12, 15, 24  # in mean solar time
+LONGEST_STEP_HOURS = 24 // FEWEST_SAMPLES  # from which a day's high can be estimated
+_NEAR_AFTERNOON_HOURS = 3
 
 
 class Zone(NamedTuple):
@@ -66,12 +69,25 @@ def lead_zones(steps_per_day: int) -> list[Zone]:
     return [Zone(slice(None), steps_per_day, steps_per_day, is_dawn_ahead=True, days_late=0)]
 
 
-def dates_of(start: np.datetime64, days: int, kind: str) -> Array | None:
+def dates_of(start: np.datetime64, days: int, kind: str, days_to_first_date: int = 1) -> Array | None:
     """The date of each day: `local` ones, or those of daily `data`. Days by `lead` have none."""
     if kind == "lead":
         return None
-    first = first_date(start) if kind == "local" else (start + DAY).astype("datetime64[D]")
+    first = (
+        first_date(start) if kind == "local" else (start + days_to_first_date * DAY).astype("datetime64[D]")
+    )
     return np.asarray(first + np.arange(days))
+
+
+def misses_afternoon(start: np.datetime64, longitude: Array, lead_hours: Array, days: int) -> Array:
+    """(day, column): whether the afternoon falls deep between two leads that are too far apart to show it."""
+    afternoon = _hours_to_afternoon(start, hours_east_of(longitude)) + 24 * np.arange(days)[:, None]
+    after = np.minimum(np.searchsorted(lead_hours, afternoon), len(lead_hours) - 1)
+    is_long = np.diff(lead_hours, prepend=0)[after] > LONGEST_STEP_HOURS
+    nearest = np.minimum(
+        abs(lead_hours[after] - afternoon), abs(lead_hours[np.maximum(after - 1, 0)] - afternoon)
+    )
+    return np.asarray(is_long & (nearest > _NEAR_AFTERNOON_HOURS))
 
 
 def on_dates(values: Array, zones: list[Zone]) -> Array:
@@ -85,66 +101,102 @@ def on_dates(values: Array, zones: list[Zone]) -> Array:
 
 @dataclass(frozen=True)
 class Series:
-    """One variable at consecutive steps. What it gives is (day, member, row, column)."""
+    """One variable at ascending steps, which may skip some. What it gives is (day, member, row, column)."""
 
     values: Array  # (step, member, row, column)
-    first_step: int
+    steps: Array  # the number of each
     steps_per_day: int
     zones: list[Zone]
     earlier: Array | None = None  # (step, 1, row, column): the steps just before, which all members share
 
-    def highs(self, days: range, *, estimated: bool = False, later_steps: int = 0) -> Array:
-        """With `estimated`, what lies between the steps is added. `later_steps` moves each day's end."""
-        highs = self._reduced(np.max, days, lambda zone: zone.day_end + later_steps, is_whole=False)
+    def highs(self, days: range, *, estimated: bool = False) -> Array:
+        """With `estimated`, what lies between the steps is added."""
+        highs = self._reduced(lambda values, _: values.max(axis=0), days, "day_end", is_whole=False)
         if estimated:
-            highs += self._reduced(_missed, days, lambda zone: zone.day_end, is_whole=True)
+            highs += self._reduced(self._missed, days, "day_end", is_whole=True)
         return highs
 
     def means(self, days: range) -> Array:
-        return self._reduced(np.mean, days, lambda zone: zone.day_end, is_whole=True)
+        def mean(values: Array, steps: Array) -> Array:
+            return np.asarray(values[self._evenly_spaced(steps) or slice(None)].mean(axis=0))
+
+        return self._reduced(mean, days, "day_end", is_whole=True)
 
     def lows(self, days: range) -> Array:
-        """Of the night before each day. It is NaN if that night's coolest hour lies before all that is known."""
-        lows = self._reduced(np.min, days, lambda zone: zone.night_end, is_whole=False)
-        for zone in self.zones:
-            is_cut = zone.night_end - self.steps_per_day + 1 < self._first_known
-            if days.start == 0 and is_cut and not zone.is_dawn_ahead:
-                lows[0, ..., zone.columns] = np.nan
+        """Of the night before each day. The first is NaN where it is past."""
+        lows = self._reduced(lambda values, _: values.min(axis=0), days, "night_end", is_whole=False)
+        if days.start == 0:
+            lows[0, ..., self.is_first_night_past] = np.nan
         return lows
 
     @property
-    def _first_known(self) -> int:
-        return self.first_step - (0 if self.earlier is None else len(self.earlier))
+    def is_first_night_past(self) -> Array:
+        """For each column, whether that night's coolest hour lies before all that is known."""
+        is_past = np.zeros(self.values.shape[-1], dtype=bool)
+        for zone in self.zones:
+            is_cut = zone.night_end - self.steps_per_day + 1 < self._known_steps[0]
+            is_past[zone.columns] = is_cut and not zone.is_dawn_ahead
+        return is_past
+
+    @cached_property
+    def _known_steps(self) -> Array:
+        count_before = 0 if self.earlier is None else len(self.earlier)
+        return np.array([*range(self.steps[0] - count_before, self.steps[0]), *self.steps])
+
+    def _evenly_spaced(self, steps: Array) -> slice | list[int] | None:
+        """The positions of the most of a day's steps that are evenly spaced over its 24 hours."""
+        if len(steps) == self.steps_per_day:
+            return slice(None)
+        for stride in (stride for stride in range(2, self.steps_per_day) if self.steps_per_day % stride == 0):
+            positions = np.flatnonzero((steps[-1] - steps) % stride == 0)
+            if len(positions) * stride == self.steps_per_day:
+                return list(positions.tolist())
+        return None
+
+    def _missed(self, values: Array, steps: Array) -> Array:
+        """How far the day's true high lies above the highest of its steps."""
+        if (chosen := self._evenly_spaced(steps)) is None:
+            return np.zeros_like(values[0])
+        missed = np.asarray(missed_by_sampling(values[chosen]))
+        if len(steps) == self.steps_per_day:
+            return missed
+        return np.asarray(np.maximum(values[chosen].max(axis=0) + missed - values.max(axis=0), 0))
 
     def _reduced(
-        self, reduce: Callable[..., Array], days: range, end_of: Callable[[Zone], int], *, is_whole: bool
+        self,
+        reduce: Callable[[Array, Array], Array],
+        days: range,
+        end: Literal["day_end", "night_end"],
+        *,
+        is_whole: bool,
     ) -> Array:
+        """`reduce` takes a day's values and their steps. A day with none is NaN."""
         result = np.empty((len(days), *self.values.shape[1:]), dtype=np.float32)
         for zone in self.zones:
-            for position, (first, last) in enumerate(self._windows(days, end_of(zone), is_whole=is_whole)):
-                result[position, ..., zone.columns] = reduce(self._steps(first, last, zone.columns), axis=0)
+            for position, window in enumerate(self._windows(days, getattr(zone, end), is_whole=is_whole)):
+                steps = self._known_steps[window]
+                values = reduce(self._values(window, zone.columns), steps) if len(steps) else np.nan
+                result[position, ..., zone.columns] = values
         return result
 
-    def _windows(self, days: range, first_end: int, *, is_whole: bool) -> Iterator[tuple[int, int]]:
-        """Each day's first and last step. One that passes the known steps is cut, or moved if it must be whole."""
-        earliest, latest = self._first_known, self.first_step + len(self.values) - 1
+    def _windows(self, days: range, first_end: int, *, is_whole: bool) -> Iterator[slice]:
+        """Each day's part of the known steps. One that passes them is cut, or moved if it must be whole."""
+        earliest, latest = self._known_steps[[0, -1]]
         span = self.steps_per_day - 1
         for day in days:
             last = first_end + day * self.steps_per_day
             if is_whole:
                 last = min(max(last, earliest + span), latest)
-            yield int(np.clip(last - span, earliest, latest)), int(np.clip(last, earliest, latest))
+            first, last = np.clip([last - span, last], earliest, latest)
+            yield slice(*np.searchsorted(self._known_steps, [first, last + 1]).tolist())
 
-    def _steps(self, first: int, last: int, columns: slice) -> Array:
-        steps = self.values[
-            max(0, first - self.first_step) : max(0, last + 1 - self.first_step), ..., columns
+    def _values(self, window: slice, columns: slice) -> Array:
+        count_before = len(self._known_steps) - len(self.steps)
+        forecast = self.values[
+            max(0, window.start - count_before) : max(0, window.stop - count_before), ..., columns
         ]
-        if first >= self.first_step:
-            return steps
-        assert self.earlier is not None
-        shared = self.earlier[first - self._first_known : last + 1 - self._first_known, ..., columns]
-        return np.concatenate([np.broadcast_to(shared, (len(shared), *steps.shape[1:])), steps])
-
-
-def _missed(steps: Array, axis: int) -> Array:
-    return np.asarray(missed_by_sampling(np.moveaxis(steps, axis, 0)))
+        if self.earlier is None or window.start >= count_before:
+            return forecast
+        shared = self.earlier[window, ..., columns]
+        # A gap in the record must not blank what the members do know.
+        return np.concatenate([np.where(np.isnan(shared), self.values[:1, ..., columns], shared), forecast])

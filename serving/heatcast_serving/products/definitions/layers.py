@@ -2,14 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from heatcast.data.canonical.variables import describe
-from heatcast.data.feeds.parameters import HIGHEST, LOWEST
+from heatcast.data.feeds.parameters import LOWEST
 from heatcast.heat.peaks import FEWEST_SAMPLES
+from heatcast.heat.temperatures import celsius_text
+from heatcast.heat.variables import warned_of
 from heatcast.verify.thresholds import Threshold, thresholds_of
 from heatcast_serving.engine.request import ForecastRequest
-from heatcast_serving.products.definitions.config import HEAT_VARIABLES, ProductsConfig, WarningRule
+from heatcast_serving.products.definitions.config import ProductsConfig, WarningRule
+from heatcast_serving.products.definitions.events import EVENTS, Event, Requirement, implied_by
+from heatcast_serving.products.definitions.metadata import DayKind
 
 PLUME_LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 RAW_SUFFIX = "_raw"  # of the plain share of members, beside a calibrated chance
@@ -20,16 +25,16 @@ MEMBER_KINDS = (
     "days",
     "factor",
     "member",
+    "count",
     "plume",
-)  # made from the members
-OWN_HIGHS, OWN_LOWS = HIGHEST, LOWEST  # over each step, where a forecast has them
-_KELVIN_AT_0C = 273.15
+)  # need members
+LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
 
 
 class Layer(NamedTuple):
     title: str
     units: str
-    # probability, share, temperature, index, level, days, factor or member; plume and reference are not mapped
+    # probability, share, temperature, index, level, days, factor, member or count; plume and reference are not mapped
     kind: str
     verified_by: str | None = None  # the probability whose skill stands for this layer's
     by_day: bool = True  # or else one field covers the whole forecast
@@ -54,11 +59,14 @@ class ProductSet:
         None  # the daily statistics that have one; by default all that are wanted
     )
     holds_start: bool = False  # whether the members' first lead is 0
-    has_own_extremes: bool = False
+    extremes: tuple[str, ...] = ()  # HIGHEST and LOWEST, where the forecast has them for each step
+    uneven_steps: tuple[int, ...] | None = None  # the step of each lead, if there is not a lead for each step
+    days_to_first_date: int = 1  # from the start's date, for daily data
+    has_means: bool = True  # a forecast of daily highs has none, unless it is its climate's own model
 
     @classmethod
     def of(cls, request: ForecastRequest, config: ProductsConfig) -> "ProductSet":
-        variables = tuple(name for name in HEAT_VARIABLES if name in request.variables)
+        variables = warned_of(request.variables)
         days, is_calibrated = request.config.days, bool(request.ensemble.chances)
         return cls(
             config,
@@ -75,27 +83,37 @@ class ProductSet:
 
     @property
     def knows_whole_days(self) -> bool:
-        """Whether there are climates of the daily mean and of the night's low, too."""
-        return self.climates is None or "t2m_daily_mean" in self.climates
+        """Whether the daily mean is forecast, and has a climate."""
+        return self.has_means and self.has_climate_of(MEANS)
+
+    def has_climate_of(self, statistic: str) -> bool:
+        return self.climates is None or statistic in self.climates
 
     @property
-    def day_kind(self) -> str:
+    def variables_with_climate(self) -> tuple[str, ...]:
+        return tuple(name for name in self.variables if self.has_climate_of(self.high_of(name)))
+
+    @property
+    def is_daily(self) -> bool:
+        return self.steps_per_day == 1
+
+    @property
+    def day_kind(self) -> DayKind:
         """`local` dates, days by `lead`, or the dates of daily `data`."""
-        return "data" if self.steps_per_day == 1 and self.config.days == "local" else self.config.days
+        return "data" if self.is_daily and self.config.days == "local" else self.config.days
 
     @cached_property
     def estimates_highs(self) -> bool:
         """The members follow the climate, which an ensemble may hold for only one kind of high."""
         held = [name for name in ("t2m_daily_peak", "t2m_daily_max") if name in (self.climates or ())]
-        if len(held) == 1 and self.knows_whole_days:
+        if len(held) == 1 and self.has_climate_of(MEANS):
             return held == ["t2m_daily_peak"]
         return self.config.estimate_highs and self.steps_per_day >= FEWEST_SAMPLES
 
     def high_of(self, variable: str) -> str:
         """The name of the daily statistic that the record and its climate give the day's high by."""
         peak = f"{variable}_daily_peak"
-        is_held = self.climates is None or peak in self.climates
-        return peak if is_held and self.estimates_highs else f"{variable}_daily_max"
+        return peak if self.has_climate_of(peak) and self.estimates_highs else f"{variable}_daily_max"
 
     @property
     def dangers(self) -> dict[str, float]:
@@ -103,12 +121,41 @@ class ProductSet:
 
     @property
     def read_variables(self) -> tuple[str, ...]:
-        return (*self.variables, OWN_HIGHS, OWN_LOWS) if self.has_own_extremes else self.variables
+        return (*self.variables, *self.extremes)
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """The step of each of the members' leads. Step 0 is the start."""
+        return self.uneven_steps or tuple(range(1 - self.holds_start, self.days * self.steps_per_day + 1))
 
     @property
     def leads(self) -> range:
         """The positions of the members' leads."""
-        return range(self.days * self.steps_per_day + self.holds_start)
+        return range(len(self.steps))
+
+    @property
+    def step_hours(self) -> int:
+        return 24 // self.steps_per_day
+
+    @property
+    def longest_step_hours(self) -> int:
+        return self.step_hours * max(later - earlier for earlier, later in pairwise((0, *self.steps)))
+
+    def lacks_for(self, event: Event) -> list[Requirement]:
+        has = {"a climate": self.has_climate, "nights": self.has_nights, "daily means": self.knows_whole_days}
+        return [requirement for requirement in event.requires if not has[requirement]]
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """Those of the table that are made."""
+        named = {rule.product for rule in self.config.rules(has_climate=self.has_climate)}
+        wanted = named.union(*map(implied_by, named))
+        possible = (event for event in EVENTS.values() if not self.lacks_for(event))
+        return [
+            event
+            for event in possible
+            if event.name in wanted or not (event.is_fallback and self.has_climate)
+        ]
 
     @cached_property
     def rules(self) -> tuple[WarningRule, ...]:
@@ -119,7 +166,7 @@ class ProductSet:
 
     @property
     def has_nights(self) -> bool:
-        return self.steps_per_day > 1
+        return not self.is_daily or LOWEST in self.extremes
 
     @property
     def event_days(self) -> int:
@@ -132,11 +179,11 @@ class ProductSet:
     @cached_property
     def exceedances(self) -> dict[str, tuple[str, Threshold]]:
         """The variable and threshold of each product such as `t2m_above_p95`."""
-        percentiles = self.config.percentiles if self.has_climate else ()
+        percentiles = dict.fromkeys(self.variables_with_climate, self.config.percentiles)
         return {
             f"{name}_above_{threshold.label}": (name, threshold)
             for name in self.variables
-            for threshold in thresholds_of(percentiles, self.config.thresholds.get(name, ()))
+            for threshold in thresholds_of(percentiles.get(name, ()), self.config.thresholds.get(name, ()))
         }
 
     @cached_property
@@ -167,10 +214,18 @@ class ProductSet:
         return f"the day's {kind}{describe(variable).long_name}"
 
 
+def daily_climates(targets: tuple[str, ...], config: ProductsConfig, step_hours: int) -> tuple[str, ...]:
+    """The daily statistics whose climate the products need from the prepare stage."""
+    if "t2m" not in targets:
+        return ()
+    high = "peak" if config.estimate_highs and 24 // step_hours >= FEWEST_SAMPLES else "max"
+    return *(f"{name}_daily_{high}" for name in warned_of(targets)), MEANS, LOWS
+
+
 def _limit_text(threshold: Threshold) -> str:
     if threshold.is_percentile:
         return f"its local {threshold.value:g}th percentile"
-    return f"{threshold.value - _KELVIN_AT_0C:.1f} °C"
+    return celsius_text(threshold.value, 1)
 
 
 def _chance_titles(product_set: ProductSet) -> dict[str, str]:
@@ -179,34 +234,22 @@ def _chance_titles(product_set: ProductSet) -> dict[str, str]:
         product: f"Chance that {product_set.daily_high(name)} passes {_limit_text(threshold)}"
         for product, (name, threshold) in product_set.exceedances.items()
     }
-    if product_set.has_climate:
-        floor = _celsius(config.heatwave_floor_kelvin)
-        titles["hot_day"] = (
-            f"Chance of a hot day (above the local {config.heatwave_percentile:g}th percentile and {floor})"
-        )
-        titles["heatwave"] = f"Chance of a heatwave ({config.heatwave_days} hot days running)"
-        titles["severe_heat"] = "Chance of severe heat (among the year's hottest days, and long or dangerous)"
-        worse = "with an unusually hot night" if product_set.has_nights else "both long and dangerous"
-        titles["extreme_heat"] = f"Chance of extreme heat (severe, in a heatwave, {worse})"
-    else:
-        limits = (
-            f"{describe(name).long_name} above {_celsius(limit)}"
-            for name, limit in product_set.dangers.items()
-        )
-        titles["dangerous_day"] = f"Chance of a dangerous day ({' or '.join(limits)})"
-        titles["dangerous_spell"] = f"Chance of a dangerous spell ({config.heatwave_days} such days running)"
-        if product_set.has_nights:
-            night = _celsius(config.dangerous_night_kelvin)
-            titles["dangerous_nights"] = f"Chance of a dangerous spell with a night no cooler than {night}"
-    if product_set.has_nights:
-        titles["hot_night"] = f"Chance of a hot night (no cooler than {_celsius(config.hot_night_kelvin)})"
-    if product_set.knows_whole_days:
-        titles["excess_heat"] = "Chance of a positive excess heat factor"
-    return titles
-
-
-def _celsius(kelvin: float) -> str:
-    return f"{kelvin - _KELVIN_AT_0C:.0f} °C"
+    dangers = (
+        f"{describe(name).long_name} above {celsius_text(limit)}"
+        for name, limit in product_set.dangers.items()
+    )
+    limits = {
+        "percentile": f"{config.heatwave_percentile:g}",
+        "floor": celsius_text(config.heatwave_floor_kelvin),
+        "days": config.heatwave_days,
+        "without_relief": "with an unusually hot night"
+        if product_set.has_nights
+        else "both long and dangerous",
+        "dangers": " or ".join(dangers),
+        "dangerous_night": celsius_text(config.dangerous_night_kelvin),
+        "hot_night": celsius_text(config.hot_night_kelvin),
+    }
+    return titles | {event.name: f"Chance of {event.title.format(**limits)}" for event in product_set.events}
 
 
 _SPELL_LAYERS = {
@@ -236,6 +279,7 @@ def _variable_layers(product_set: ProductSet, name: str) -> dict[str, Layer]:
             f"Plausible worst case of {what}: the hottest member", "K", "temperature", by
         ),
         f"{name}_worst_member": Layer("The member behind the worst case", "1", "member"),
+        f"{name}_members": Layer(f"Members that have a value of {what}", "1", "count"),
         f"{name}_efi": Layer(
             f"Extreme forecast index of {what}, against the record's climate", "1", "index", by
         ),
@@ -244,6 +288,6 @@ def _variable_layers(product_set: ProductSet, name: str) -> dict[str, Layer]:
         f"{name}_threshold": Layer(f"Local {percentile:g}th percentile of {what}", "K", "reference"),
         f"{name}_truth": Layer(f"What {what} turned out to be", "K", "reference"),
     }
-    if not product_set.has_climate:
+    if name not in product_set.variables_with_climate:
         del layers[f"{name}_efi"]
     return layers

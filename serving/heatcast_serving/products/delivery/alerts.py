@@ -81,7 +81,7 @@ class Alert:
 
     @property
     def config(self) -> AlertsConfig:
-        return AlertsConfig(**self.products.described.get("alerts", {}))
+        return self.products.metadata.alerts
 
     @property
     def headline(self) -> str:
@@ -91,9 +91,7 @@ class Alert:
             if date
             else f"in the 24 hours up to {label(self._start + dt.timedelta(self.day))} UTC"
         )
-        return (
-            f"Heat warning, level {self.level} ({self.products.described['level_names'][self.level]}), {when}"
-        )
+        return f"Heat warning, level {self.level} ({self.products.metadata.level_names[self.level]}), {when}"
 
     @cached_property
     def _cells(self) -> Array:
@@ -110,8 +108,8 @@ class Alert:
         return midnight - dt.timedelta(hours=earliest), midnight + dt.timedelta(hours=24 - latest)
 
     def _rules(self) -> list[tuple[str, float]]:
-        rules = self.products.described.get("rules", [])
-        return [(rule["product"], rule["probability"]) for rule in rules if rule["level"] == self.level]
+        rules = self.products.metadata.rules
+        return [(rule.product, rule.probability) for rule in rules if rule.level == self.level]
 
     def _description(self) -> str:
         products, provenance = self.products, self.products.provenance()
@@ -125,7 +123,7 @@ class Alert:
         return " ".join([*reasons, source, skill, data, provenance.get("credit", "")]).strip()
 
     def _regions(self) -> Iterator[str]:
-        for name in self.products.described["regions"]:
+        for name in self.products.metadata.regions:
             if self.products.region_share(name)[self._cells].any():
                 yield name
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from heatcast.arrays import Array
 from heatcast.sphere.places import City, cities
-from heatcast_serving.products.stored.reading import Products
+from heatcast_serving.products.stored.reading import UNKNOWN, Products
 
 LARGE_POPULATION = 100_000
 
@@ -26,8 +26,10 @@ def _at_cities(
     products: Products, position: int, layers: Sequence[str]
 ) -> tuple[list[City], dict[str, Array]]:
     """The large cities within the forecast's grid, and each layer's (city, day)."""
-    large = cities(LARGE_POPULATION)
-    rows, columns, is_inside = products.cells(
+    large = [
+        city for city in cities(LARGE_POPULATION) if city.part_of is None
+    ]  # or its people would count twice
+    rows, columns, is_inside = products.land_cells(
         *np.array([(city.latitude, city.longitude) for city in large]).T
     )
     rows, columns = rows[is_inside], columns[is_inside]
@@ -42,24 +44,34 @@ def _at_cities(
 
 def city_table(products: Products, position: int, chances: Sequence[str]) -> pd.DataFrame:
     """A row for each large city and each day that the forecast covers there. The largest city comes first."""
-    covered, values = _at_cities(products, position, ["warning_level", "t2m_median", *chances])
-    table = pd.DataFrame(covered, columns=City._fields).rename(columns={"name": "city"})
+    counts = [name for name in ("t2m_members",) if name in products.attrs]  # earlier releases had none
+    covered, values = _at_cities(products, position, ["warning_level", "t2m_median", *chances, *counts])
+    # A date that the forecast does not reach there has no count, and a gap has a low one.
+    is_reached = np.isfinite(values["warning_level"]) | np.isfinite(values.pop("t2m_members", np.nan))
+    table = (
+        pd.DataFrame(covered, columns=City._fields)
+        .drop(columns=["province", "part_of"])
+        .rename(columns={"name": "city"})
+    )
     table = table.loc[table.index.repeat(products.days)].reset_index(drop=True)
     table["day"] = np.tile(np.arange(1, products.days + 1), len(covered))
     table["date"] = [date for city in covered for date in civil_dates(products, position, city)]
     table["level"] = values.pop("warning_level").ravel()
-    table["level_name"] = table["level"].map(dict(enumerate(products.described["level_names"])))
+    table["level_name"] = table["level"].map(dict(enumerate(products.metadata.level_names))).fillna(UNKNOWN)
     for name, by_city in values.items():
         table[name] = by_city.ravel().astype(float).round(2 if name == "t2m_median" else 4)
-    return table.dropna(subset="level").astype({"level": int})
+    return table[is_reached.ravel()].astype({"level": "Int64"})
 
 
 def most_exposed(table: pd.DataFrame, day: int, limit: int) -> dict[str, Any]:
     """Of a `city_table`: the largest cities that are under a warning on that day, and the people in all of those."""
-    warned = table[(table["day"] == day) & (table["level"] > 0)]
-    records = warned.head(limit).astype(object)
+    on_day = table[table["day"] == day]
+    warned, unknown = on_day[on_day["level"].fillna(0) > 0], on_day[on_day["level"].isna()]
+    records, is_any_known = warned.head(limit).astype(object), len(unknown) < len(on_day)
     return {
-        "people": int(warned["population"].sum()),
-        "warned_cities": len(warned),
+        "people": int(warned["population"].sum()) if is_any_known else None,
+        "warned_cities": len(warned) if is_any_known else None,
+        "unknown_people": int(unknown["population"].sum()),
+        "unknown_cities": len(unknown),
         "cities": records.where(records.notna(), None).to_dict("records"),
     }

@@ -3,10 +3,11 @@
 import json
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from heatcast.arrays import Array
 from heatcast.csv_text import csv_bytes
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
@@ -23,10 +25,10 @@ from heatcast_serving.products.delivery.alerts import alerts_of
 from heatcast_serving.products.delivery.cities import city_table
 from heatcast_serving.products.delivery.netcdf import write_netcdf
 from heatcast_serving.products.delivery.outlines import outline
-from heatcast_serving.products.stored.reading import Products
+from heatcast_serving.products.stored.reading import UNKNOWN, Products
 from heatcast_serving.products.stored.sizes import export_memory_bytes
 
-_NAMES = ("products.nc", "warnings.geojson", "warnings.csv", "cities.csv", "alerts")
+_NAMES = ("products.nc", "warnings.geojson", "unknown.geojson", "warnings.csv", "cities.csv", "alerts")
 _CSV_ROWS_AT_ONCE = 20_000
 
 
@@ -37,7 +39,7 @@ def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map)
     def build() -> list[str]:
         products = Products(products_uri)
         names = list(_NAMES)
-        if products.described["regions"] or products.described["long_lasting"]:
+        if products.metadata.regions or products.metadata.long_lasting:
             names.append("regions.csv")
         write = partial(_write_file, products_uri, latest_starts, stage.uri)
         list(
@@ -63,8 +65,13 @@ def _write_file(products_uri: str, latest_starts: int, folder: str, name: str) -
         if name == "products.nc":
             write_netcdf(products, str(path))
             return
-        tables = {"warnings.csv": _cells_csv, "regions.csv": _regions_csv, "cities.csv": _cities_csv}
-        pieces = tables.get(name, _geojson)
+        pieces: Callable[[Products, range], Iterator[bytes]] = {
+            "warnings.csv": _cells_csv,
+            "regions.csv": _regions_csv,
+            "cities.csv": _cities_csv,
+            "warnings.geojson": _warned_areas,
+            "unknown.geojson": _unknown_areas,
+        }[name]
         with path.open("wb") as file:
             file.writelines(pieces(products, positions))
 
@@ -105,7 +112,7 @@ def _context(products: Products, position: int, day: int) -> dict[str, Any]:
         "models": " ".join(provenance["models"]),
         "brier_skill": skill["value"],
         "skill_verdict": skill["verdict"],
-        "unavailable": " ".join(products.described["unavailable"].values()),
+        "unavailable": products.notes,
         "date": products.dates(position)[day - 1] if day <= products.days else None,
         **({"credit": provenance["credit"]} if "credit" in provenance else {}),
     }
@@ -118,7 +125,7 @@ def _warned_cells(products: Products, position: int, day: int) -> Iterator[pd.Da
     chances = {name: products.read(name, position, day - 1)[rows, columns] for name in products.probabilities}
     latitude = np.round(products.grid.latitude, 4)
     longitude = ((np.array(products.grid.longitude) + 180) % 360 - 180).round(4)
-    level_names = np.array(products.described["level_names"], dtype=object)
+    level_names = np.array(products.metadata.level_names, dtype=object)
     context = _context(products, position, day)
     leading = {key: context.pop(key) for key in ("start", "day")}
     for first in range(0, max(len(rows), 1), _CSV_ROWS_AT_ONCE):
@@ -152,41 +159,66 @@ def _cities_csv(products: Products, positions: range) -> Iterator[bytes]:
         yield csv_bytes(table)[header_length:]
 
 
-def _features(products: Products, position: int) -> Iterator[str]:
-    """One area for each day and level, as JSON."""
-    for day in range(1, products.days + 1):
-        levels = products.read("warning_level", position, day - 1)
-        for level in np.unique(levels[levels > 0]).astype(int).tolist():
-            properties = {
-                "level": level,
-                "level_name": products.described["level_names"][level],
-                **_context(products, position, day),
-            }
-            geometry = shapely.to_geojson(outline(levels == level, products.grid))
-            yield f'{{"type": "Feature", "geometry": {geometry}, "properties": {json.dumps(properties)}}}'
+def _feature(products: Products, position: int, day: int, level: int | None, cells: Array) -> str:
+    level_name = UNKNOWN if level is None else products.metadata.level_names[level]
+    properties = json.dumps({"level": level, "level_name": level_name, **_context(products, position, day)})
+    geometry = shapely.to_geojson(outline(cells, products.grid))
+    return f'{{"type": "Feature", "geometry": {geometry}, "properties": {properties}}}'
 
 
-def _geojson(products: Products, positions: range) -> Iterator[bytes]:
+def _levels_by_day(products: Products, positions: range) -> Iterator[tuple[int, int, Array]]:
+    for position, day in product(positions, range(1, products.days + 1)):
+        yield position, day, products.read("warning_level", position, day - 1)
+
+
+def _warned_areas(products: Products, positions: range) -> Iterator[bytes]:
+    """One for each day and level."""
+    features = (
+        _feature(products, position, day, level, levels == level)
+        for position, day, levels in _levels_by_day(products, positions)
+        for level in np.unique(levels[levels > 0]).astype(int).tolist()
+    )
+    return _collection(products, positions, features)
+
+
+def _unknown_areas(products: Products, positions: range) -> Iterator[bytes]:
+    """They have a file of their own, since programs take each area of the other as a warning."""
+    features = (
+        _feature(products, position, day, None, np.isnan(levels))
+        for position, day, levels in _levels_by_day(products, positions)
+        if np.isnan(levels).any()
+    )
+    return _collection(products, positions, features)
+
+
+def _collection(products: Products, positions: range, features: Iterable[str]) -> Iterator[bytes]:
     starts = [label(products.starts[position]) for position in positions]
-    head = json.dumps({"type": "FeatureCollection", **products.provenance(), "starts": starts})
+    head = json.dumps(
+        {
+            "type": "FeatureCollection",
+            **products.provenance(),
+            "starts": starts,
+            "unavailable": products.notes,
+        }
+    )
     yield f'{head.removesuffix("}")}, "features": ['.encode()
-    features = (feature for position in positions for feature in _features(products, position))
     for number, feature in enumerate(features):
         yield f"{', ' if number else ''}{feature}".encode()
     yield b"]}"
 
 
 def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
-    for name in products.described["regions"]:
-        for summary in products.region_warnings(position, products.region_share(name)):
+    for name in products.metadata.regions:
+        for summary in products.warnings_of(position, name):
             yield {
                 "region": name,
                 "level": summary["level"],
                 "level_name": summary["level_name"],
                 **summary["probabilities"],
                 **_context(products, position, summary["day"]),
+                "unknown_share": summary["unknown_share"],
             }
-    for event in products.described["long_lasting"]:
+    for event in map(dict, products.metadata.long_lasting):
         if event["start"] == label(products.starts[position]):
             chances = {
                 f"long_lasting_{system}": event[system]
@@ -195,7 +227,7 @@ def _region_rows(products: Products, position: int) -> Iterator[dict[str, Any]]:
             unverified = {"brier_skill": None, "skill_verdict": "not verified", "unavailable": event["note"]}
             skills = {
                 f"long_lasting_{skill['system']}_brier_skill": skill["value"]
-                for skill in products.described.get("long_lasting_skill", ())
+                for skill in map(dict, products.metadata.long_lasting_skill)
                 if skill["region"] == event["region"]
             }
             yield {

@@ -39,7 +39,7 @@ def _skeleton(products: Products) -> xr.Dataset:
         if key != "heatcast_products"
     }
     attrs["checkpoints"] = " ".join(attrs["checkpoints"])
-    attrs["comment"] = " ".join(products.described["unavailable"].values())
+    attrs["comment"] = products.notes
     skeleton = xr.Dataset(coords=products.dataset.coords, attrs=attrs)
     for name, standard in _STANDARD_NAMES.items():
         skeleton[name].attrs["standard_name"] = standard
@@ -81,7 +81,7 @@ def _add_variable(file: Any, products: Products, name: str) -> Any:
     if attrs["verified_by"]:
         variable.ancillary_variables = f"{attrs['verified_by']}_skill"
     if name == "warning_level":
-        names = products.described["level_names"]
+        names = products.metadata.level_names
         variable.flag_values = np.arange(len(names), dtype="f4")
         variable.flag_meanings = " ".join("_".join(level.split()) for level in names)
     return variable

@@ -1,5 +1,6 @@
 """Where the layers that depend on the members come from: the members, or what a summary saved of them."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,8 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.data.canonical.derived import derivation
+from heatcast.data.feeds.parameters import HIGHEST, LOWEST
 from heatcast.data.prepared.store import shared_store
-from heatcast.heat.indices import heat_index
+from heatcast.heat.variables import warned_of
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal, damaged
@@ -19,10 +22,15 @@ from heatcast_serving.engine.location import stored_forecast
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
-from heatcast_serving.products.counting.saved_counts import counts_uri, from_saved_counts
 from heatcast_serving.products.counting.weights import make_weights, read_weights
-from heatcast_serving.products.definitions.config import HEAT_VARIABLES, LEVEL_EVENTS, ProductsConfig
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, OWN_HIGHS, Layer, ProductSet
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
+from heatcast_serving.products.making.earlier_releases import (
+    DAYS_RECORD,
+    counts_uri,
+    from_saved_counts,
+    may_lack,
+)
 from heatcast_serving.products.stored.layer_store import begin_layers, read_layer, write_layers
 from heatcast_serving.products.stored.sizes import Division, division
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
@@ -30,7 +38,7 @@ from heatcast_serving.store.stored import StartMembers
 from heatcast_serving.stored_forecast import StoredForecast
 
 BandSource: TypeAlias = Callable[[LocalClimate, Array], Reduced]  # also takes the event's weights on the band
-_DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
+_COUNTING_VERSION = 2  # raise it when the same members give other counts
 
 
 def daily_frame(forecast: StoredForecast) -> Frame:
@@ -41,16 +49,23 @@ def daily_frame(forecast: StoredForecast) -> Frame:
 
 def product_set_of(forecast: StoredForecast, config: ProductsConfig) -> ProductSet:
     """What can be made of a forecast, which need not be stored yet."""
-    return ProductSet(
+    store = shared_store(forecast.climate_uri) if forecast.climate_uri else None
+    is_daily = forecast.days_to_first_date is not None
+    step_hours = 24 if is_daily else math.gcd(24, *forecast.lead_hours)
+    even = ProductSet(
         config,
-        tuple(name for name in HEAT_VARIABLES if name in (*forecast.variables, *forecast.derived)),
+        warned_of((*forecast.variables, *forecast.derived)),
         forecast.days,
-        steps_per_day=sum(lead > 0 for lead in forecast.lead_hours) // forecast.days,
+        steps_per_day=24 // step_hours,
         calibrated=bool(forecast.chances),
-        climates=shared_store(forecast.climate_uri).recipe.daily if forecast.climate_uri else (),
-        holds_start=forecast.lead_hours[0] == 0,
-        has_own_extremes=OWN_HIGHS in forecast.variables,
+        climates=store.recipe.daily if store else (),
+        holds_start=forecast.lead_hours[0] == 0 and not is_daily,
+        extremes=tuple(name for name in (HIGHEST, LOWEST) if name in forecast.variables),
+        days_to_first_date=1 if forecast.days_to_first_date is None else forecast.days_to_first_date,
+        has_means=not is_daily or config.daily_values == "means",
     )
+    steps = tuple(lead // step_hours for lead in forecast.lead_hours)
+    return even if is_daily or steps == even.steps else replace(even, uneven_steps=steps)
 
 
 def bands_of(tile: range, height: int) -> list[range]:
@@ -89,28 +104,31 @@ class HeatCounts:
     """A summary's byproduct: the layers that need the members, saved while it still has them."""
 
     config: ProductsConfig
+    observed_uri: str | None = None
 
     def identity(self) -> object:
-        return self.config.counts_identity()
+        return self.config.counts_identity(), self.observed_uri, _COUNTING_VERSION
 
     def take(
         self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
     ) -> None:
-        forecast = stored_forecast(request, f"{folder}/forecast.zarr")
+        forecast = stored_forecast(request, f"{folder}/forecast.zarr").with_(observed_uri=self.observed_uri)
         product_set, frame = product_set_of(forecast, self.config), daily_frame(forecast)
         divided = division(product_set, request.grid.shape, len(request.roster))
         journal, weights_uri = Journal(f"{folder}/heat"), f"{folder}/heat/weights.zarr"
         if "weights" not in journal.finished():
             make_weights(request.grid, request.record, self.config, weights_uri, mapper)
-            journal.record(_DAYS_RECORD)
+            journal.record(DAYS_RECORD)
             journal.record("weights")
         writers = {position: StoreWriter(f"{_saved_uri(folder, position)}.zarr") for position in members}
         for position, writer in writers.items():
             one_start = replace(frame, starts=frame.starts[position : position + 1])
             begin_layers(writer, one_start, _member_layers(product_set), divided.chunk_rows)
 
-        tasks = [(position, own, tile) for position, own in members.items() for tile in divided.tiles]
-        save = partial(_save_tile, request, product_set, divided, folder, weights_uri)
+        tasks = [
+            (position, of_start, tile) for position, of_start in members.items() for tile in divided.tiles
+        ]
+        save = partial(_save_tile, forecast, product_set, divided, weights_uri)
         parts = mapper(save, tasks, "heat products", memory_bytes=divided.memory_bytes)
         anomalies: dict[int, Array] = {}
         for (position, _, _), part in zip(tasks, parts, strict=True):
@@ -123,10 +141,9 @@ class HeatCounts:
 
 
 def _save_tile(
-    request: ForecastRequest,
+    forecast: StoredForecast,
     product_set: ProductSet,
     divided: Division,
-    folder: str,
     weights_uri: str,
     task: tuple[int, StartMembers, range],
 ) -> Array:
@@ -134,13 +151,11 @@ def _save_tile(
     position, members, tile = task
     gathered, anomalies = TileLayers(tile), []
     for band in bands_of(tile, divided.band_rows):
-        local_climate = LocalClimate(
-            product_set, request.grid, request.record, request.starts[position], band
-        )
+        local_climate = LocalClimate.of(forecast, product_set, position, band)
         reduced = reduce_members(local_climate, members, divided, read_weights(weights_uri, band).event)
         gathered.add(band, reduced.layers)
         anomalies.append(reduced.event_anomalies)
-    write_layers(StoreWriter(f"{_saved_uri(folder, position)}.zarr"), 0, tile, gathered.layers)
+    write_layers(StoreWriter(f"{_saved_uri(forecast.folder, position)}.zarr"), 0, tile, gathered.layers)
     return np.asarray(np.sum(anomalies, axis=0))
 
 
@@ -150,10 +165,10 @@ def _from_saved_layers(uri: str, local_climate: LocalClimate) -> Reduced:
     layers, product_set = {}, local_climate.product_set
     try:
         held = set(saved.group().array_keys())
-        for name in _member_layers(product_set):
-            if name in held or name not in LEVEL_EVENTS:
+        for name, layer in _member_layers(product_set).items():
+            if name in held or not may_lack(name, layer):
                 layers[name] = read_layer(saved.uri, saved.array(name), index)
-            else:  # an earlier release did not count it
+            else:
                 layers[name] = np.full((product_set.days, *local_climate.shape), np.nan, dtype=np.float32)
     except FileNotFoundError as error:
         raise damaged(saved.uri, error) from error
@@ -161,39 +176,31 @@ def _from_saved_layers(uri: str, local_climate: LocalClimate) -> Reduced:
     return Reduced(layers, anomalies * (local_climate.rows.start == 0))
 
 
-def as_counted(forecast: StoredForecast, config: ProductsConfig) -> ProductsConfig:
-    """A summary of an earlier release has counted by lead, and has no members to count again."""
-    if forecast.is_summary and _DAYS_RECORD not in Journal(f"{forecast.folder}/heat").finished():
-        return config.model_copy(update={"days": "lead", "estimate_highs": False})
-    return config
-
-
 @dataclass(frozen=True)
-class _WithHeatIndex:
-    """Stored members, whose heat index is worked out as it is read."""
+class _WithDerived:
+    """Stored members, whose derived heat variables are worked out as they are read."""
 
     stored: StartMembers
+    held: tuple[str, ...]
 
     @property
     def chunk(self) -> Chunk:
         return self.stored.chunk
 
     def read(self, variable: str, leads: range, members: range, rows: range) -> Array:
-        if variable != "heat_index":
+        if variable in self.held or not (rule := derivation(variable, self.held)):
             return self.stored.read(variable, leads, members, rows)
-        temperature, dewpoint = (self.stored.read(name, leads, members, rows) for name in ("t2m", "d2m"))
-        # A lead at a time, since the formula holds a dozen copies in double precision.
-        for at_lead, dew in zip(temperature, dewpoint, strict=True):
-            at_lead[:] = heat_index(at_lead, dew)
-        return temperature
+        first, *others = (self.stored.read(name, leads, members, rows) for name in rule.inputs)
+        # A lead at a time, since a formula may hold a dozen copies in double precision.
+        for lead in range(len(first)):
+            first[lead] = rule.function(first[lead], *(values[lead] for values in others))
+        return first
 
 
 def band_source(forecast: StoredForecast, divided: Division, position: int) -> BandSource:
     """The function that reduces a band of this start."""
     if not forecast.is_summary:
-        members = forecast.members_from(position)
-        if "heat_index" in forecast.derived:
-            members = _WithHeatIndex(members)
+        members = _WithDerived(forecast.members_from(position), forecast.variables)
         return lambda local_climate, weights: reduce_members(local_climate, members, divided, weights)
     if storage.exists(old_uri := counts_uri(forecast.folder, position)):
         return lambda local_climate, weights: from_saved_counts(

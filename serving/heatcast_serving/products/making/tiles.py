@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,20 @@ from heatcast.arrays import Array
 from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.verify.scorer import EFI_SUFFIX
-from heatcast_serving.products.counting.chances import calibrated, climate_chances, warning_levels
-from heatcast_serving.products.counting.counts import Days, counted
+from heatcast_serving.products.counting.chances import (
+    calibrated,
+    climate_chances,
+    make_consistent,
+    warning_levels,
+)
+from heatcast_serving.products.counting.counts import add_counts, outcomes_of
 from heatcast_serving.products.counting.local_climate import LocalClimate
-from heatcast_serving.products.counting.reduction import add_counts
+from heatcast_serving.products.counting.member_days import Days
 from heatcast_serving.products.counting.weights import Weights, make_weights, read_weights
-from heatcast_serving.products.definitions.config import is_simulated
 from heatcast_serving.products.definitions.days import on_dates
 from heatcast_serving.products.definitions.layers import Layer, ProductSet
+from heatcast_serving.products.definitions.metadata import ProductsMetadata, RegionPlace
+from heatcast_serving.products.making.shortcomings import gap_sums
 from heatcast_serving.products.making.sources import (
     BandSource,
     TileLayers,
@@ -60,8 +65,8 @@ class TileWriter:
             layers[name + EFI_SUFFIX] = layers[name + EFI_SUFFIX]._replace(title=title)
         return layers
 
-    def write_all(self, mapper: Mapper) -> tuple[dict[str, Any], list[Sums]]:
-        """Fill the store. Returns what is known of it so far, and each start's sums."""
+    def write_all(self, mapper: Mapper) -> tuple[dict[str, RegionPlace], list[Sums]]:
+        """Fill the store. Returns where each region's shares are, and each start's sums."""
         product_set, starts = self.product_set, range(len(self.forecast.starts))
         begin_layers(
             StoreWriter(self.uri),
@@ -69,6 +74,7 @@ class TileWriter:
             self.layers(),
             self.divided.chunk_rows,
             product_set.day_kind,
+            product_set.days_to_first_date,
         )
         regions = make_weights(
             self.forecast.grid, self.forecast.record, product_set.config, self.weights_uri, mapper, self.uri
@@ -79,23 +85,11 @@ class TileWriter:
         for (position, _), sums in zip(tasks, results, strict=True):
             add_counts(by_start[position], sums)
 
-        alerts = product_set.config.alerts.model_dump()
-        if is_simulated(self.forecast.data_kind):
-            alerts["status"] = "Test"
-        described = {
-            "layers": list(self.layers()),
-            "days": product_set.day_kind,
-            "level_names": product_set.config.level_names,
-            "rules": [rule.model_dump() for rule in product_set.rules],
-            "variables": product_set.variables,
-            "regions": regions,
-            "alerts": alerts,
-        }
-        return described, by_start
+        return regions, by_start
 
-    def finish(self, described_json: str) -> None:
+    def finish(self, metadata: ProductsMetadata) -> None:
         storage.remove(self.weights_uri)
-        StoreWriter(self.uri).finish(heatcast_products=described_json)
+        StoreWriter(self.uri).finish(heatcast_products=metadata.model_dump_json())
 
     def _write_tile(self, task: tuple[int, range]) -> Sums:
         position, tile = task
@@ -105,13 +99,7 @@ class TileWriter:
             Sums(),
         )
         for band in bands_of(tile, self.divided.band_rows):
-            local_climate = LocalClimate(
-                self.product_set,
-                self.forecast.grid,
-                self.forecast.record,
-                self.forecast.starts[position],
-                band,
-            )
+            local_climate = LocalClimate.of(self.forecast, self.product_set, position, band)
             layers, sums = self._band(local_climate, source, is_verified=position in self.forecast.held_out)
             gathered.add(band, _on_dates(self._with_member_numbers(layers), local_climate))
             add_counts(totals, sums)
@@ -122,15 +110,17 @@ class TileWriter:
         self, local_climate: LocalClimate, source: BandSource, *, is_verified: bool
     ) -> tuple[dict[str, Array], Sums]:
         product_set, weights = self.product_set, read_weights(self.weights_uri, local_climate.rows)
-        layers, anomalies = source(local_climate, weights.event)
+        layers, anomalies, least_shares = source(local_climate, weights.event)
         climate = climate_chances(local_climate) if self.forecast.chances or is_verified else {}
         if self.forecast.chances:
             shares = {name: layers[name] for name in product_set.chances}
             layers |= calibrated(shares, climate, self.forecast.chances, self.divided.members)
-        layers["warning_level"] = warning_levels(product_set, layers)
+        make_consistent(local_climate, layers)
+        level = layers["warning_level"] = warning_levels(product_set, layers, least_shares)
+        level[local_climate.hidden_afternoons & (level == 0)] = np.nan
 
         truth = Days.observed(local_climate)
-        sums = {"anomalies": anomalies}
+        sums = {"anomalies": anomalies, **gap_sums(local_climate, layers, self.divided.members)}
         if product_set.event_days:
             sums["true_anomalies"] = truth.event_anomalies(local_climate, weights.event)[0]
         if is_verified:
@@ -139,7 +129,7 @@ class TileWriter:
 
     def _with_member_numbers(self, layers: Mapping[str, Array]) -> dict[str, Array]:
         """The worst member goes by its number, which is not its position where some are missing."""
-        numbers = np.array([*self.forecast.members, -1], dtype=np.float32)
+        numbers = np.array([*self.forecast.members, np.nan], dtype=np.float32)
         names = [f"{name}_worst_member" for name in self.product_set.variables]
         return {**layers, **{name: numbers[layers[name].astype(int)] for name in names}}
 
@@ -147,15 +137,15 @@ class TileWriter:
         """Each day's highest extreme forecast index against the model's climate, if there is one."""
         if self.forecast.extremes_uri is None:
             return {}
-        product_set, found = self.product_set, {}
-        lead_hours = [24 // product_set.steps_per_day * (lead + 1) for lead in product_set.leads]
+        product_set, by_name = self.product_set, {}
+        lead_hours = [product_set.step_hours * step for step in product_set.steps]
         for name in (name + EFI_SUFFIX for name in product_set.variables):
             steps = StoredMembers(self.forecast.extremes_uri, [name], local_climate.rows).rollout(
                 local_climate.start, lead_hours
             )
             series = local_climate.series(name, np.stack([fields[name] for fields in steps]))
-            found[name] = series.highs(range(product_set.days))[:, 0]
-        return found
+            by_name[name] = series.highs(range(product_set.days))[:, 0]
+        return by_name
 
 
 def _verification(
@@ -165,12 +155,11 @@ def _verification(
     truth: Days,
     weights: Weights,
 ) -> Sums:
-    """`gaps` counts the bands whose truth is not whole. A start with any is not verified."""
+    """Over the cells where both the forecast and the truth are known. `true_cells` counts the latter, by day."""
     product_set = local_climate.product_set
-    if not truth.finite_members().all():
-        return {"gaps": np.ones(1)}
-    outcomes = counted(local_climate, truth)
+    outcomes = outcomes_of(local_climate, truth)
     return {
+        "true_cells": np.isfinite(truth.highs["t2m"]).sum(axis=(1, 2, 3)),
         "brier": brier_sums(
             {name: layers[name] for name in product_set.chances}, climate, outcomes, weights.land
         ),
@@ -181,26 +170,27 @@ def _verification(
 
 def _references(local_climate: LocalClimate, truth: Days) -> dict[str, Array]:
     """The layers that a plume is drawn against."""
-    product_set, found = local_climate.product_set, dict[str, Array]()
+    product_set, by_name = local_climate.product_set, dict[str, Array]()
     for name in product_set.variables:
         normal = threshold = np.full((product_set.days, *local_climate.shape), np.nan, dtype=np.float32)
-        if product_set.has_climate:
+        if name in product_set.variables_with_climate:
             normal = local_climate.usual_highs[name].mean
             threshold = local_climate.percentile(
                 product_set.high_of(name), product_set.config.heatwave_percentile
             )
-        found |= {
+        by_name |= {
             f"{name}_normal": normal,
             f"{name}_threshold": threshold,
             f"{name}_truth": truth.highs[name][:, 0],
         }
-    return found
+    return by_name
 
 
 def _on_dates(layers: Mapping[str, Array], local_climate: LocalClimate) -> dict[str, Array]:
     product_set, zones = local_climate.product_set, local_climate.zones
     moved = {
-        name: on_dates(own, zones) if product_set.layers[name].by_day else own for name, own in layers.items()
+        name: on_dates(values, zones) if product_set.layers[name].by_day else values
+        for name, values in layers.items()
     }
     for zone in zones if "heatwave_onset" in moved else ():
         onset = moved["heatwave_onset"][:, zone.columns]

@@ -22,12 +22,19 @@ _DIFFERENCES = [Delta("<i2")]  # neighbours differ little, which halves the size
 
 
 def begin_layers(
-    writer: StoreWriter, frame: Frame, layers: Mapping[str, Layer], chunk_rows: int, day_kind: str = "lead"
+    writer: StoreWriter,
+    frame: Frame,
+    layers: Mapping[str, Layer],
+    chunk_rows: int,
+    day_kind: str = "lead",
+    days_to_first_date: int = 1,
 ) -> None:
     """Replace whatever is there with an unfinished store of empty layers. A chunk holds all days of a few rows."""
     coords: dict[str, Any] = {"quantile": np.array(PLUME_LEVELS)}
     if day_kind != "lead":
-        dates = [dates_of(start, len(frame.lead_hours), day_kind) for start in frame.starts]
+        dates = [
+            dates_of(start, len(frame.lead_hours), day_kind, days_to_first_date) for start in frame.starts
+        ]
         coords["date"] = (
             ("time", LEAD),
             np.array(dates, dtype="datetime64[ns]"),

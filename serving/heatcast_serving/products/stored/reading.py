@@ -1,6 +1,5 @@
 """Reads products.zarr: its layers, what is known of their skill, and warnings for a region."""
 
-import json
 from functools import cached_property
 from types import EllipsisType
 from typing import Any
@@ -12,23 +11,26 @@ from heatcast.arrays import Array
 from heatcast.data.canonical.axes import LEAD
 from heatcast.errors import UserError
 from heatcast.runtime import storage
+from heatcast.sphere.countries import land_share
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.tiles import as_slice, bands, chunk_rows
-from heatcast_serving.products.definitions.days import dates_of
+from heatcast_serving.products.definitions.metadata import ProductsMetadata
 from heatcast_serving.products.stored.layer_store import read_layer
 from heatcast_serving.store.forecast_store import open_forecast
 
 REGION_SHARES = "region_share"  # the array (region, latitude, longitude)
+UNKNOWN = "unknown"  # the name of a level that is not known
+_FARTHEST_LAND_DEGREES = 2.5
 _AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
 
 
 class Products:
     def __init__(self, uri: str) -> None:
         self.uri, self.dataset = uri, open_forecast(uri)
-        self.described: dict[str, Any] = json.loads(self.dataset.attrs["heatcast_products"])
+        self.metadata = ProductsMetadata.model_validate_json(self.dataset.attrs["heatcast_products"])
         self.grid, self.days = LatLonGrid.of(self.dataset), self.dataset.sizes[LEAD]
         self.starts: Array = self.dataset["time"].values
-        self.attrs = {name: dict(self.dataset[name].attrs) for name in self.described["layers"]}
+        self.attrs = {name: dict(self.dataset[name].attrs) for name in self.metadata.layers}
         self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
         # Values are read with Zarr alone, which takes half the time of xarray for a small part.
         group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
@@ -50,8 +52,29 @@ class Products:
         rows = np.searchsorted(row_edges[1:-1], latitude, "right")
         return rows, np.searchsorted(column_edges[1:-1], longitude, "right"), is_inside
 
-    def cell(self, latitude: float, longitude: float) -> tuple[int, int]:
-        row, column, is_inside = self.cells(np.array(latitude), np.array(longitude))
+    def land_cells(self, latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
+        """As `cells`, for places on land. One whose cell is mostly sea gets the nearest neighbour that is not."""
+        rows, columns, is_inside = self.cells(latitude, longitude)
+        land, (height, width) = land_share(self.grid), self.grid.shape
+        row_steps, column_steps = np.indices((3, 3)).reshape(2, 9, 1) - 1
+        near_rows, near_columns = np.clip(rows + row_steps, 0, height - 1), columns + column_steps
+        near_columns = near_columns % width if self.grid.is_global else np.clip(near_columns, 0, width - 1)
+        north = np.array(self.grid.latitude)[near_rows] - latitude
+        east = ((np.array(self.grid.longitude)[near_columns] - longitude + 180) % 360 - 180) * np.cos(
+            np.radians(latitude)
+        )
+        degrees = np.where(land[near_rows, near_columns] >= 0.5, np.hypot(north, east), np.inf)
+        nearest = degrees.argmin(axis=0), np.arange(len(rows))
+        is_moved = (land[rows, columns] < 0.5) & (degrees[nearest] <= _FARTHEST_LAND_DEGREES)
+        return (
+            np.where(is_moved, near_rows[nearest], rows),
+            np.where(is_moved, near_columns[nearest], columns),
+            is_inside,
+        )
+
+    def cell(self, latitude: float, longitude: float, *, is_on_land: bool = False) -> tuple[int, int]:
+        find = self.land_cells if is_on_land else self.cells
+        (row,), (column,), (is_inside,) = find(np.array([latitude]), np.array([longitude]))
         if not is_inside:
             raise UserError(f"The point lies outside this forecast's {self.grid}.")
         return int(row), int(column)
@@ -59,12 +82,20 @@ class Products:
     @property
     def day_kind(self) -> str:
         """`local` dates, the dates of daily `data`, or days by `lead`."""
-        return str(self.described.get("days", "lead"))
+        return self.metadata.days
 
     def dates(self, position: int) -> list[str | None]:
         """The date of each day. Days by lead have none."""
-        dates = dates_of(self.starts[position], self.days, self.day_kind)
-        return [None] * self.days if dates is None else list(dates.astype(str).tolist())
+        return [None] * self.days if self.day_kind == "lead" else list(self._dates[position].tolist())
+
+    @cached_property
+    def _dates(self) -> Array:
+        return self.dataset["date"].values.astype("datetime64[D]").astype(str)
+
+    @property
+    def notes(self) -> str:
+        """What the products lack, as sentences."""
+        return " ".join(self.metadata.unavailable.values())
 
     def provenance(self) -> dict[str, Any]:
         attrs = self.dataset.attrs
@@ -78,7 +109,7 @@ class Products:
     def skill(self, layer: str, day: int) -> dict[str, Any]:
         """The Brier skill over land of the probability that stands for this layer. Days count from 1."""
         product = self.attrs[layer]["verified_by"]
-        by_day = self.described["skill"].get(product)
+        by_day = self.metadata.skill.get(product)
         if not by_day or day > len(by_day["value"]):
             return {
                 "product": product or None,
@@ -104,16 +135,27 @@ class Products:
 
     def region_share(self, name: str) -> Array:
         """(row, column): the share of each cell that lies in one of the products' regions."""
-        stored = self.described["regions"][name]
-        if "position" in stored:
-            return self.read(REGION_SHARES, stored["position"])
+        stored = self.metadata.regions[name]
+        if stored.position is not None:
+            return self.read(REGION_SHARES, stored.position)
         share = np.zeros(self.grid.shape)  # earlier releases listed the cells
-        share.flat[stored["cells"]] = stored["shares"]
+        share.flat[list(stored.cells)] = stored.shares
         return share
 
-    def region_warnings(self, position: int, share: Array) -> list[dict[str, Any]]:
-        """For each day: the region's level, and the area mean of each probability."""
-        names = self.described["level_names"]
+    def warnings_of(self, position: int, name: str) -> list[dict[str, Any]]:
+        """For one of the products' own regions."""
+        return self.region_warnings(
+            position, self.region_share(name), self.metadata.regions[name].outside_share
+        )
+
+    def region_warnings(
+        self, position: int, share: Array, outside_share: float = 0.0
+    ) -> list[dict[str, Any]]:
+        """For each day: the region's level, and the area mean of each probability where it is known.
+
+        The level is None where the part that is not known, or lies outside the grid, could call for a warning.
+        """
+        names = self.metadata.level_names
         weights = share * self.grid.areas()
         weights /= weights.sum() or np.nan
         reaching = np.zeros((len(names), self.days))  # the share of the area at each level or above
@@ -127,7 +169,7 @@ class Products:
             for name, both in sums.items():
                 values = self.read(name, position, ..., rows, slice(None)).reshape(self.days, -1)
                 both += [np.nan_to_num(values) @ cell_weights, np.isfinite(values) @ cell_weights]
-        # Over the part of the region where the forecast covers that date.
+        known_share = reaching[0] * (1 - outside_share)
         with np.errstate(divide="ignore", invalid="ignore"):
             means = {name: total / known for name, (total, known) in sums.items()}
             reaching /= reaching[0]
@@ -135,6 +177,8 @@ class Products:
         records = []
         for day in range(self.days):
             level = max(np.flatnonzero(reaching[:, day] >= _AREA_SHARE).tolist(), default=None)
+            if level == 0 and 1 - known_share[day] * (1 - reaching[1:, day].max(initial=0)) >= _AREA_SHARE:
+                level = None
             chances = {
                 name: round(float(mean[day]), 4) if np.isfinite(mean[day]) else None
                 for name, mean in means.items()
@@ -144,7 +188,8 @@ class Products:
                     "day": day + 1,
                     "date": dates[day],
                     "level": level,
-                    "level_name": "unknown" if level is None else names[level],
+                    "level_name": UNKNOWN if level is None else names[level],
+                    "unknown_share": round(max(0.0, 1 - float(np.nan_to_num(known_share[day]))), 4),
                     "probabilities": chances,
                     "skill": self.skill("warning_level", day + 1),
                 }

@@ -19,6 +19,7 @@ from heatcast.times import DAY, hour_of_day, label, month_of
 from heatcast.verify.intervals import estimates
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.counting.weights import read_weights
+from heatcast_serving.products.definitions.metadata import LongLastingChance, LongLastingSkill
 from heatcast_serving.products.verifying.skill import verdict
 from heatcast_serving.products.verifying.verification import listed
 
@@ -105,7 +106,7 @@ def long_lasting(
     weights_uri: str,
     classifier_uri: str | None,
     mapper: Mapper,
-) -> list[dict[str, Any]]:
+) -> list[LongLastingChance]:
     """One record for each start and region, from each start's anomalies. A missing chance has its reason."""
     thresholds = _thresholds(request, event, weights_uri, mapper)
     classified = _from_classifier(request, classifier_uri, mapper)
@@ -133,44 +134,47 @@ def long_lasting(
                 record["observed"] = _share_above(sums["true_anomalies"][number, None], threshold)
             if is_in_season and not isinstance(classified, str) and np.isfinite(classified[position, number]):
                 record["classifier"] = float(classified[position, number])
-            records.append(record)
+            records.append(LongLastingChance(**record))
     return records
 
 
-def long_lasting_skill(records: Sequence[Mapping[str, Any]], test_starts: Array) -> list[dict[str, Any]]:
+def long_lasting_skill(records: Sequence[LongLastingChance], test_starts: Array) -> list[LongLastingSkill]:
     """For each region and system, the Brier skill against the climate's chance. Both systems get the same cases."""
-    tested, found = set(map(label, test_starts)), []
-    for region in dict.fromkeys(record["region"] for record in records):
-        cases = [
-            own
-            for own in records
-            if own["region"] == region and own["start"] in tested and own["observed"] is not None
+    tested, skills = set(map(label, test_starts)), []
+    known = [
+        record.model_dump() for record in records if record.start in tested and record.observed is not None
+    ]
+    for region in dict.fromkeys(record.region for record in records):
+        cases = [case for case in known if case["region"] == region]
+        systems = [
+            name for name in ("ensemble", "classifier") if any(case[name] is not None for case in cases)
         ]
-        systems = [name for name in ("ensemble", "classifier") if any(own[name] is not None for own in cases)]
-        cases = [own for own in cases if all(own[name] is not None for name in systems)]
+        cases = [case for case in cases if all(case[name] is not None for name in systems)]
         if not cases:
             continue
         errors = {
-            name: np.array([(own[name] - own["observed"]) ** 2 for own in cases])
+            name: np.array([(case[name] - case["observed"]) ** 2 for case in cases])
             for name in (*systems, "climatology")
         }
-        counts = {"cases": len(cases), "events": int(sum(own["observed"] for own in cases))}
-        for system, (value, low, high) in estimates(partial(_brier_skills, errors), len(cases)).items():
-            ends = dict(
-                zip(("value", "ci_low", "ci_high"), listed(np.array([value, low, high])), strict=True)
+        for system, estimate in estimates(partial(_brier_skills, errors), len(cases)).items():
+            value, low, high = listed(np.array(estimate))
+            skills.append(
+                LongLastingSkill(
+                    region=region,
+                    system=system,
+                    cases=len(cases),
+                    events=int(sum(case["observed"] for case in cases)),
+                    value=value,
+                    ci_low=low,
+                    ci_high=high,
+                    verdict=verdict(float(estimate.value), float(estimate.low)),
+                )
             )
-            found.append(
-                {
-                    "region": region,
-                    "system": system,
-                    **counts,
-                    **ends,
-                    "verdict": verdict(float(value), float(low)),
-                }
-            )
-    return found
+    return skills
 
 
 def _brier_skills(errors: Mapping[str, Array], counts: Array) -> dict[str, Array]:
     reference = counts @ errors["climatology"]
-    return {name: 1 - counts @ own / reference for name, own in errors.items() if name != "climatology"}
+    return {
+        name: 1 - counts @ squares / reference for name, squares in errors.items() if name != "climatology"
+    }

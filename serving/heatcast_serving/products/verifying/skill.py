@@ -26,8 +26,8 @@ def brier_sums(
     """(product, 4, day): the weighted Brier sum, and the three sums behind the climate's. Those of tiles add up."""
     sums = []
     for product, chance in chances.items():
-        is_known = np.isfinite(outcomes[product])  # a night that is past at the start may not be
-        outcome, usual = (np.where(is_known, own[product], 0) for own in (outcomes, climate))
+        is_known = np.isfinite(outcomes[product] + chance + climate[product])
+        outcome, usual = (np.where(is_known, by_product[product], 0) for by_product in (outcomes, climate))
         error = np.where(is_known, chance, 0) - outcome
         pairs = (error, error), (outcome, outcome), (usual, outcome), (usual, usual)
         sums.append([np.multiply(*pair).reshape(len(chance), -1) @ weights.ravel() for pair in pairs])

@@ -9,6 +9,7 @@ from heatcast.arrays import Array
 from heatcast.verify.intervals import IntervalEstimate, estimates
 from heatcast_serving.products.counting.chances import warning_levels
 from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.products.definitions.metadata import IntervalScores
 
 _RELIABILITY_BINS = 10
 
@@ -22,22 +23,22 @@ def level_sums(
     true is the one that the rules give to what happened.
     """
     issued, came_true = layers["warning_level"], warning_levels(product_set, outcomes)
-    sums = []
+    is_known, sums = np.isfinite(issued + came_true), []
     for level in range(1, len(product_set.config.level_names)):
         is_warned, is_due, is_just = issued >= level, came_true >= level, issued == level
         is_hot = outcomes[product_set.main_chance] > 0
-        masks = np.isfinite(issued), is_warned, is_due, is_warned & is_due, is_just, is_just & is_hot
-        sums.append([mask.reshape(product_set.days, -1) @ weights.ravel() for mask in masks])
+        masks = is_known, is_warned, is_due, is_warned & is_due, is_just, is_just & is_hot
+        sums.append([(mask & is_known).reshape(product_set.days, -1) @ weights.ravel() for mask in masks])
     return np.array(sums).reshape(-1, 6, product_set.days)
 
 
 def reliability_sums(chances: Array, outcomes: Array, weights: Array) -> Array:
     """(sum, bin), over all days: the area, and its sums of the chance and of the outcome."""
-    is_known = np.isfinite(chances)
+    is_known = np.isfinite(chances + outcomes)
     chances, areas = chances[is_known], np.broadcast_to(weights, is_known.shape)[is_known]
     bins = np.minimum(chances * _RELIABILITY_BINS, _RELIABILITY_BINS - 1).astype(np.int64)
     return np.array(
-        [np.bincount(bins, areas * own, _RELIABILITY_BINS) for own in (1, chances, outcomes[is_known])]
+        [np.bincount(bins, areas * values, _RELIABILITY_BINS) for values in (1, chances, outcomes[is_known])]
     )
 
 
@@ -47,18 +48,18 @@ def listed(values: Array) -> Any:
     return np.where(np.isfinite(values), rounded, None).tolist()  # type: ignore[call-overload]
 
 
-def _described(found: Mapping[str, IntervalEstimate]) -> dict[str, Any]:
+def _as_lists(by_name: Mapping[str, IntervalEstimate]) -> IntervalScores:
     return {
         name: {
-            "value": listed(own.value),
-            "ci_low": listed(own.low.clip(0, 1)),
-            "ci_high": listed(own.high.clip(0, 1)),
+            "value": listed(estimate.value),
+            "ci_low": listed(estimate.low.clip(0, 1)),
+            "ci_high": listed(estimate.high.clip(0, 1)),
         }
-        for name, own in found.items()
+        for name, estimate in by_name.items()
     }
 
 
-def level_scores(by_start: Sequence[Array]) -> dict[str, Any]:
+def level_scores(by_start: Sequence[Array]) -> IntervalScores:
     """Each score is (level, day). One more day at the end stands for all the days together."""
     stacked = np.stack(by_start)
     stacked = np.concatenate([stacked, stacked.sum(axis=-1, keepdims=True)], axis=-1)
@@ -74,10 +75,10 @@ def level_scores(by_start: Sequence[Array]) -> dict[str, Any]:
             "hot_day_followed": just_and_hot / just,
         }
 
-    return _described(estimates(scores, len(stacked)))
+    return _as_lists(estimates(scores, len(stacked)))
 
 
-def reliability(by_start: Sequence[Array]) -> dict[str, Any]:
+def reliability(by_start: Sequence[Array]) -> IntervalScores:
     """Each is by tenth of the chance."""
     stacked = np.stack(by_start)
 
@@ -90,4 +91,4 @@ def reliability(by_start: Sequence[Array]) -> dict[str, Any]:
             "frequency": events / area,
         }
 
-    return _described(estimates(scores, len(stacked)))
+    return _as_lists(estimates(scores, len(stacked)))

@@ -1,8 +1,9 @@
-"""Reads the counts and histograms that summaries of earlier releases saved for their products."""
+"""Reads what the summaries of earlier releases saved for their products."""
 
 import numpy as np
 
 from heatcast.histogram import CellHistogram
+from heatcast.runtime.stages import Journal
 from heatcast.sphere.tiles import as_slice
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.tensors import load_arrays
@@ -10,7 +11,24 @@ from heatcast_serving.products.counting.counts import layers_from_counts
 from heatcast_serving.products.counting.kernels import Distribution, summed_forecast_index
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, plume_layers
-from heatcast_serving.products.definitions.layers import PLUME_LEVELS
+from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.events import EVENTS
+from heatcast_serving.products.definitions.layers import PLUME_LEVELS, Layer
+from heatcast_serving.stored_forecast import StoredForecast
+
+DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
+
+
+def as_counted(forecast: StoredForecast, config: ProductsConfig) -> ProductsConfig:
+    """An early summary has counted by lead, and has no members to count again."""
+    if forecast.is_summary and DAYS_RECORD not in Journal(f"{forecast.folder}/heat").finished():
+        return config.model_copy(update={"days": "lead", "estimate_highs": False})
+    return config
+
+
+def may_lack(name: str, layer: Layer) -> bool:
+    """Whether a summary may have been saved before this layer was counted."""
+    return name in EVENTS or layer.kind == "count"
 
 
 def counts_uri(folder: str, position: int) -> str:
@@ -39,6 +57,7 @@ def from_saved_counts(uri: str, local_climate: LocalClimate, anomalies_shape: tu
             indices.append(np.where(np.isnan(samples[0]), np.nan, index))
         layers |= plume_layers(name, np.stack(plumes), np.stack(hottest))
         layers[f"{name}_efi"] = np.stack(indices)
+        layers[f"{name}_members"] = np.full(layers[f"{name}_efi"].shape, saved["counts/members"].item())
 
     event_anomalies = np.full(anomalies_shape, np.nan)
     if product_set.event_days:

@@ -1,0 +1,94 @@
+"""Says what a forecast's products lack: what cannot be made of it, and where it has gaps."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from heatcast.arrays import Array
+from heatcast.data.canonical.variables import describe
+from heatcast.data.feeds.parameters import HIGHEST
+from heatcast.errors import UserError
+from heatcast_serving.products.counting.local_climate import LocalClimate
+from heatcast_serving.products.definitions.days import LONGEST_STEP_HOURS
+from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.stored_forecast import StoredForecast
+
+GAP_KEYS = ("gaps", "unknown_levels", "days_before")  # of the sentences that only the making brings
+_NO_CLIMATE = (
+    "There is no climate, so nothing says how unusual the heat is: no percentiles, hot days, heatwaves, excess heat "
+    "or extreme forecast index. The levels follow absolute limits. --climate adds the rest."
+)
+_NO_DAYS_BEFORE = (
+    "The days before the start are not known, so a spell of heat that is under way counts from the first day. "
+    "--observed adds them."
+)
+
+
+def unavailable(forecast: StoredForecast, product_set: ProductSet) -> dict[str, str]:
+    """Why each thing that the products lack cannot be made."""
+    reasons = dict(forecast.unavailable)
+    if not product_set.has_climate:
+        reasons["climate"] = _NO_CLIMATE
+    for name in product_set.variables if product_set.has_climate else ():
+        if name not in product_set.variables_with_climate:
+            reasons[f"{name}_climate"] = (
+                f"The {describe(name).long_name} has only absolute limits: the climate lacks it."
+            )
+    if not product_set.has_nights:
+        reasons["hot_night"] = "There are no hot nights: the forecast has one value a day."
+    step_hours = product_set.longest_step_hours
+    if step_hours > LONGEST_STEP_HOURS and not product_set.is_daily and HIGHEST not in product_set.extremes:
+        reasons["steps"] = (
+            f"Steps of {step_hours} hours are too far apart to find the day's high. Where no step falls in the "
+            "afternoon, the highs are too low."
+        )
+    rules = product_set.config.rules(has_climate=product_set.has_climate)
+    if unmade := [rule.product for rule in rules if rule not in product_set.rules]:
+        reasons["rules"] = f"No level is issued for {', '.join(unmade)}, which this forecast does not have."
+    return reasons
+
+
+def gap_sums(local_climate: LocalClimate, layers: Mapping[str, Array], members: int) -> dict[str, Array]:
+    """Counts of a band's cells and days. Those of bands add up."""
+    level, variables = layers["warning_level"], local_climate.product_set.variables
+    lacking = [
+        [(layers[f"{name}_members"] < members).sum(), np.isnan(layers[f"{name}_median"]).sum()]
+        for name in variables
+    ]
+    return {
+        "cell_days": np.array(level.size),
+        "lacking": np.array(lacking),  # (variable, 2): with a member left out, and with no value
+        "unknown_levels": np.array(np.isnan(level).sum()),
+        "known_before": np.array(np.isfinite(local_climate.highs_before["t2m"][-1]).sum()),
+    }
+
+
+def _share(count: Array, total: Array) -> str:
+    return f"{int(count):,} of {int(total):,} cells and days"
+
+
+def gaps_found(product_set: ProductSet, by_start: Sequence[Mapping[str, Array]]) -> dict[str, str]:
+    """From the `gap_sums` of all starts. A forecast with no value at all is refused."""
+    names = "cell_days", "lacking", "unknown_levels", "known_before"
+    sums = {name: np.sum([of_start[name] for of_start in by_start], axis=0) for name in names}
+    total, reasons, sentences = sums["cell_days"], {}, []
+    for name, (left_out, missing) in zip(product_set.variables, sums["lacking"], strict=True):
+        if name == "t2m" and missing == total:
+            raise UserError(
+                "The forecast has no value to warn from: in every cell, too many members lack t2m or have an "
+                "impossible one. Check its units, or lower products.least_member_share."
+            )
+        if left_out:
+            sentences.append(
+                f"Members that lack the {describe(name).long_name} are left out of {_share(left_out, total)}, "
+                f"and in {int(missing):,} too few remain to give a value."
+            )
+    if sentences:
+        reasons["gaps"] = " ".join(sentences)
+    if sums["unknown_levels"]:
+        reasons["unknown_levels"] = (
+            f"The warning level is not known in {_share(sums['unknown_levels'], total)}."
+        )
+    if not sums["known_before"] and product_set.config.heatwave_days > 1:
+        reasons["days_before"] = _NO_DAYS_BEFORE
+    return reasons
