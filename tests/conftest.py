@@ -75,7 +75,7 @@ def mirror_of(tmp_path, monkeypatch):
         centre: Path(os.environ.get("HEATCAST_TEST_DATA", ""), "feeds", name) for centre, name in real.items()
     }
     templates, started = {centre: path.read_bytes() for centre, path in paths.items() if path.exists()}, []
-    monkeypatch.setattr("heatcast.data.feeds.host.FIRST_WAIT_SECONDS", 0.001)
+    monkeypatch.setattr("heatcast.runtime.web.FIRST_WAIT_SECONDS", 0.001)
 
     def start(cycles, **options):
         started.append(Mirror(cycles, templates=templates, **options))

@@ -58,7 +58,8 @@ def score(
         list[str], typer.Option(metavar="NAME", help="A canonical name such as t2m. Repeat it for more.")
     ],
     threshold: Annotated[
-        list[float] | None, typer.Option(help="An event's threshold, in the variable's SI units.")
+        list[str] | None,
+        typer.Option(metavar="VALUE", help="An event's threshold, in SI units or as '35 degC'."),
     ] = None,
     region: Annotated[
         list[str] | None, typer.Option(help="A built-in name, SOUTH,NORTH,WEST,EAST, or a GeoJSON file.")

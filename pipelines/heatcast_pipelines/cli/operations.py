@@ -252,7 +252,7 @@ def serve(
             raise UserError(
                 f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --port or --host."
             ) from error
-    with suppress(KeyboardInterrupt), session() as log:
+    with suppress(KeyboardInterrupt), session(may_only_read=True) as log:
         progress.say(f"Starting the server. Its output goes to {log}")
         from heatcast_pipelines.service.serving import Server
 

@@ -81,4 +81,8 @@ def parse(text: str, origin: str) -> Any:
         hint = _blank_hint(text, str(error.problem))
         raise UserError(f"{origin}{line} is not valid YAML: {error.problem}.{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
-        raise UserError(f"{origin} is not valid YAML: {error}") from error
+        raise UserError(f"{origin} is not valid YAML: {str(error)[:300]}") from error
+    except (LookupError, AttributeError, TypeError) as error:  # PyYAML trusts a tag to fit its value
+        raise UserError(
+            f"{origin} is not valid YAML: a value does not fit its tag, as in `!!bool x`."
+        ) from error

@@ -64,7 +64,7 @@ def score(
     truth: Places,
     *,
     variables: str | Sequence[str] = "t2m",
-    thresholds: Sequence[float] = (),
+    thresholds: Sequence[float | str] = (),
     regions: Places | None = None,
     against: Places | None = None,
     climatology: Places | None = None,

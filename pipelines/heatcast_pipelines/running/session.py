@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from pathlib import Path
 from heatcast import progress
 from heatcast.errors import CrashError, UserError
 from heatcast.runtime import cancellation, cluster, storage, tracking
+from heatcast.runtime.locks import require_writable_home
 from heatcast.runtime.offline import switch_off_reporting
 from heatcast.runtime.processes import Children, handling_signals, output_to
 from heatcast.runtime.settings import Settings, without_password
@@ -101,10 +103,15 @@ def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
 
 
 @contextmanager
-def session() -> Iterator[Path]:
+def session(*, may_only_read: bool = False) -> Iterator[Path]:
     """Yields the log, which gets all output except heatcast's own messages and progress bars."""
-    configure_prefect()
-    log, children = _new_log(), Children()
+    if may_only_read and not storage.is_writable(str(Settings().home)):
+        log = Path(tempfile.mkdtemp(prefix="heatcast-"), "serve.log")
+    else:
+        require_writable_home()
+        configure_prefect()
+        log = _new_log()
+    children = Children()
     with output_to(log) as terminal, progress.shown_on(terminal), handling_signals():
         try:
             yield log

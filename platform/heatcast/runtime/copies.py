@@ -1,4 +1,4 @@
-"""The home's copies of files that lie elsewhere: downloads, and what was unpacked. Any of them can be made again."""
+"""The home's copies of files that lie elsewhere: downloads, feeds' messages, and what was unpacked."""
 
 import shutil
 import uuid
@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 from heatcast.runtime import in_use
 from heatcast.runtime.settings import Settings
 
-Kind: TypeAlias = Literal["downloads", "unpacked"]
+Kind: TypeAlias = Literal["downloads", "unpacked", "feeds"]
 
 
 def folder_to_use(kind: Kind, key: str) -> Path:

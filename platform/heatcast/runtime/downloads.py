@@ -5,28 +5,15 @@ import shutil
 from pathlib import Path
 from urllib.parse import unquote, urljoin, urlsplit
 
-import httpx
-import tenacity
-
-from heatcast import __version__, progress
+from heatcast import progress
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
 from heatcast.runtime import copies, storage
 from heatcast.runtime.locks import exclusive
 from heatcast.runtime.settings import without_password
+from heatcast.runtime.web import AbsentError, PassingError, TooSlowError, WebClient, body_of, with_retries
 
-TRIES = 6  # in a row that bring nothing
-FIRST_WAIT_SECONDS = 0.5
 _MOST_LISTING_BYTES = 1 << 22
-_HEADERS = {"User-Agent": f"heatcast/{__version__}", "Accept-Encoding": "identity"}
-
-
-class AbsentError(UserError):
-    pass
-
-
-class _PassingError(Exception):
-    pass
 
 
 def folder_for(uri: str) -> Path:
@@ -70,47 +57,32 @@ def _size(path: Path) -> int:
 
 
 def _download(url: str, partial: Path) -> None:
-    retrying = tenacity.Retrying(
-        retry=tenacity.retry_if_exception_type((_PassingError, httpx.TransportError)),
-        stop=tenacity.stop_after_attempt(TRIES),
-        wait=tenacity.wait_exponential(FIRST_WAIT_SECONDS),
-        reraise=True,
-    )
-    while True:
-        before = _size(partial)
-        try:
-            return retrying(_fetch_the_rest, url, partial)
-        except (_PassingError, httpx.HTTPError) as error:
-            if _size(partial) <= before:
-                raise UserError(
-                    f"Cannot download {without_password(url)} ({error}). What has arrived is kept, "
-                    "so run the command again later."
-                ) from error
+    """The tries count anew after any that brought something."""
+    with WebClient() as client:
+        while True:
+            before = _size(partial)
+            try:
+                return with_retries(lambda: _fetch_the_rest(client, url, partial))
+            except PassingError as error:
+                if _size(partial) <= before or isinstance(error, TooSlowError):
+                    raise UserError(
+                        f"Cannot download {without_password(url)} ({error}). What has arrived is kept, "
+                        "so run the command again later."
+                    ) from error
 
 
-def _check_status(response: httpx.Response, url: str) -> None:
-    status = response.status_code
-    if status in (403, 404, 410):
-        raise AbsentError(f"{without_password(url)} is not there (status {status}).")
-    if status in (408, 429) or status >= 500:
-        raise _PassingError(f"the host answers with status {status}")
-    if status not in (200, 206):
-        raise UserError(f"{without_password(url)} answers with status {status}.")
-
-
-def _fetch_the_rest(url: str, partial: Path) -> None:
+def _fetch_the_rest(client: WebClient, url: str, partial: Path) -> None:
     """If the file has changed since its first part came, the host sends all of it."""
-    version, held, headers = partial.with_name("version"), _size(partial), dict(_HEADERS)
+    version, held, headers = partial.with_name("version"), _size(partial), dict[str, str]()
     if held:
         headers["Range"] = f"bytes={held}-"
         if known := version.exists() and version.read_text():
             headers["If-Range"] = known
-    with httpx.stream("GET", url, headers=headers, timeout=60, follow_redirects=True) as response:
+    with client.response(url, headers) as response:
         is_the_rest = response.headers.get("Content-Range", "").startswith(f"bytes {held}-")
-        if response.status_code in (206, 416) and not is_the_rest:
+        if response.status_code != 200 and not is_the_rest:
             partial.unlink(missing_ok=True)
-            raise _PassingError("the host sends another range of bytes than was asked for")
-        _check_status(response, url)
+            raise PassingError("the host sends another range of bytes than was asked for")
         if response.status_code == 200:
             held = 0
             version.write_text(response.headers.get("ETag") or response.headers.get("Last-Modified", ""))
@@ -124,7 +96,7 @@ def _fetch_the_rest(url: str, partial: Path) -> None:
             partial.open("ab" if held else "wb") as file,
             progress.bar(title, (held + coming) // 10**6) as update,
         ):
-            for part in response.iter_bytes():
+            for part in body_of(response):
                 file.write(part)
                 update(file.tell() // 10**6)
 

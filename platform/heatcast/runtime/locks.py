@@ -13,10 +13,19 @@ from heatcast.runtime import cancellation, leases, storage
 from heatcast.runtime.settings import Settings
 
 
+def require_writable_home() -> None:
+    if not storage.is_writable(home := str(Settings().home)):
+        raise UserError(
+            f"The home {home} is read-only, or is not a folder. It can be listed and served. For anything else, "
+            "set HEATCAST_HOME to a folder that you can write to."
+        )
+
+
 @contextmanager
 def exclusive(key: str, title: str) -> Iterator[None]:
     """Keep other runs under this home out. The system frees the lock when its holder dies."""
     folder = Path(Settings().home, "locks")
+    require_writable_home()
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / f"{key}.lock")
     try:

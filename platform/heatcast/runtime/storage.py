@@ -62,14 +62,24 @@ def exists(uri: str) -> bool:
     return bool(filesystem(uri).exists(uri))
 
 
+def _nearest_existing(folder: str) -> Path:
+    return next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
+
+
+def is_writable(folder: str) -> bool:
+    """Whether a local folder can be written to, or made."""
+    existing = _nearest_existing(folder)
+    return existing.is_dir() and os.access(existing, os.W_OK)
+
+
 def check_writable(folder: str) -> None:
     """A bucket's permissions show only when something is written to it."""
     if is_web(folder):
         raise UserError(f"Cannot write to {without_password(folder)}. Choose a folder, gs:// or s3://.")
     if is_remote(folder):
         return
-    existing = next(path for path in (Path(folder), *Path(folder).parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
+    if not is_writable(folder):
+        existing = _nearest_existing(folder)
         raise UserError(
             f"Cannot write to {folder}: {existing} is {'read-only' if existing.is_dir() else 'a file'}. "
             "Choose another folder."

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -44,8 +44,8 @@ def _connect(uri: str, home: Path) -> tuple[Any, str]:
     from mlflow import MlflowClient
     from mlflow.exceptions import MlflowException
 
-    home.mkdir(parents=True, exist_ok=True)
-    with exclusive("mlflow", "MLflow"):
+    is_read_only = (home / "mlflow.db").exists() and not storage.is_writable(str(home))
+    with nullcontext() if is_read_only else exclusive("mlflow", "MLflow"):
         try:
             mlflow = MlflowClient(uri, uri)
             found = mlflow.get_experiment_by_name(EXPERIMENT)
@@ -54,7 +54,7 @@ def _connect(uri: str, home: Path) -> tuple[Any, str]:
                 f"Cannot reach MLflow at {public_uri()}. Start it, or unset MLFLOW_TRACKING_URI."
             ) from error
         artifacts = None if uri.startswith(("http:", "https:")) else (home / "artifacts").as_uri()
-        if found and artifacts and uri == f"sqlite:///{home / 'mlflow.db'}":
+        if found and artifacts and not is_read_only and uri == f"sqlite:///{home / 'mlflow.db'}":
             _follow_move(home / "mlflow.db", found.artifact_location, artifacts)
         return mlflow, found.experiment_id if found else mlflow.create_experiment(EXPERIMENT, artifacts)
 

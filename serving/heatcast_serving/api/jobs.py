@@ -101,6 +101,8 @@ class Queue:
         """None if the queue is full."""
         if len(self.pending) >= MAX_QUEUE:
             return None
+        if not (storage.is_remote(root := Settings().storage_root) or storage.is_writable(root)):
+            raise UserError("This server's storage is read-only, so it makes no forecasts.")
         job = Job(id=uuid.uuid4().hex, request=request)
         self.pending[job.id] = None  # holds the place while it is written
         try:

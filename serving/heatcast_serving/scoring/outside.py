@@ -13,11 +13,13 @@ import numpy as np
 from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.data.canonical.units import is_stated, same_units
+from heatcast.data.canonical.variables import describe
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.reading.screening import looks_like_fill
 from heatcast.data.reading.windows import TimeWindow
 from heatcast.errors import UserError
 from heatcast.forecaster import Forecaster
+from heatcast.heat.temperatures import require_kelvin
 from heatcast.parallel import Item, Mapper, Result, serial_map, thread_map
 from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
@@ -25,7 +27,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet, RegionWeights
 from heatcast.sphere.tiles import Tiling, bands, chunk_rows
 from heatcast.summary import Summary
-from heatcast.times import hours, label
+from heatcast.times import hour_of_day, hours, label
 from heatcast.verify.scorer import Scorer, TileInputs
 from heatcast.verify.tally import Tally
 from heatcast.verify.thresholds import thresholds_of
@@ -105,7 +107,7 @@ def _check_units(name: str, forecast: Files, truth: Files, start: np.datetime64,
         return
     typical = np.median(predicted[both]), np.median(observed[both])
     spread = np.ptp(np.quantile(observed[both], [0.16, 0.84])) / 2  # a standard deviation that outliers spare
-    is_unwritten = any(not own[both].any() for own in (predicted, observed))
+    is_unwritten = any(not values[both].any() for values in (predicted, observed))
     if abs(typical[0] - typical[1]) > max(0.5 * np.abs(typical).max(), 5 * spread) and not is_unwritten:
         raise UserError(
             f"{name} seems to be in different units: it is about {typical[0]:.5g} in the forecast and "
@@ -119,18 +121,37 @@ def _check_windows(forecasts: Mapping[str, Files], truth: Files) -> None:
     windows = forecasts["forecast"].source.windows()
     others = forecasts["other"].source.windows() if "other" in forecasts else {}
     for name in truth.request.variables:
-        own, other = windows.get(name), others.get(name)
-        if own and other and (own.span, own.overhang) != (other.span, other.overhang):
+        window, other = windows.get(name), others.get(name)
+        if window and other and (window.span, window.overhang) != (other.span, other.overhang):
             raise UserError(
                 f"The two forecasts give {name} over different windows of time. Score them apart."
             )
         true = truth.source.windows().get(name)
         is_mean = truth.source.fields[name].pieces[0].statistic == "mean"
-        if (own is None and is_mean) or (own and true and own.span != true.span):
+        if (window is None and is_mean) or (window and true and window.span != true.span):
             progress.say(
                 f"The forecast and the truth give {name} over different windows of time. "
                 "They are matched by their time stamps."
             )
+
+
+def _by_date_if_daily(record: Files, forecast: Files) -> Files:
+    """Daily values are stamped at any hour. Unless either side says that it holds instants, they go by date."""
+    valid = np.unique(forecast.times[:, None] + hours(forecast.lead_hours))
+    stamps = [np.unique(hour_of_day(times)) for times in (valid, record.times)]
+    pieces = [
+        files.source.fields[name].pieces[0]
+        for files in (forecast, record)
+        for name in record.request.variables
+    ]
+    is_daily = all(len(of_side) == 1 for of_side in stamps) and min(len(valid), len(record.times)) > 1
+    if not is_daily or stamps[0] == stamps[1] or any(piece.statistic == "point" for piece in pieces):
+        return record
+    progress.say(
+        f"The forecast is stamped {stamps[0][0]:02} UTC and the record {stamps[1][0]:02} UTC. "
+        "Both have one value a day, so they are matched by date."
+    )
+    return replace(record, times=record.times + hours(stamps[0] - stamps[1]))
 
 
 def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Array, Array, Array]:
@@ -144,9 +165,9 @@ def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Array, 
     )  # (start, lead)
     if not known.any():
         spans = [
-            f"the {name} is valid from {label(own.times[0] + hours(own.lead_hours[0]))} to "
-            f"{label(own.times[-1] + hours(own.lead_hours[-1]))}"
-            for name, own in {**forecasts, "truth": truth}.items()
+            f"the {name} is valid from {label(files.times[0] + hours(files.lead_hours[0]))} to "
+            f"{label(files.times[-1] + hours(files.lead_hours[-1]))}"
+            for name, files in {**forecasts, "truth": truth}.items()
         ]
         raise UserError(
             f"There is no time in common: {'; '.join(spans)}. Give a truth that holds the forecast's valid times."
@@ -215,6 +236,8 @@ class _Relaying:
 
 def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple[Tally, str]:
     """The sums of `forecast`, `other` and the baselines that the truth allows, and what the truth's data is."""
+    if all(describe(name).units == "K" for name in request.variables):
+        require_kelvin("--threshold", *request.thresholds)
     options = request.options()
     forecasts = {"forecast": Files.open(request, "forecast", options["forecast"])}
     if request.against:
@@ -224,18 +247,19 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
     if truth.members > 1:
         raise UserError("The truth has several members. It must be one analysis: select it first.")
     _check_windows(forecasts, truth)
-    grid = _common_grid([own.grid for own in (*forecasts.values(), truth)])
+    grid = _common_grid([files.grid for files in (*forecasts.values(), truth)])
 
     def opened(side: str, like: Mapping[str, TimeWindow] | None = None) -> Files | None:
         return replace(Files.open(request, side, options[side], like), grid=grid) if side in options else None
 
-    forecasts = {name: replace(own, grid=grid) for name, own in forecasts.items()}
-    truth = replace(truth, grid=grid)
+    forecasts = {name: replace(files, grid=grid) for name, files in forecasts.items()}
+    truth = _by_date_if_daily(replace(truth, grid=grid), forecasts["forecast"])
     starts, leads, known = _common_cases(forecasts, truth)
     for name in request.variables:
-        for own in forecasts.values():
-            _check_units(name, own, truth, starts[0], int(leads[known[0]][0]))
-    record = opened("climatology", like=windows) or truth
+        for files in forecasts.values():
+            _check_units(name, files, truth, starts[0], int(leads[known[0]][0]))
+    climatology = opened("climatology", like=windows)
+    record = _by_date_if_daily(climatology, forecasts["forecast"]) if climatology else truth
     reforecasts = opened("reforecasts")
     if reforecasts and not np.isin(leads, reforecasts.lead_hours).all():
         raise UserError("The reforecasts lack some of the forecast's lead times. Give both the same leads.")

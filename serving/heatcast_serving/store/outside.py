@@ -18,6 +18,7 @@ from heatcast.data.reading.windows import TimeWindow, is_part_of
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 from heatcast.forecaster import Fields
+from heatcast.heat.temperatures import Kelvin
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box, Region
 from heatcast.sphere.remap import remapper
@@ -36,7 +37,7 @@ class Comparison(Config):
     reforecasts: tuple[str, ...] = ()  # of the first, to remove its drift
     climatology: tuple[str, ...] = ()  # else the truth, outside the forecasts' period
     regions: tuple[Region, ...] = ()
-    thresholds: tuple[float, ...] = ()
+    thresholds: tuple[Kelvin, ...] = ()
     names: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from heatcast.errors import UserError
-from heatcast.runtime import downloads
+from heatcast.runtime import downloads, web
 
 CONTENT = np.random.default_rng(0).bytes(300_000)
 
@@ -41,7 +41,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch, tmp_path):
     monkeypatch.setenv("HEATCAST_HOME", str(tmp_path))
-    monkeypatch.setattr(downloads, "FIRST_WAIT_SECONDS", 0.001)
+    monkeypatch.setattr(web, "FIRST_WAIT_SECONDS", 0.001)
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as host:
         host.content, host.version, host.firsts, host.answers_left = CONTENT, '"1"', [], 100
         host.root = f"http://127.0.0.1:{host.server_port}"
@@ -69,6 +69,6 @@ def test_a_later_command_resumes_unless_the_file_has_changed(server, has_changed
 
 
 def test_an_absent_file_is_named_and_an_index_page_lists_its_folders(server):
-    with pytest.raises(downloads.AbsentError, match=r"other\.tar is not there"):
+    with pytest.raises(web.AbsentError, match=r"other\.tar is not there"):
         downloads.local_file(f"{server.root}/other.tar")
     assert downloads.folders_in(f"{server.root}/models") == [f"{server.root}/models/seed1"]

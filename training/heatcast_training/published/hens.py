@@ -56,6 +56,7 @@ _SETTINGS = {
     "add_orography": True,
     "add_landmask": True,
 }
+_MOST_FIELD_VALUES = 1 << 27  # in half of the constant fields. It allows 0.1 degrees
 _RENAMED = (
     (r"^(module\.)?(model\.)?", ""),
     (r"\.fwd\.3\.", ".2."),
@@ -139,7 +140,13 @@ def _layout(
             raise UserError(
                 f"{folder} is another network than HENS: its {key} is {config[key]!r}, not {value!r}."
             )
-    grid = LatLonGrid.regular(config["img_shape_x"], config["img_shape_y"], poles=True)
+    rows, columns, frequencies = config["img_shape_x"], config["img_shape_y"], config["grid_num_frequencies"]
+    if not (min(rows, columns) > 2 and rows * columns * max(frequencies, 16) <= _MOST_FIELD_VALUES):
+        raise UserError(
+            f"{folder}/{MARK} gives a grid of {rows} x {columns} with {frequencies} frequencies, which no such network "
+            "has. HENS has 721 x 1440 with 16."
+        )
+    grid = LatLonGrid.regular(rows, columns, poles=True)
     if "lat" in config and not grid.matches(
         LatLonGrid.at(np.array(config["lat"][::-1]), np.array(config["lon"]))
     ):

@@ -79,6 +79,8 @@ def read_moments(
                 f"{uri} must hold a number for each of {len(names)} channels. It has {len(values)}."
             )
         means_and_stds.append(values.tolist())
+    if flat := [name for name, std in zip(names, means_and_stds[1], strict=True) if std <= 0]:
+        raise UserError(f"{folder}/global_stds.npy has no positive deviation for {', '.join(flat[:8])}.")
     return {
         name: Moments(mean=mean, std=std, anomaly_std=0, change_std=0)
         for name, mean, std in zip(names, *means_and_stds, strict=True)

@@ -12,8 +12,10 @@ from typing import NamedTuple
 from heatcast.config import fingerprint
 from heatcast.errors import UserError
 from heatcast.runtime import downloads, storage
+from heatcast.runtime.archives import unzip
 from heatcast.runtime.settings import without_password
 from heatcast.runtime.stages import Stage
+from heatcast.runtime.web import AbsentError
 from heatcast_training.published import dlwp, earth2studio, hens
 from heatcast_training.published.package import Package
 from heatcast_training.spec import MODEL_FORMAT, Checkpoint
@@ -28,7 +30,7 @@ class _PackageLocation(NamedTuple):
 
 
 def _holds(folder: str, name: str) -> bool:
-    with suppress(downloads.AbsentError):
+    with suppress(AbsentError):
         return downloads.local_file(f"{folder}/{name}").exists()
     return False
 
@@ -37,12 +39,9 @@ def _unpacked(uri: str) -> str:
     path = downloads.local_file(uri)
     folder = downloads.folder_for(uri) / "unpacked"
     shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    folder.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > shutil.disk_usage(folder).free:
-                raise UserError(f"{uri} unpacks to more than {folder} has free.")
-            archive.extractall(folder)
+        unzip(str(path), folder)
     except zipfile.BadZipFile as error:
         raise UserError(f"{uri} is truncated, or is not a zip file ({error}). Download it again.") from error
     return str(folder)
@@ -54,7 +53,7 @@ def _packages_in(folder: str, depth: int = 0) -> Iterator[_PackageLocation]:
             yield _PackageLocation(folder, reader.opened, folder)
             return
     if depth < (1 if storage.is_web(folder) else _DEEPEST):
-        with suppress(downloads.AbsentError):
+        with suppress(AbsentError):
             for inner in downloads.folders_in(folder):
                 yield from _packages_in(inner, depth + 1)
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.canonical import variables
-from heatcast.data.feeds.host import PassingError
 from heatcast.data.feeds.parameters import HIGHEST, LOWEST, Parameter
 from heatcast.data.reading.grib_index import GribField, decode, index_message, placement
 from heatcast.data.reading.placement import AtPoints
 from heatcast.errors import UserError
+from heatcast.runtime.web import PassingError
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import HOUR, label
 

@@ -1,10 +1,8 @@
 """Finds the files behind a source and opens each lazily, recognising its format by content."""
 
 import re
-import shutil
 import tempfile
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +14,7 @@ from heatcast.config import fingerprint
 from heatcast.data.reading.cf_attributes import decoded
 from heatcast.errors import UserError
 from heatcast.runtime import copies, downloads, remotes, storage
+from heatcast.runtime.archives import unzip
 from heatcast.runtime.relocation import lasting_fingerprint
 
 if TYPE_CHECKING:
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
 
 _ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zattrs")
 _HEAD_BYTES = 2052  # HDF5 may begin as late as byte 2048
-_MAX_ZIP_EXPANSION = 200
-_MAX_ZIP_MEMBERS = 10_000
 _UNDECODED: dict[str, Any] = {"chunks": None, "cache": False, "decode_cf": False}
 
 
@@ -205,27 +202,9 @@ def _unpacked(uri: str, kind: str) -> Path:
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=f"{folder.name}.") as scratch:
             contents = Path(scratch, "contents")
             if kind == "zip":
-                _unzip(uri, contents)
+                unzip(uri, contents)
             else:
                 storage.copy(uri, str(contents / "data"))
             if not folder.exists():
                 contents.rename(folder)
     return folder
-
-
-def _unzip(uri: str, folder: Path) -> None:
-    fs = storage.filesystem(uri)
-    with fs.open(uri) as file, zipfile.ZipFile(file) as archive:
-        members = archive.infolist()
-        size = sum(member.file_size for member in members)
-        allowed = min(max(_MAX_ZIP_EXPANSION * fs.size(uri), 1 << 26), shutil.disk_usage(folder.parent).free)
-        if size > allowed or len(members) > _MAX_ZIP_MEMBERS:
-            raise UserError(
-                f"{uri} expands to {size / 1e9:.3g} GB in {len(members)} files, beyond the limit for a zip "
-                f"({_MAX_ZIP_EXPANSION} times its size, {_MAX_ZIP_MEMBERS} files, or the free disk). "
-                "Unpack it yourself if you trust it."
-            )
-        folder.mkdir()
-        archive.extractall(
-            folder, [member for member in members if not member.filename.startswith("__MACOSX")]
-        )

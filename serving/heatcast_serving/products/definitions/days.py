@@ -156,7 +156,7 @@ class Series:
     def _missed(self, values: Array, steps: Array) -> Array:
         """How far the day's true high lies above the highest of its steps."""
         if (chosen := self._evenly_spaced(steps)) is None:
-            return np.zeros_like(values[0])
+            return np.zeros(values.shape[1:], dtype=np.float32)
         missed = np.asarray(missed_by_sampling(values[chosen]))
         if len(steps) == self.steps_per_day:
             return missed

@@ -1,6 +1,8 @@
 """Products as NetCDF, GeoJSON, CSV and alerts. Each carries its start, models, data kind and verified skill."""
 
+import errno
 import json
+import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +19,7 @@ import shapely
 
 from heatcast.arrays import Array
 from heatcast.csv_text import csv_bytes
+from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
@@ -30,6 +33,7 @@ from heatcast_serving.products.stored.sizes import export_memory_bytes
 
 _NAMES = ("products.nc", "warnings.geojson", "unknown.geojson", "warnings.csv", "cities.csv", "alerts")
 _CSV_ROWS_AT_ONCE = 20_000
+_NO_ROOM, _ROOM_BYTES = (errno.ENOSPC, errno.EDQUOT), 1 << 20
 
 
 def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map) -> dict[str, str]:
@@ -99,6 +103,16 @@ def _local_file(uri: str) -> Iterator[Path]:
     try:
         yield unfinished
         unfinished.replace(uri)
+    except (OSError, RuntimeError) as error:  # NetCDF reports a full disk as an error of its own
+        if (
+            getattr(error, "errno", None) not in _NO_ROOM
+            and shutil.disk_usage(unfinished.parent).free > _ROOM_BYTES
+        ):
+            raise
+        raise UserError(
+            f"The disk filled while {uri} was written. Free some with `heatcast clean`, and run the command again: "
+            "what is finished is kept."
+        ) from error
     finally:
         unfinished.unlink(missing_ok=True)
 

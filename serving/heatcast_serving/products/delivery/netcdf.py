@@ -1,11 +1,13 @@
 """Writes the products as one CF NetCDF file, a band of rows at a time."""
 
+import re
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
 
+from heatcast import __version__
 from heatcast.data.canonical.axes import LEAD
 from heatcast_serving.products.stored.layer_store import MISSING_CODE, read_stored, step_of
 from heatcast_serving.products.stored.reading import Products
@@ -20,9 +22,13 @@ _STANDARD_NAMES = {
 
 def write_netcdf(products: Products, path: str) -> None:
     skeleton = _skeleton(products)
-    no_fill = {name: {"_FillValue": None} for name in skeleton.coords}
-    skeleton.drop_encoding().to_netcdf(path, engine="netcdf4", encoding=no_fill)
+    encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in skeleton.coords}
+    for name in (name for name, coord in skeleton.coords.items() if coord.dtype.kind in "mM"):
+        encoding[name]["dtype"] = "int32"  # CF 1.8 has no 64-bit integers
+    skeleton.drop_encoding().to_netcdf(path, engine="netcdf4", encoding=encoding)
     with netCDF4.Dataset(path, "a") as file:
+        if "coordinates" in file.ncattrs():  # xarray's place for those that no variable names yet
+            file.delncattr("coordinates")
         for name in products.attrs:
             variable = _add_variable(file, products, name)
             for position in range(len(products.starts)):
@@ -40,7 +46,9 @@ def _skeleton(products: Products) -> xr.Dataset:
     }
     attrs["checkpoints"] = " ".join(attrs["checkpoints"])
     attrs["comment"] = products.notes
+    attrs["history"] = f"Made by heatcast {__version__}"
     skeleton = xr.Dataset(coords=products.dataset.coords, attrs=attrs)
+    skeleton["quantile"].attrs.update(long_name="share of the members at or below", units="1")
     for name, standard in _STANDARD_NAMES.items():
         skeleton[name].attrs["standard_name"] = standard
     for name in products.probabilities:
@@ -76,6 +84,8 @@ def _add_variable(file: Any, products: Products, name: str) -> Any:
     variable.set_auto_maskandscale(False)
     variable.set_var_chunk_cache(size=1 << 20)  # each variable keeps its cache until the file is closed
     variable.setncatts({"long_name": attrs["long_name"], "units": attrs["units"]})
+    if "date" in products.dataset[name].coords:
+        variable.coordinates = "date"
     if step:
         variable.scale_factor = np.float32(step)
     if attrs["verified_by"]:
@@ -83,5 +93,5 @@ def _add_variable(file: Any, products: Products, name: str) -> Any:
     if name == "warning_level":
         names = products.metadata.level_names
         variable.flag_values = np.arange(len(names), dtype="f4")
-        variable.flag_meanings = " ".join("_".join(level.split()) for level in names)
+        variable.flag_meanings = " ".join(re.sub(r"[^A-Za-z0-9_.+@-]+", "_", level) for level in names)
     return variable

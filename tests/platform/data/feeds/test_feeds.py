@@ -9,7 +9,7 @@ from heatcast.data import open_source
 from heatcast.data.feeds import reader as reading
 from heatcast.data.feeds.cycles import cycle_before, named_cycle
 from heatcast.data.feeds.ensembles import survey_of
-from heatcast.data.feeds.host import TRIES, Host
+from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.indexes import BadIndexError, Extent, Key, parse_index
 from heatcast.data.feeds.initial_state import RequiredInputs, initial_state
 from heatcast.data.feeds.messages import Wanted, checked, values_of
@@ -17,6 +17,7 @@ from heatcast.data.feeds.parameters import offered, parameter_of
 from heatcast.data.feeds.providers import ANALYSES, ENSEMBLES, feed_named
 from heatcast.data.feeds.reader import Reader
 from heatcast.errors import UserError
+from heatcast.runtime.web import TRIES
 from heatcast.sphere.latlon import LatLonGrid
 from mirror import temperature
 
