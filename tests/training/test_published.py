@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -124,3 +125,27 @@ def test_a_package_with_other_channels_or_layers_is_refused_with_the_cause(packa
 def test_a_folder_of_something_else_is_refused(tmp_path):
     with pytest.raises(UserError, match="holds no package"):
         imported(tmp_path)
+
+
+def test_a_zip_beyond_the_limits_is_refused(package, tmp_path):
+    with zipfile.ZipFile(tmp_path / "large.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("zeros", bytes(1 << 27))
+    with pytest.raises(UserError, match="beyond the limit for a zip"):
+        imported(tmp_path / "large.zip")
+
+
+def test_deviations_of_zero_are_refused(package):
+    path = Path(package, "global_stds.npy")
+    np.save(path, 0 * np.load(path))
+    with pytest.raises(UserError, match="no positive deviation"):
+        imported(package)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"img_shape_x": 72_100, "img_shape_y": 144_000}, {"grid_num_frequencies": 10**9}]
+)
+def test_an_impossible_grid_is_refused_before_it_is_allocated(package, changes):
+    path = Path(package, "config.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    with pytest.raises(UserError, match="which no such network has"):
+        imported(package)

@@ -9,6 +9,7 @@ from filelock import FileLock, Timeout
 
 from heatcast import progress
 from heatcast.config import fingerprint
+from heatcast.errors import UserError
 from heatcast.runtime import cancellation, leases, storage
 from heatcast.runtime.settings import Settings
 

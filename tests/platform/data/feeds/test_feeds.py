@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+from builders import heatcast
 from heatcast.data import open_source
 from heatcast.data.feeds import reader as reading
 from heatcast.data.feeds.cycles import cycle_before, named_cycle
@@ -147,8 +148,11 @@ def test_indexes_and_messages_have_limits(mirror_of, monkeypatch):
             reader.download(reader.locate([wanted]))
 
 
+@pytest.mark.parametrize(
+    "damage", [lambda whole: whole[:50], lambda whole: whole[:-300] + bytes(256) + whole[-44:]]
+)
 def test_nothing_is_fetched_twice_but_a_message_that_was_damaged_on_the_disk(
-    mirror_of, tmp_path, monkeypatch
+    mirror_of, tmp_path, monkeypatch, damage
 ):
     monkeypatch.setenv("HEATCAST_HOME", str(tmp_path))
     mirror = mirror_of({CYCLE: 24}, members=2)
@@ -156,11 +160,31 @@ def test_nothing_is_fetched_twice_but_a_message_that_was_damaged_on_the_disk(
         survey = survey_of(reader_of("gefs"), CYCLE, 1)
         survey.reader.download(survey.places)
     assert set(mirror.sent.values()) == {1}
-    for file in (path for path in tmp_path.glob("feeds/*/*") if path.read_bytes().startswith(b"GRIB")):
-        file.write_bytes(file.read_bytes()[:50])
+    for file in (path for path in tmp_path.glob("feeds/*/*") if b"GRIB" in path.read_bytes()):
+        file.write_bytes(damage(file.read_bytes()))
     grid, values = survey.read("t2m", 6, 1)
     np.testing.assert_allclose(values, temperature(CYCLE, 6, 1, *grid.centres()), atol=0.1)
     assert sorted(mirror.sent.values())[-2:] == [1, 2]
+
+
+def test_an_index_that_the_host_has_replaced_is_fetched_again(mirror_of):
+    mirror, wanted = mirror_of({CYCLE: 0}), Wanted("d2m", CYCLE)
+    in_order = mirror._fields
+    reader_of("ifs").locate([wanted])
+    mirror._fields = lambda *arguments: in_order(*arguments)[::-1]
+    mirror.file.cache_clear()
+    reader = reader_of("ifs")
+    grid, values = reader.read(wanted, reader.locate([wanted])[wanted])
+    assert (values < temperature(CYCLE, 0, 0, *grid.centres())).all()
+
+
+def test_the_feeds_copies_are_listed_and_cleaned(mirror_of, tmp_path, monkeypatch):
+    monkeypatch.setenv("HEATCAST_HOME", str(tmp_path))
+    mirror_of({CYCLE: 24}, members=2)
+    heatcast("outlook", "--feed=gefs", f"--start={CYCLE}", "--days=1", "--out", tmp_path / "out")
+    assert "feeds/noaa-2026061812" in heatcast("list").stdout
+    heatcast("clean", "--older-than=0h", "--yes")
+    assert not list(tmp_path.glob("feeds/*"))
 
 
 def test_an_incomplete_cycle_gives_way_to_the_one_before_and_a_missing_member_is_left_out(mirror_of):
