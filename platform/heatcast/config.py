@@ -55,10 +55,10 @@ def fingerprint(*parts: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def check_format(what: str, found: int, supported: int) -> None:
+def check_format(what: str, stored: int, supported: int) -> None:
     """Refuse something stored by a later release."""
-    if found > supported:
+    if stored > supported:
         raise UserError(
-            f"{what} has format version {found}, but this heatcast reads up to {supported}. "
+            f"{what} has format version {stored}, but this heatcast reads up to {supported}. "
             "Upgrade heatcast to open it."
         )

@@ -86,5 +86,5 @@ def positions(axis: Array, wanted: Array) -> Array:
     """Where each wanted value sits on an ascending axis, or -1."""
     if len(axis) == 0:
         return np.full(np.shape(wanted), -1)
-    found = np.minimum(np.searchsorted(axis, wanted), len(axis) - 1)
-    return np.where(axis[found] == wanted, found, -1)
+    nearest = np.minimum(np.searchsorted(axis, wanted), len(axis) - 1)
+    return np.where(axis[nearest] == wanted, nearest, -1)

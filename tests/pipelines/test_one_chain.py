@@ -4,6 +4,7 @@ import inspect
 import json
 import shutil
 import tracemalloc
+import uuid
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,7 +51,9 @@ class Comparing(Launcher):
         adapters, result = STEPS[step.__name__].adapters, super().dispatch(step, *arguments)
         given = inspect.signature(step).bind(*arguments).arguments
         travelled = {key: through_json(adapters[key], value) for key, value in given.items()}
-        assert travelled == given
+        assert travelled == {
+            key: list(value) if key == "checkpoints" else value for key, value in given.items()
+        }
         # The same stage is found done, so the arguments give the same key.
         assert through_json(adapters["return"], super().dispatch(step, *travelled.values())) == result
         self.seen.add(step.__name__)
@@ -58,7 +61,7 @@ class Comparing(Launcher):
 
 
 def run(chain, launcher_type=Launcher):
-    launcher = launcher_type(serial_map, tracking.Run.keyed("chain", "chain", {}, {}))
+    launcher = launcher_type(serial_map, tracking.Run.keyed(uuid.uuid4().hex, "chain", {}, {}))
     return chain.run(launcher), launcher
 
 
@@ -135,7 +138,7 @@ def test_a_home_that_was_moved_or_copied_uses_its_own_files(source, tmp_path, mo
     client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
     assert client.get(f"/api/forecasts/{before.forecast_id}/scores").json()
     estimate, after = forecast()
-    assert all(needs.is_done for needs in estimate.stages)
+    assert [needs.stage for needs in estimate.stages if not needs.is_done] == []
     assert after.outputs == {
         name: uri.replace(str(first), str(second)) for name, uri in before.outputs.items()
     }

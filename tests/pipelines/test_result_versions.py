@@ -34,11 +34,11 @@ def results(source):
     """A few figures from each stage of a tiny experiment. It trains so briefly that CPUs agree on it."""
     brief = {"checkpoints": 1, "epochs": 1, "samples_per_epoch": 48}
     experiment, store_uri, ensemble = ensemble_for(settings(source, training=brief))
-    store, made = PreparedStore(store_uri), forecast(Inference.of(experiment, store_uri, ensemble).request)
+    store, stored = PreparedStore(store_uri), forecast(Inference.of(experiment, store_uri, ensemble).request)
     climate, times = store.climate("t2m", "source"), store.times[::9]
-    table = score(made, experiment.scores).table().query("system == 'ensemble' and variable == 't2m'")
-    layers = open_forecast(products(made, experiment.products))
-    members = open_forecast(made.uri)["t2m"]
+    table = score(stored, experiment.scores).table().query("system == 'ensemble' and variable == 't2m'")
+    layers = open_forecast(products(stored, experiment.products))
+    members = open_forecast(stored.uri)["t2m"]
     return {
         "prepared": {
             "changes on the model's grid": size_of(np.diff(store.at("t2m", times), axis=0)),

@@ -16,7 +16,7 @@ import xarray as xr
 from builders import experiment_file, heatcast
 from stack import free_port
 
-RELEASES = ["62a9650"]
+RELEASES = ["62a9650", "96cee10"]
 PACKAGE_FOLDERS = ["platform", "training", "serving", "pipelines"]
 
 
@@ -40,11 +40,14 @@ def unpacked(release, folder):
 
 @pytest.fixture(scope="module", params=RELEASES)
 def old(request, source, tmp_path_factory):
-    """A folder with `tiny.yaml`, and the `home` and `out` that the release made of it."""
+    """A folder with `tiny.yaml`, and the `home` and `out` that the release made of it. The home has moved since."""
     folder = tmp_path_factory.mktemp(request.param)
     path = unpacked(request.param, folder / "code")
     experiment = experiment_file(folder, source)
-    heatcast("run", experiment, "--out", folder / "out", HEATCAST_HOME=str(folder / "home"), PYTHONPATH=path)
+    as_released = {"HEATCAST_HOME": str(folder / "first home"), "PYTHONPATH": path}
+    heatcast("run", experiment, "--out", folder / "out", **as_released)
+    heatcast("hindcast", experiment, "--model=tiny/1", "--date=2003-07-10", **as_released)
+    (folder / "first home").rename(folder / "home")
     return folder
 
 
@@ -53,16 +56,13 @@ def stages(folder):
 
 
 def test_the_same_run_prepares_and_trains_nothing_again(old, tmp_path):
-    """Without the fit of the chances, which the first release lacked, it keeps its ensemble too."""
+    """It keeps its ensemble too, unless that is to get the fit of the chances, which the first release lacked."""
+    has_chances = "chances" in next(old.glob("home/stages/ensemble/*/*/ensemble.json")).read_text()
     before, scores = stages(old), pd.read_csv(old / "out/scores.csv")
-    arguments = "run", old / "tiny.yaml", "--set=calibration.chances=false", "--out", tmp_path
+    arguments = "run", old / "tiny.yaml", f"--set=calibration.chances={has_chances}", "--out", tmp_path
     again = heatcast(*arguments, HEATCAST_HOME=str(old / "home"))
-    assert {path.parts[-3] for path in set(stages(old)) - set(before)} == {
-        "scores",
-        "products",
-        "exports",
-        "report",
-    }
+    made_again = {path.parts[-3] for path in set(stages(old)) - set(before)}
+    assert made_again | {"scores"} == {"scores", "products", "exports", "report"}
     assert "Registered: tiny/1" in again.stdout
     both = scores[scores["system"] == "ensemble"].merge(
         pd.read_csv(tmp_path / "scores.csv"), on=list(scores)[:6]
@@ -98,3 +98,16 @@ def test_its_ensemble_forecasts_from_a_new_start_and_repeats_an_old_one(old, tmp
     after = xr.open_zarr(tmp_path / "forecast.zarr", chunks=None)["t2m"]
     np.testing.assert_allclose(after.sel(time=known), before.sel(time=known), atol=0.02)  # 16-bit members
     assert 200 < after.sel(time=new).values.min() < after.sel(time=new).values.max() < 340
+
+
+def test_its_hindcast_goes_on_and_its_day_is_scored_again(old):
+    arguments = "hindcast", old / "tiny.yaml", "--model=tiny/1", "--date=2003-07-11"
+    lines = heatcast(*arguments, HEATCAST_HOME=str(old / "home")).stdout.splitlines()
+    assert {"2003-07-11: forecast by tiny/1", "2003-07-10: scored again"} <= set(lines)
+    assert pd.read_csv(old / "home/stages/hindcasts/tiny/2003-07-10/scores.csv")["lead_hours"].max() == 36
+
+
+def test_its_ensemble_is_fine_tuned(old):
+    arguments = "finetune", old / "tiny.yaml", "--parent=tiny/1", "--set=training.epochs=1"
+    assert "Registered: tiny/2" in heatcast(*arguments, HEATCAST_HOME=str(old / "home")).stdout
+    assert not (old / "first home").exists()

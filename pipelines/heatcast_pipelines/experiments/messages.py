@@ -54,15 +54,15 @@ def _unknown_key(model: type[BaseModel], location: Sequence[str | int]) -> tuple
     return key, f"Unknown key '{key}'. {advice}"
 
 
-def _bad_value(key: str, found: ErrorDetails) -> str:
-    cause = found["msg"].removeprefix("Value error, ").rstrip(".")
-    given = "" if isinstance(found["input"], dict) else f" (got {str(found['input'])[:60]!r})"
+def _bad_value(key: str, problem: ErrorDetails) -> str:
+    cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    given = "" if isinstance(problem["input"], dict) else f" (got {str(problem['input'])[:60]!r})"
     return f"{key or 'The experiment'}: {cause}{given}."
 
 
-def _helpfulness(found: ErrorDetails) -> int:
+def _helpfulness(problem: ErrorDetails) -> int:
     """Lowest first. A value that fits no branch of a union fails in each, and "should be 'auto'" helps least."""
-    return {"extra_forbidden": 0, "literal_error": 2}.get(found["type"], 1)
+    return {"extra_forbidden": 0, "literal_error": 2}.get(problem["type"], 1)
 
 
 def validated(model: type[Model], values: Mapping[str, Any], origin: str = "") -> Model:
@@ -71,13 +71,13 @@ def validated(model: type[Model], values: Mapping[str, Any], origin: str = "") -
         return model.model_validate(values)
     except ValidationError as error:
         problems: dict[str, str] = {}
-        for found in sorted(error.errors(), key=_helpfulness):
-            if found["type"] == "extra_forbidden":
-                key, message = _unknown_key(model, found["loc"])
+        for problem in sorted(error.errors(), key=_helpfulness):
+            if problem["type"] == "extra_forbidden":
+                key, message = _unknown_key(model, problem["loc"])
                 problems[key] = message
                 continue
-            key = ".".join(_walk(model, found["loc"])[0])
+            key = ".".join(_walk(model, problem["loc"])[0])
             is_explained = any(f"{other}.".startswith(f"{key}.") for other in problems)
             if not is_explained:
-                problems[key] = _bad_value(key, found)
+                problems[key] = _bad_value(key, problem)
         raise UserError(origin + "\n".join(list(problems.values())[:_MOST_PROBLEMS])) from None

@@ -37,5 +37,9 @@ def as_settings(overrides: Overrides | None) -> list[str]:
 
 def flags(**given: object) -> list[str]:
     """A list repeats its flag, and None leaves it out."""
-    lists = {name: own if isinstance(own, list) else [own] for name, own in given.items() if own is not None}
+    lists = {
+        name: value if isinstance(value, list) else [value]
+        for name, value in given.items()
+        if value is not None
+    }
     return [f"--{name}={value}" for name, values in lists.items() for value in values]

@@ -82,8 +82,10 @@ class Holdings:
         task = partial(_read_digest, self._recipe.model_dump_json(), self._source_fingerprint, variables)
         fields = len(variables) * (self._analysis.times_per_step + 3)
         memory_bytes = _CHUNK_BYTES + 4 * fields * math.prod(self._analysis.grid.shape)
-        found = self._mapper(task, list(unknown.values()), "check the source", memory_bytes=memory_bytes)
-        self._digests.update(zip(unknown, found, strict=True))
+        fresh_digests = self._mapper(
+            task, list(unknown.values()), "check the source", memory_bytes=memory_bytes
+        )
+        self._digests.update(zip(unknown, fresh_digests, strict=True))
         return [self._digests[key] for key, _ in keyed]
 
     def start_on(self, day: date, hour: int) -> np.datetime64:

@@ -36,8 +36,12 @@ class GateCheck(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        own = self.criterion
-        name = " ".join(part for part in (own.variable, own.metric, own.threshold, own.region) if part)
+        criterion = self.criterion
+        name = " ".join(
+            part
+            for part in (criterion.variable, criterion.metric, criterion.threshold, criterion.region)
+            if part
+        )
         difference = f"{self.difference:+.4g} [{self.low:+.4g}, {self.high:+.4g}]"
         return f"{name}: {difference} on {self.reference:.4g}, {verdict(self.low, self.high) or 'no clear difference'}"
 
@@ -87,7 +91,9 @@ def judge(tally: Tally, config: PromotionConfig, *, sizes_differ: bool = False) 
 
     Ensembles of different sizes are judged by the fair scores, so that neither wins by its members alone.
     """
-    criteria = [_fair(own) if sizes_differ else own for own in (config.score, *config.guards)]
+    criteria = [
+        _fair(criterion) if sizes_differ else criterion for criterion in (config.score, *config.guards)
+    ]
     main, *guards = (finding(tally, criterion) for criterion in criteria)
     passed = main.high < 0 and all(guard.low <= 0 for guard in guards)
     reasons = [f"score {main}", *(f"guard {guard}" for guard in guards)]

@@ -22,8 +22,13 @@ def day_sums(tally: Tally) -> dict[str, dict[int, tuple[float, float, float, flo
     for variable in tally.thresholds:
         if ("ensemble", variable) not in tally.sums:
             continue
-        own, reference = tally.sums["ensemble", variable], tally.sums[REFERENCE_SYSTEM, variable]
-        columns = own["weight"], own["squared_error"], own["crps"], reference["crps"]  # (start, lead, region)
+        ensemble, reference = tally.sums["ensemble", variable], tally.sums[REFERENCE_SYSTEM, variable]
+        columns = (
+            ensemble["weight"],
+            ensemble["squared_error"],
+            ensemble["crps"],
+            reference["crps"],
+        )  # (start, lead, region)
         rows = np.column_stack([column[0, :, 0] for column in columns])
         result[variable] = {
             lead: tuple(row)

@@ -56,7 +56,7 @@ def _unseen_periods(models: Sequence[Registered], period: str | None) -> tuple[P
         periods = _shared_test(models)
     for model in models:
         for seen in _learnt_from(model):
-            if any(seen.overlaps(own) for own in periods):
+            if any(seen.overlaps(period) for period in periods):
                 raise UserError(
                     f"{model.version} has learnt from {seen}, which overlaps the period of the comparison. "
                     "Choose another --period."
@@ -90,7 +90,8 @@ def plan_comparison(
     )
     opened = [open_for(experiment, model) for model in models]
     first, second = (
-        _possible_starts(experiment, model, own, periods) for model, own in zip(models, opened, strict=True)
+        _possible_starts(experiment, model, source, periods)
+        for model, source in zip(models, opened, strict=True)
     )
     common, wanted = np.intersect1d(first, second), experiment.forecast.starts
     if isinstance(wanted, int):
@@ -98,4 +99,4 @@ def plan_comparison(
     else:
         starts = np.intersect1d(common, np.array(wanted, dtype=common.dtype))
     experiment = experiment.with_("forecast", starts=tuple(starts.astype("datetime64[s]").tolist()))
-    return [plan_inference(experiment, model, own) for model, own in zip(models, opened, strict=True)]
+    return [plan_inference(experiment, model, source) for model, source in zip(models, opened, strict=True)]

@@ -44,19 +44,19 @@ def understood(pieces: Sequence[Piece]) -> dict[str, Any]:
         "name_in_file": _joined(piece.name_in_file for piece in pieces),
         "level": _joined(piece.level for piece in pieces),
         "window": _window(pieces),
-        "units_in_file": _joined(own.units_in_file for own in in_files if is_stated(own.units_in_file)),
+        "units_in_file": _joined(piece.units_in_file for piece in in_files if is_stated(piece.units_in_file)),
         "conversion": _joined(str(piece.convert) for piece in in_files),
         "start_from": _joined(timing.start_from for timing in timings),
         "lead_from": _joined(timing.lead_from for timing in timings),
     }
 
 
-def as_phrases(found: Mapping[str, Any]) -> Iterator[str]:
-    yield f"from {found['name_in_file']}" + (f" at {found['level']}" if found["level"] else "")
-    if found["window"]:
-        yield found["window"]
-    yield f"{found['units_in_file'] or 'no units in the file'}, {found['conversion']}"
-    if found["lead_from"]:
-        yield f"start from {found['start_from']}, lead from {found['lead_from']}"
-    elif found["start_from"]:
-        yield f"time from {found['start_from']}"
+def as_phrases(understood: Mapping[str, Any]) -> Iterator[str]:
+    yield f"from {understood['name_in_file']}" + (f" at {understood['level']}" if understood["level"] else "")
+    if understood["window"]:
+        yield understood["window"]
+    yield f"{understood['units_in_file'] or 'no units in the file'}, {understood['conversion']}"
+    if understood["lead_from"]:
+        yield f"start from {understood['start_from']}, lead from {understood['lead_from']}"
+    elif understood["start_from"]:
+        yield f"time from {understood['start_from']}"

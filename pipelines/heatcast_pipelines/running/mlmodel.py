@@ -20,13 +20,13 @@ def _describe(folder: str, ensemble: Ensemble, example_start: str, metadata: dic
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
     asked = [ColSpec("string", "start"), ColSpec("double", "latitude"), ColSpec("double", "longitude")]
-    made = [ColSpec("long", "lead_hours"), ColSpec("long", "realization")]
-    made += [ColSpec("float", name) for name in ensemble.trained_on.recipe.targets]
+    answered = [ColSpec("long", "lead_hours"), ColSpec("long", "realization")]
+    answered += [ColSpec("float", name) for name in ensemble.trained_on.recipe.targets]
     parameters = ParamSchema([ParamSpec("days", "long", 7), ParamSpec("source", "string", "")])
     pyfunc.save_model(
         folder,
         loader_module=LOADER,
-        signature=ModelSignature(Schema([*asked]), Schema([*made, *asked]), parameters),
+        signature=ModelSignature(Schema([*asked]), Schema([*answered, *asked]), parameters),
         input_example=pd.DataFrame([{"start": example_start, **_EXAMPLE_PLACE}]),
         pip_requirements=[f"heatcast>={__version__}"],
         metadata=metadata,

@@ -43,10 +43,10 @@ ManifestRecord = Mapping[str, Any]
 
 def _sizes(uri: str) -> dict[str, int]:
     """The size of each file, by its path below the URI. A plain file has the one path ''."""
-    root, found = storage.filesystem(uri)._strip_protocol(uri), storage.files_in(uri)
+    root, files = storage.filesystem(uri)._strip_protocol(uri), storage.files_in(uri)
     return {
         path.removeprefix(root): info["size"]
-        for path, info in found.items()
+        for path, info in files.items()
         if not path.endswith(_DESKTOP_LITTER)
     }
 

@@ -43,7 +43,9 @@ def registered_ensemble(reference: str) -> Registered:
             f"{version} is not an ensemble. An ensemble has its experiment's name, without '-checkpoint'."
         )
     ensemble = Ensemble.load(uri)
-    checkpoints = tuple(_checkpoint(tracking.resolve(str(own.version))) for own in ensemble.checkpoints)
+    checkpoints = tuple(
+        _checkpoint(tracking.resolve(str(checkpoint.version))) for checkpoint in ensemble.checkpoints
+    )
     return Registered(version, uri, ensemble.model_copy(update={"checkpoints": checkpoints}))
 
 

@@ -8,6 +8,7 @@ import json
 import re
 from functools import lru_cache
 from typing import Any
+from urllib.parse import quote
 
 from pydantic_core import to_json
 
@@ -54,6 +55,11 @@ def _opening(text: str) -> str:
     return to_json(text).decode().removesuffix('"')
 
 
+def _openings(folder: str) -> tuple[str, str]:
+    """As a path, and as MLflow writes it."""
+    return _opening(folder), _opening(f"file://{quote(folder)}")
+
+
 def _with_root(text: str, old: str, new: str) -> str:
     return re.sub(f"{re.escape(_opening(old))}(?={_STAGE})", lambda _: _opening(new), text)
 
@@ -74,16 +80,15 @@ def located(text: str, uri: str) -> str:
 def lasting_fingerprint(*parts: object) -> str:
     """A fingerprint of values that hold paths, which a move does not change."""
     root, text = Settings().storage_root, to_json(parts).decode()
-    is_home = root.endswith("/stages")  # which has MLflow's files beside its stages
-    now = _opening(root.removesuffix("/stages"))[1:]
-    if now not in text or (first_root := _first_root(root)) == root:
+    home = root.removesuffix("/stages")  # which has MLflow's files beside its stages
+    if not any(opening in text for opening in _openings(home)) or (first_root := _first_root(root)) == root:
         return config.fingerprint(*parts)
-    if is_home and first_root.endswith("/stages"):
-        first = _opening(first_root.removesuffix("/stages"))[1:]
-    else:
-        now, first = _opening(root)[1:], _opening(first_root)[1:]
-    moved_back = re.sub(f'("|"file://){re.escape(now)}(?=[/"])', lambda quote: quote[1] + first, text)
-    return config.fingerprint(*json.loads(moved_back))
+    now, first = (
+        (home, first_root.removesuffix("/stages")) if first_root.endswith("/stages") else (root, first_root)
+    )
+    for opening, first_opening in zip(_openings(now), _openings(first), strict=True):
+        text = re.sub(f'{re.escape(opening)}(?=[/"])', first_opening.replace("\\", "\\\\"), text)
+    return config.fingerprint(*json.loads(text))
 
 
 def read_record(uri: str) -> dict[str, Any]:

@@ -97,8 +97,8 @@ def names_in(uri: str) -> list[str]:
 
 def files_in(uri: str) -> dict[str, dict[str, Any]]:
     """What is known of each file at or below a URI, by its path. Some S3 servers list an emptied folder too."""
-    found = filesystem(uri).find(uri, detail=True)
-    return {path: info for path, info in found.items() if info["type"] != "directory"}
+    entries = filesystem(uri).find(uri, detail=True)
+    return {path: info for path, info in entries.items() if info["type"] != "directory"}
 
 
 def read_bytes(uri: str) -> bytes:

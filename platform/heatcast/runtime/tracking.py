@@ -48,15 +48,15 @@ def _connect(uri: str, home: Path) -> tuple[Any, str]:
     with nullcontext() if is_read_only else exclusive("mlflow", "MLflow"):
         try:
             mlflow = MlflowClient(uri, uri)
-            found = mlflow.get_experiment_by_name(EXPERIMENT)
+            existing = mlflow.get_experiment_by_name(EXPERIMENT)
         except MlflowException as error:
             raise UserError(
                 f"Cannot reach MLflow at {public_uri()}. Start it, or unset MLFLOW_TRACKING_URI."
             ) from error
         artifacts = None if uri.startswith(("http:", "https:")) else (home / "artifacts").as_uri()
-        if found and artifacts and not is_read_only and uri == f"sqlite:///{home / 'mlflow.db'}":
-            _follow_move(home / "mlflow.db", found.artifact_location, artifacts)
-        return mlflow, found.experiment_id if found else mlflow.create_experiment(EXPERIMENT, artifacts)
+        if existing and artifacts and not is_read_only and uri == f"sqlite:///{home / 'mlflow.db'}":
+            _follow_move(home / "mlflow.db", existing.artifact_location, artifacts)
+        return mlflow, existing.experiment_id if existing else mlflow.create_experiment(EXPERIMENT, artifacts)
 
 
 def _follow_move(database: Path, old: str, new: str) -> None:
@@ -117,8 +117,8 @@ class Version:
     tags: dict[str, str]
 
     @classmethod
-    def of(cls, found: Any) -> "Version":
-        return cls(found.name, int(found.version), found.run_id, found.source, dict(found.tags))
+    def of(cls, version: Any) -> "Version":
+        return cls(version.name, int(version.version), version.run_id, version.source, dict(version.tags))
 
     @property
     def key(self) -> str:
@@ -160,8 +160,8 @@ def all_versions() -> Iterator[Any]:
 
 
 def keyed_version(name: str, key: str) -> Version | None:
-    found = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
-    return Version.of(found[0]) if found else None
+    matches = client().search_model_versions(f"name = '{name}' and tags.`{_KEY_TAG}` = '{key}'")
+    return Version.of(matches[0]) if matches else None
 
 
 def model_folder(key: str) -> str:
@@ -209,9 +209,9 @@ class Run:
 
         mlflow, experiment = _connection()
         with exclusive(f"run-{key}", name):
-            found = mlflow.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'", max_results=1)
+            matches = mlflow.search_runs([experiment], f"tags.`{_KEY_TAG}` = '{key}'", max_results=1)
             all_tags = {**tags, _KEY_TAG: key, **({"mlflow.parentRunId": parent.run_id} if parent else {})}
-            run = found[0] if found else mlflow.create_run(experiment, run_name=name, tags=all_tags)
+            run = matches[0] if matches else mlflow.create_run(experiment, run_name=name, tags=all_tags)
             new = [Param(*pair) for pair in _flattened(parameters) if pair[0] not in run.data.params]
             for start in range(0, len(new), _BATCH):
                 mlflow.log_batch(run.info.run_id, params=new[start : start + _BATCH])

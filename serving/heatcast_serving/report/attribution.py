@@ -27,7 +27,7 @@ def attribution_png(table: pd.DataFrame, data_kind: str) -> bytes:
     leads, cases, variables = (list(table[column].unique()) for column in ("lead_hours", "cases", "variable"))
     with mpl.rc_context(STYLE):
         figure, axes = panels(len(leads), len(cases), height=1.5 + 0.17 * len(variables))
-        for number, own in enumerate(axes):
+        for number, panel in enumerate(axes):
             subset, lead = cases[number // len(leads)], leads[number % len(leads)]
             rows, left = (
                 table[(table["cases"] == subset) & (table["lead_hours"] == lead)],
@@ -40,11 +40,11 @@ def attribution_png(table: pd.DataFrame, data_kind: str) -> bytes:
                     .sum()
                     .reindex(variables, fill_value=0)
                 )
-                own.barh(variables, sizes, left=left, color=colour, label=age)
+                panel.barh(variables, sizes, left=left, color=colour, label=age)
                 left += sizes.to_numpy()
-            own.set(title=f"{subset.capitalize()} cases, {in_days(lead)}", xlabel="standard deviations")
-            own.invert_yaxis()
-            own.tick_params(labelleft=number % len(leads) == 0)
+            panel.set(title=f"{subset.capitalize()} cases, {in_days(lead)}", xlabel="standard deviations")
+            panel.invert_yaxis()
+            panel.tick_params(labelleft=number % len(leads) == 0)
         figure.suptitle(f"Mean size of each input's contribution over summer land ({data_kind})")
         shared_legend(figure)
         return base64.b64decode(Picture.of(figure, "", "").png_base64)

@@ -75,15 +75,15 @@ class Charts:
             "acc": "Anomaly correlation",
             "bias": f"Bias ({self.units})",
         }
-        for own, (metric, title) in zip(axes, titles.items(), strict=True):
+        for panel, (metric, title) in zip(axes, titles.items(), strict=True):
             for system in (
                 "ensemble",
                 "ensemble_raw",
                 "persistence",
                 "climatology_probabilistic" if metric == "crps" else "climatology",
             ):
-                self._curve(own, system, metric)
-            own.set(title=title, ylim=(0 if metric in ("rmse", "crps") else None, None))
+                self._curve(panel, system, metric)
+            panel.set(title=title, ylim=(0 if metric in ("rmse", "crps") else None, None))
         shared_legend(figure)
         reading = (
             "The ensemble has skill where its error lies below both baselines'; shading is the 95% interval."
@@ -98,12 +98,12 @@ class Charts:
             scores["twcrps"] = f"twCRPS skill above {self.threshold}", self.threshold
             scores["brier"] = f"Brier skill above {self.threshold}", self.threshold
         figure, axes = panels(len(scores), height=3.2)
-        for own, (score, (title, threshold)) in zip(axes, scores.items(), strict=True):
-            self._curve(own, "ensemble", f"{score}_skill", threshold, label="with these members")
+        for panel, (score, (title, threshold)) in zip(axes, scores.items(), strict=True):
+            self._curve(panel, "ensemble", f"{score}_skill", threshold, label="with these members")
             unlimited = {"label": "with unlimited members (fair)", "color": "#0072B2", "linestyle": "--"}
-            self._curve(own, "ensemble", f"{score}_skill_fair", threshold, **unlimited)
-            own.axhline(0, color="#888888", lw=0.8)
-            own.set(title=title)
+            self._curve(panel, "ensemble", f"{score}_skill_fair", threshold, **unlimited)
+            panel.axhline(0, color="#888888", lw=0.8)
+            panel.set(title=title)
         shared_legend(figure)
         reading = (
             "Above 0 is better than the climate. The gap between the lines is what more members would gain."
@@ -150,20 +150,24 @@ class Charts:
         for system in ("ensemble", "ensemble_raw", "climatology_probabilistic"):
             self._curve(tails, system, "twcrps", self.threshold)
         for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
-            own = curves.sel(lead_hours=lead, threshold=self.threshold).isel(region=0)
+            at_lead = curves.sel(lead_hours=lead, threshold=self.threshold).isel(region=0)
             reliability.plot(
-                own["mean_probability"], own["observed_frequency"], ".-", color=colour, label=in_days(lead)
+                at_lead["mean_probability"],
+                at_lead["observed_frequency"],
+                ".-",
+                color=colour,
+                label=in_days(lead),
             )
-            roc.plot([*own["false_alarm_rate"].values, 0], [*own["hit_rate"].values, 0], color=colour)
-            if "efi_hit_rate" in own:
+            roc.plot([*at_lead["false_alarm_rate"].values, 0], [*at_lead["hit_rate"].values, 0], color=colour)
+            if "efi_hit_rate" in at_lead:
                 roc.plot(
-                    own["efi_false_alarm_rate"],
-                    own["efi_hit_rate"],
+                    at_lead["efi_false_alarm_rate"],
+                    at_lead["efi_hit_rate"],
                     "--",
                     color=colour,
                     label=f"{in_days(lead)}, from the EFI",
                 )
-            value.plot(own["cost_loss"], own["economic_value"], color=colour)
+            value.plot(at_lead["cost_loss"], at_lead["economic_value"], color=colour)
         for axes in (reliability, roc):
             axes.plot([0, 1], [0, 1], color="#888888", lw=0.8)
         tails.set(title=f"twCRPS ({self.units})", ylim=(0, None))
@@ -183,12 +187,12 @@ class Charts:
         if "forecast_anomalies" not in curves:
             return None
         figure, axes = panels(2 if spectra else 1, height=3.2)
-        own = curves.sel(lead_hours=lead).isel(region=0)
+        at_lead = curves.sel(lead_hours=lead).isel(region=0)
         for name, text, colour in (
             ("observed_anomalies", "truth", "#000000"),
             ("forecast_anomalies", "members", "#D55E00"),
         ):
-            axes[0].plot(own["anomaly"], own[name].where(own[name] > 0), color=colour, label=text)
+            axes[0].plot(at_lead["anomaly"], at_lead[name].where(at_lead[name] > 0), color=colour, label=text)
         axes[0].set(
             title=f"Anomaly distribution, {in_days(lead)}",
             xlabel="anomaly (standard deviations)",
@@ -224,15 +228,26 @@ class Charts:
             return None
         figure, (spread, highest) = panels(2, height=3.2)
         for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
-            own = design.sel(lead_hours=lead)
-            if "spread" in own:
-                spread.plot(own["checkpoints"], own["spread"], ".-", color=colour, label=in_days(lead))
-                spread.fill_between(
-                    own["checkpoints"], own["spread_low"], own["spread_high"], color=colour, alpha=0.13, lw=0
+            at_lead = design.sel(lead_hours=lead)
+            if "spread" in at_lead:
+                spread.plot(
+                    at_lead["checkpoints"], at_lead["spread"], ".-", color=colour, label=in_days(lead)
                 )
-            if "highest_anomaly" in own:
+                spread.fill_between(
+                    at_lead["checkpoints"],
+                    at_lead["spread_low"],
+                    at_lead["spread_high"],
+                    color=colour,
+                    alpha=0.13,
+                    lw=0,
+                )
+            if "highest_anomaly" in at_lead:
                 highest.plot(
-                    own["ensemble_size"], own["highest_anomaly"], ".-", color=colour, label=in_days(lead)
+                    at_lead["ensemble_size"],
+                    at_lead["highest_anomaly"],
+                    ".-",
+                    color=colour,
+                    label=in_days(lead),
                 )
         spread.set(title=f"Spread of the control runs ({self.units})", xlabel="checkpoints")
         highest.set(title="Highest member (standard deviations above normal)", xlabel="members")
@@ -250,11 +265,11 @@ class Charts:
         low, high = np.nanpercentile(
             run["truth"] if np.isfinite(run["truth"]).any() else run["forecast"], [1, 99]
         )
-        for own, name in zip(axes, ("forecast", "truth"), strict=True):
-            mesh = own.pcolormesh(
+        for panel, name in zip(axes, ("forecast", "truth"), strict=True):
+            mesh = panel.pcolormesh(
                 run["lead_hours"] / 24, run["latitude"], run[name].T, cmap="cividis", vmin=low, vmax=high
             )
-            own.set(title=name.capitalize(), xlabel="lead (days)", ylabel="latitude")
+            panel.set(title=name.capitalize(), xlabel="lead (days)", ylabel="latitude")
         figure.colorbar(mesh, ax=axes, label=self.units)
         return Picture.of(
             figure,

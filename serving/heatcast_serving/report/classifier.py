@@ -29,10 +29,10 @@ _TITLES = {
 
 def _picture(scores: pd.DataFrame, region: str, level: str) -> Picture:
     figure, axes = panels(len(_TITLES), height=3.2)
-    for own, (metric, title) in zip(axes, _TITLES.items(), strict=True):
+    for panel, (metric, title) in zip(axes, _TITLES.items(), strict=True):
         for system, (colour, line) in _STYLES.items():
             if len(rows := table.select(scores, system, VARIABLE, metric, region, level)):
-                own.plot(
+                panel.plot(
                     rows["lead_hours"] / 24,
                     rows["value"],
                     color=colour,
@@ -40,10 +40,10 @@ def _picture(scores: pd.DataFrame, region: str, level: str) -> Picture:
                     marker=".",
                     label=system.replace("_", " "),
                 )
-                own.fill_between(
+                panel.fill_between(
                     rows["lead_hours"] / 24, rows["ci_low"], rows["ci_high"], color=colour, alpha=0.13, lw=0
                 )
-        own.set(title=f"{title} (no units)", xlabel="delay (days)")
+        panel.set(title=f"{title} (no units)", xlabel="delay (days)")
     shared_legend(figure)
     events = table.select(scores, "truth", VARIABLE, "distinct_events", region, level)["value"].iloc[0]
     reading = (

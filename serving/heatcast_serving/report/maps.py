@@ -56,8 +56,8 @@ class Maps:
             "True anomaly": truth,
             "Error (forecast - truth)": forecast - truth,
         }
-        for own, (title, field) in zip(axes, fields.items(), strict=True):
-            mesh = draw_map(own, self.sampled.grid, field, title, "RdBu_r", (-reach, reach))
+        for panel, (title, field) in zip(axes, fields.items(), strict=True):
+            mesh = draw_map(panel, self.sampled.grid, field, title, "RdBu_r", (-reach, reach))
         figure.colorbar(mesh, ax=axes, label=self.units, location="bottom", shrink=0.4, aspect=35)
         reading = (
             "Red is above normal and blue below; a good forecast leaves the error map paler than the truth."
@@ -84,7 +84,7 @@ class Maps:
         land, every = self.sampled.is_land(), self.sampled.every
         land = land if land.any() else ~land
         latitude = np.array(self.sampled.grid.latitude)[:, None]
-        largest, found = -np.inf, None
+        largest, worst = -np.inf, None
         for position, leads in self._windows():
             times = self.forecast.starts[position] + hours(leads)
             truth = self.sampled.truth(times)
@@ -95,8 +95,8 @@ class Maps:
             if np.isfinite(excess).any() and np.nanmax(excess) > largest:
                 largest = np.nanmax(excess)
                 row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
-                found = Spell(position, leads[len(leads) // 2], every * int(row), every * int(column))
-        return found
+                worst = Spell(position, leads[len(leads) // 2], every * int(row), every * int(column))
+        return worst
 
     def case_study(self) -> Iterator[Picture]:
         if (spell := self.worst_spell()) is None:

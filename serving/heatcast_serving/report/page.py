@@ -133,7 +133,7 @@ def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
 
 def _page(name: str, forecast: StoredForecast, scores: Scores, products_uri: str | None) -> bytes:
     table, tally = scores.table(), scores.tally()
-    tails = {variable: own[-1].label if own else None for variable, own in tally.thresholds.items()}
+    tails = {variable: limits[-1].label if limits else None for variable, limits in tally.thresholds.items()}
     tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
     dataset, extremes = (
         open_forecast(forecast.uri),

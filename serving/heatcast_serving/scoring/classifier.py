@@ -76,20 +76,20 @@ def _predict(item: tuple[ClassifierSystem, int, int]) -> Predictions:
     for fold in range(len(entry.job.spec.folds)):
         data = entry.job.fold_data(fold)
         train, test = (data.labelling.samples(split, region, delay) for split in ("train", "test"))
-        inputs, own = data.spectra[data.rows(test)[:, 0]], data.labelling.anomalies[:, region]
+        inputs, anomalies = data.spectra[data.rows(test)[:, 0]], data.labelling.anomalies[:, region]
         trials = [
-            saved.logits(Slot(fold, region, delay, trial), inputs, own[test[:, 0]])
+            saved.logits(Slot(fold, region, delay, trial), inputs, anomalies[test[:, 0]])
             for trial in range(saved.spec.settings.trials)
         ]
         correction = trials[0][1]
-        intercept, slope = fit_logistic(own[train[:, 0]], train[:, 1])
+        intercept, slope = fit_logistic(anomalies[train[:, 0]], train[:, 1])
         odds = {
             entry.system: np.stack([logits + correction for logits, _ in trials]),
-            "logistic": (intercept + slope * own[test[:, 0]])[None],
+            "logistic": (intercept + slope * anomalies[test[:, 0]])[None],
             "climatology": np.full((1, len(test)), logit(train[:, 1].mean())),
         }
         if (baseline := saved.baseline(Slot(fold, region, delay, 0))) and baseline.pattern.size:
-            odds["emulated_pattern"] = baseline.log_odds(inputs, own[test[:, 0]])[None]
+            odds["emulated_pattern"] = baseline.log_odds(inputs, anomalies[test[:, 0]])[None]
         if (emulator := saved.spec.settings.emulator) and emulator.members:
             odds["ensemble"] = _ensemble_log_odds(entry.job, fold, region, delay, test[:, 0])[None]
         parts.append((data.labelling.days[test[:, 0]], test[:, 1], odds, correction))
@@ -158,16 +158,16 @@ def _forecast(
 ) -> xr.Dataset:
     spec = entry.job.spec
     starts, delays = (
-        np.unique(np.concatenate([own.starts for own in predictions.values()])),
+        np.unique(np.concatenate([predicted_cases.starts for predicted_cases in predictions.values()])),
         list(spec.settings.delays_days),
     )
     trials = np.full(
         (len(starts), len(delays), len(spec.event.regions), spec.settings.trials), np.nan, dtype=np.float32
     )
     observed = trials[..., 0].copy()
-    for (region, delay), own in predictions.items():
-        at = np.searchsorted(starts, own.starts), delays.index(delay), region
-        trials[at], observed[at] = own.probabilities[entry.system].T, own.labels
+    for (region, delay), predicted_cases in predictions.items():
+        at = np.searchsorted(starts, predicted_cases.starts), delays.index(delay), region
+        trials[at], observed[at] = predicted_cases.probabilities[entry.system].T, predicted_cases.labels
     dims = "time", LEAD, "region"
     what = f"that a {spec.event.duration_days}-day heatwave above {spec.event.label} begins after the delay"
     data = {
@@ -201,13 +201,18 @@ def score_classifiers(entries: Sequence[ClassifierSystem], mapper: Mapper = seri
         ]
         predicted = list(zip(items, mapper(_predict, items, "score"), strict=True))
         rows = pd.DataFrame(
-            [row for item, own in predicted for row in _rows(*item, own)], columns=table.COLUMNS
+            [row for item, predicted_cases in predicted for row in _rows(*item, predicted_cases)],
+            columns=table.COLUMNS,
         )
         storage.write_bytes(
             f"{stage.uri}/scores.csv",
             table.to_csv(rows.drop_duplicates(list(table.COLUMNS[:6]), keep="last")),
         )
-        last = {(region, delay): own for (entry, region, delay), own in predicted if entry is entries[-1]}
+        last = {
+            (region, delay): predicted_cases
+            for (entry, region, delay), predicted_cases in predicted
+            if entry is entries[-1]
+        }
         dataset = _forecast(entries[-1], last, shared_store(entries[-1].job.store_uri).spec.data_kind)
         dataset.to_zarr(
             storage.zarr_store(f"{stage.uri}/forecast.zarr", read_only=False), mode="w", zarr_format=2

@@ -54,15 +54,15 @@ def _tile_sums(stores: RunStores, variable: str, task: tuple[np.datetime64, rang
     for lead in request.lead_hours:
         control = next(controls)[variable].reshape(-1, len(areas))  # (checkpoint, cell)
         deviations = control - control.mean(axis=0, dtype=np.float64)
-        found = {"area": areas.sum(), "covariance": (deviations * areas) @ deviations.T}
+        at_lead = {"area": areas.sum(), "covariance": (deviations * areas) @ deviations.T}
         if request.config.output == "members":
             members = np.asarray(next(ensembles)[variable])
             times = start + hours([lead])
             anomalies = (members - climate.mean(times)) / climate.std(times)
             anomalies.sort(axis=0)
             by_rank = anomalies.reshape(len(members), -1) @ areas
-            found["highest"] = expected_highest(by_rank, _sizes(len(members)))
-        for part, values in found.items():
+            at_lead["highest"] = expected_highest(by_rank, _sizes(len(members)))
+        for part, values in at_lead.items():
             sums.setdefault(part, []).append(values)
     return {part: np.stack(by_lead) for part, by_lead in sums.items()}
 

@@ -75,9 +75,9 @@ def _stored_tiling(
     shape: tuple[int, ...], stored: Sequence[StoreFootprint], more_bytes_per_cell: int
 ) -> Tiling:
     """Tiles are no taller than chunks, since that would only push them out of the processor's cache."""
-    bytes_per_cell = sum(own.bytes_per_cell for own in stored) + more_bytes_per_cell
-    other_bytes = max(own.decoding_bytes(shape[1]) for own in stored) + climate_cache_bytes(shape)
-    most_rows = max(chunk_rows(shape), *(own.chunk.rows for own in stored))
+    bytes_per_cell = sum(footprint.bytes_per_cell for footprint in stored) + more_bytes_per_cell
+    other_bytes = max(footprint.decoding_bytes(shape[1]) for footprint in stored) + climate_cache_bytes(shape)
+    most_rows = max(chunk_rows(shape), *(footprint.chunk.rows for footprint in stored))
     return fitted_tiling(shape, bytes_per_cell, other_bytes, most_rows)
 
 
@@ -132,7 +132,7 @@ def spectra_tiling(
 
     stored = [forecast, *_companions(grid.shape, leads, 2, checkpoints)]
     transform_bytes = table_bytes(grid) + 8 * fields * rows * exact_degrees(grid.shape)
-    decoding_bytes = max(own.decoding_bytes(columns) for own in stored)
+    decoding_bytes = max(footprint.decoding_bytes(columns) for footprint in stored)
     other_bytes = leads_at_once * lead_bytes + transform_bytes + decoding_bytes
-    bytes_per_cell = sum(own.bytes_per_cell for own in stored) + 8 * leads_at_once
+    bytes_per_cell = sum(footprint.bytes_per_cell for footprint in stored) + 8 * leads_at_once
     return fitted_tiling(grid.shape, bytes_per_cell, other_bytes, rows), leads_at_once

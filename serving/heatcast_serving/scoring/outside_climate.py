@@ -37,7 +37,7 @@ def climate_times(record: Array, first_start: np.datetime64, valid: Array) -> Ar
     times = record[is_outside & is_near & np.isin(hour_of_day(record), hour_of_day(valid))]
     if len(np.unique(times.astype("datetime64[D]"))) < _SHORTEST_DAYS:
         return None
-    wanted_seasons, seasons = ((year_fraction(own) * _SEASONS).astype(int) for own in (valid, times))
+    wanted_seasons, seasons = ((year_fraction(moments) * _SEASONS).astype(int) for moments in (valid, times))
     has_hours = np.isin(hour_of_day(valid), hour_of_day(times)).all()
     return times if has_hours and np.isin(wanted_seasons, seasons).all() else None
 
@@ -56,7 +56,9 @@ class OutsideClimate:
         tiling = self._tiling()
         each_tile = partial(mapper, items=tiling.tiles, memory_bytes=tiling.memory_bytes)
         surveys = [
-            own for own in each_tile(self._whole_times, description="check the record") if own is not None
+            whole
+            for whole in each_tile(self._whole_times, description="check the record")
+            if whole is not None
         ]
         if not surveys or not (is_whole := np.logical_and.reduce(surveys)).any():
             return None

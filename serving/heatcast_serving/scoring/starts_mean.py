@@ -24,5 +24,5 @@ class StartsMean:
             self._counts[name][leads] += finite
 
     def means(self) -> dict[str, Array]:
-        counts = {name: np.where(own > 0, own, np.nan) for name, own in self._counts.items()}
+        counts = {name: np.where(count > 0, count, np.nan) for name, count in self._counts.items()}
         return {name: total / counts[name] for name, total in self._totals.items()}

@@ -1,6 +1,7 @@
 """What is not known stays apart from "no", from the members to every export and route."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +31,10 @@ def test_gaps_change_nothing_elsewhere_and_never_become_zeros(tmp_path, seed):
     )
     forecast = noisy_ensemble(rng)
     whole = products(tmp_path, forecast, climate=climate)
-    for _ in range(12):
-        values = forecast[rng.choice(["t2m", "d2m"])].values[0]
+    for count, name in product(range(1, 7), ("t2m", "d2m")):
+        values = forecast[name].values[0]
         members, leads = (
-            rng.permutation(6)[: rng.integers(1, 7)],
+            rng.permutation(6)[:count],
             rng.permutation(25)[: rng.choice([1, 3, 25])],
         )
         row, column = rng.integers(6), rng.integers(12)

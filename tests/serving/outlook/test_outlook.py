@@ -178,7 +178,7 @@ def test_files_and_a_climate_give_the_products_of_what_is_unusual(mirror_of, tmp
     weather(summers(6)).to_netcdf(tmp_path / "climate.nc")
     from_feed = outlook("aifs-ens", climate=[str(tmp_path / "climate.nc")])
     products = xr.open_dataset(from_feed["products.nc"])
-    assert products["hot_day"].shape == (1, 3, 12, 24)
+    assert products["hot_day"].shape == (1, 3, 37, 72)
     is_hot = products["t2m_plume"] > products["t2m_threshold"].clip(298.15)
     np.testing.assert_array_equal(products["hot_day"] > 0, is_hot.sel(quantile=1))
     assert 0 < float(products["severe_heat"].mean()) < float(products["hot_day"].mean())

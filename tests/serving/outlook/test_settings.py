@@ -36,7 +36,8 @@ def rule(product):
     ],
 )
 def test_what_cannot_be_honoured_is_refused_and_nothing_is_fetched(mirror_of, setting, message):
-    mirror = mirror_of({START.astype("M8[s]").item(): 24}, members=2, lacks=lambda *field: field[-1] == "2d")
+    mirror = mirror_of({START.astype("M8[s]").item(): 24}, members=2)
+    mirror.lacks = lambda cycle, step, member, name: name == "2d"
     with pytest.raises(UserError, match=message):
         make_outlook(load(None, (), [setting])[-1], "aifs-ens", start="2021-07-01", days=1)
     assert sum(part is not None for _, part in mirror.sent) <= 1  # one field shows the grid

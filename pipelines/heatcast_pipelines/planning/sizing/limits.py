@@ -111,17 +111,17 @@ def obstacles(
 ) -> list[str]:
     """The size of a Ray cluster that was started elsewhere is unknown, so only the disk is checked for it."""
     is_embedded = execution.backend == "local" and not outside_ray_address()
-    found = []
-    for needs in (own for own in stages if not own.is_done):
+    problems = []
+    for needs in (stage for stage in stages if not stage.is_done):
         if execution.backend == "kuberay":
             reasons = [*_on_pool(needs, execution.pool(needs.pool)), *_on_head(needs, execution.head)]
         else:
             reasons = list(_on_machine(needs, machine)) if is_embedded else []
-        found += [f"{needs.stage}: {reason}" for reason in reasons]
+        problems += [f"{needs.stage}: {reason}" for reason in reasons]
 
     root = Settings().storage_root
     if out and not share_a_disk(root, out):
         *stages, publishing = stages
-        found += _on_disk([publishing], out, "Choose another --out.")
-    found += _on_disk(stages, root, "Set HEATCAST_STORAGE to a larger disk or a gs:// prefix.")
-    return found
+        problems += _on_disk([publishing], out, "Choose another --out.")
+    problems += _on_disk(stages, root, "Set HEATCAST_STORAGE to a larger disk or a gs:// prefix.")
+    return problems

@@ -34,9 +34,9 @@ def _device_bytes(network: NetworkSize, training: TrainingConfig, runs: int, cal
     return weights + runs * activations / training.spatial_ranks
 
 
-def training_needs(stage: str, own: Round, checkpoints: int) -> ResourceNeeds:
+def training_needs(stage: str, planned: Round, checkpoints: int) -> ResourceNeeds:
     """For so many checkpoints, if none stops early."""
-    experiment, analysis = own.experiment, own.analysis
+    experiment, analysis = planned.experiment, planned.analysis
     training, loss = experiment.training, experiment.training.loss
     layout, calendar = layout_of(experiment, analysis), calendar_of(experiment, analysis)
     network = network_size(layout, checkpointing=training.activation_checkpointing)
@@ -69,11 +69,11 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> ResourceNeeds:
     snapshot_bytes = _SNAPSHOT_COPIES * network.weight_bytes
     # A worker keeps its share of the best weights. The first also gathers them at the end.
     kept_bytes = network.weight_bytes * (1 / shards + training.sharded)
-    model_bytes = network.weight_bytes + _encoding_bytes(own)
+    model_bytes = network.weight_bytes + _encoding_bytes(planned)
     return ResourceNeeds(
         stage,
         "training",
-        host_bytes=feeding_bytes(layout, training, times) + kept_bytes + _encoding_bytes(own),
+        host_bytes=feeding_bytes(layout, training, times) + kept_bytes + _encoding_bytes(planned),
         device_bytes=_device_bytes(network, training, at_once * members, calls)
         + 2 * at_once * sample_bytes(layout, loss) / training.spatial_ranks,
         workers=min(checkpoints, experiment.jobs_at_once) * training.workers,
@@ -88,18 +88,18 @@ def training_needs(stage: str, own: Round, checkpoints: int) -> ResourceNeeds:
     )
 
 
-def _encoding_bytes(own: Round) -> int:
+def _encoding_bytes(planned: Round) -> int:
     """A saved model carries its constant fields, and the climate of each variable that it sees as an anomaly."""
-    layout, recipe = layout_of(own.experiment, own.analysis), own.experiment.data
+    layout, recipe = layout_of(planned.experiment, planned.analysis), planned.experiment.data
     climate_fields = stored_fields(24 // layout.step_hours, recipe.harmonics, None)
     return (
         4 * math.prod(layout.grid.shape) * (len(layout.constants) + len(layout.with_climate) * climate_fields)
     )
 
 
-def classifier_needs(stage: str, own: Round, training: TrainingConfig) -> ResourceNeeds:
+def classifier_needs(stage: str, planned: Round, training: TrainingConfig) -> ResourceNeeds:
     """Each fold turns the record into spectra once, and then each of its networks trains on those."""
-    experiment, analysis = own.experiment, own.analysis
+    experiment, analysis = planned.experiment, planned.analysis
     settings = experiment.classifier
     spec = classifier_spec(experiment, analysis)
     channels, size = 2 * len(settings.variables), settings.spectrum_size

@@ -77,7 +77,12 @@ class TileWriter:
             product_set.days_to_first_date,
         )
         regions = make_weights(
-            self.forecast.grid, self.forecast.record, product_set.config, self.weights_uri, mapper, self.uri
+            self.forecast.grid,
+            self.forecast.local_record,
+            product_set.config,
+            self.weights_uri,
+            mapper,
+            self.uri,
         )
         tasks = [(position, tile) for position in starts for tile in self.divided.tiles]
         results = mapper(self._write_tile, tasks, "products", memory_bytes=self.divided.memory_bytes)

@@ -172,7 +172,6 @@ def test_an_index_that_the_host_has_replaced_is_fetched_again(mirror_of):
     in_order = mirror._fields
     reader_of("ifs").locate([wanted])
     mirror._fields = lambda *arguments: in_order(*arguments)[::-1]
-    mirror.file.cache_clear()
     reader = reader_of("ifs")
     grid, values = reader.read(wanted, reader.locate([wanted])[wanted])
     assert (values < temperature(CYCLE, 0, 0, *grid.centres())).all()
