@@ -76,21 +76,25 @@ def surface():
         ("heatcast.data", "heatcast.verify", "heatcast_training.models", "heatcast_pipelines"),
     ):
         for name in module.__all__:
-            for position, own in enumerate(inspect.signature(getattr(module, name)).parameters.values()):
-                yield f"python {module.__name__}.{name} {own.name}" + (
-                    "" if own.kind is own.KEYWORD_ONLY else f" at {position}"
+            for position, parameter in enumerate(
+                inspect.signature(getattr(module, name)).parameters.values()
+            ):
+                yield f"python {module.__name__}.{name} {parameter.name}" + (
+                    "" if parameter.kind is parameter.KEYWORD_ONLY else f" at {position}"
                 )
     for name, command in typer.main.get_command(app).commands.items():
         yield from (
-            f"command {name} {flag}" for own in command.params for flag in (*own.opts, *own.secondary_opts)
+            f"command {name} {flag}"
+            for parameter in command.params
+            for flag in (*parameter.opts, *parameter.secondary_opts)
         )
     yield from (f"key {key}" for key in all_keys(Experiment))
     yield from (f"experiment {name}" for name in packaged_names())
     for path, methods in create_app(None, list).openapi()["paths"].items():
         for method, described in methods.items():
             yield from (
-                f"route {method} {path} {own['name']}".strip()
-                for own in [{"name": ""}, *described.get("parameters", ())]
+                f"route {method} {path} {parameter['name']}".strip()
+                for parameter in [{"name": ""}, *described.get("parameters", ())]
             )
 
 

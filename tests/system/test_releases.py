@@ -78,11 +78,14 @@ def test_its_forecast_is_served(old, stack):
     oldest = httpx.get(f"{url}/api/forecasts", timeout=120).json()[-1]
     assert oldest["model"] == "tiny/1"
 
-    exported = xr.load_dataset(old / "out/products.nc")["hot_day"].isel(time=-1)
+    exported = xr.load_dataset(old / "out/products.nc")["hot_day"]
+    hottest = exported.argmax(...)
+    day, exported = int(hottest["prediction_timedelta"]), exported.isel(time=hottest["time"])
     route = f"{url}/api/forecasts/{oldest['id']}"
-    layer = httpx.get(f"{route}/layers/hot_day", timeout=120).json()
-    assert exported[0].max() > 0
-    np.testing.assert_allclose(np.reshape(layer["values"], exported[0].shape), exported[0], atol=0.01)
+    asked = {"start": str(exported["time"].values)[:16], "day": day + 1}
+    layer = httpx.get(f"{route}/layers/hot_day", params=asked, timeout=120).json()
+    assert exported[day].max() > 0
+    np.testing.assert_allclose(np.array(layer["values"], float), exported[day], atol=0.01)
     assert httpx.get(f"{route}/scores", params={"metric": "rmse"}, timeout=120).json()
 
 

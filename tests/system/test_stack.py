@@ -207,12 +207,12 @@ from heatcast_pipelines.experiments.loading import rounds_of
 from heatcast_pipelines.planning.plan import plan
 from heatcast_serving.ensemble.saved import Ensemble
 from heatcast_training.job import TrainingJob
-own = plan(rounds_of(json.loads(sys.argv[1]))).experiment
-store = steps.prepare(own.data, "")
-job = TrainingJob(store_uri=store, model=own.model, training=own.training, seed=0)
+experiment = plan(rounds_of(json.loads(sys.argv[1]))).experiment
+store = steps.prepare(experiment.data, "")
+job = TrainingJob(store_uri=store, model=experiment.model, training=experiment.training, seed=0)
 checkpoint, progress = steps.train(job, "train", 1)
-ensemble = Ensemble.load(steps.calibrate(store, [checkpoint], own.forecast, own.calibration))
-made = steps.forecast(steps.Inference.of(own, store, ensemble))
+ensemble = Ensemble.load(steps.calibrate(store, [checkpoint], experiment.forecast, experiment.calibration))
+made = steps.forecast(steps.Inference.of(experiment, store, ensemble))
 print("RESULT", progress.step, made.uri, len(made.non_finite))
 """
 

@@ -52,9 +52,9 @@ function stateFor(forecast) {
 
 function showControls(forecast, { start, layer, day, units, tab }) {
   for (const hidden of document.querySelectorAll("header [hidden]")) hidden.hidden = false;
-  fillSelect(byId("forecast"), forecasts.map((own) => [own.id, `${own.id} (${own.data_kind})`]), forecast.id);
-  fillSelect(byId("start"), forecast.starts.map((own) => [own, own.replace("T", " ")]), start);
-  fillSelect(byId("layer"), forecast.layers.map((own) => [own.name, inUnits(own.title, units)]), layer.name);
+  fillSelect(byId("forecast"), forecasts.map((item) => [item.id, `${item.id} (${item.data_kind})`]), forecast.id);
+  fillSelect(byId("start"), forecast.starts.map((item) => [item, item.replace("T", " ")]), start);
+  fillSelect(byId("layer"), forecast.layers.map((item) => [item.name, inUnits(item.title, units)]), layer.name);
   Object.assign(byId("day"), { max: forecast.days, value: day, disabled: !layer.by_day });
   const end = new Date(Date.parse(`${start}Z`) + day * 864e5).toISOString().slice(0, 16).replace("T", " ");
   const date = forecast.dates[start][day - 1];
@@ -73,7 +73,7 @@ function showControls(forecast, { start, layer, day, units, tab }) {
 }
 
 async function draw(turn) {
-  const chosen = forecasts.find((own) => own.id === address().get("forecast")) ?? forecasts[0];
+  const chosen = forecasts.find((item) => item.id === address().get("forecast")) ?? forecasts[0];
   byId("empty").hidden = Boolean(chosen);
   byId("content").hidden = !chosen;
   if (!chosen) return;

@@ -35,9 +35,9 @@ export function watchSearch(onPick, onError) {
   }
 
   async function suggest() {
-    const own = ++turn;
+    const asked = ++turn;
     const cities = parseCoordinates(box.value) ? [] : await get("places", { q: box.value.slice(0, 200), limit: 6 });
-    if (own !== turn) return;
+    if (asked !== turn) return;
     list.replaceChildren(...cities.map((city) => {
       const item = element("li");
       item.append(cityButton(city.name, city, pick));

@@ -25,9 +25,9 @@ DIRECT = ["model={options: {filters: 2}, output_times: 4}", "forecast.days=4"]
 def test_each_packaged_chain_trains_round_by_round(name, more, losses, kinds, source, tmp_path):
     weather(rows=18, seed=2).assign_attrs(data_kind="another planet").to_netcdf(tmp_path / "other.nc")
     overrides, checkpoint = [*SHRUNK, *(item.replace("{source}", str(source)) for item in more)], None
-    for own in plan(load(name, [str(tmp_path / "other.nc")], overrides)).rounds:
+    for planned in plan(load(name, [str(tmp_path / "other.nc")], overrides)).rounds:
         checkpoint = trained(
-            job_for(own.experiment, prepare(own.experiment.data, own.analysis), parent=checkpoint)
+            job_for(planned.experiment, prepare(planned.experiment.data, planned.analysis), parent=checkpoint)
         )
     lineage = SavedModel(checkpoint.uri).spec.lineage
     assert [origin.loss for origin in lineage] == losses

@@ -94,7 +94,7 @@ def test_set_reaches_lists_and_source_names_the_data_that_is_forecast():
     )
     assert (first.data.sources, second.data.sources) == (("/climate.nc",), ("/reanalysis.nc",))
     assert (first.training.epochs, second.training.epochs) == (8, 1)
-    assert [own.event.level for own in load("classifier")] == [0.05, 0.025, 0.0125]
+    assert [experiment.event.level for experiment in load("classifier")] == [0.05, 0.025, 0.0125]
 
 
 @pytest.mark.parametrize("name", packaged_names())

@@ -95,7 +95,7 @@ def test_the_members_and_the_scores_are_the_same(runs):
 
 
 def test_the_products_are_the_same(runs):
-    small, large = (own.exported for own in runs)
+    small, large = (result.exported for result in runs)
     assert set(small) == set(large) >= {"warning_level", "hot_day", "t2m_plume"}
     for name in small.data_vars:
         # A member that lies at a threshold may fall on either side of it.
@@ -103,8 +103,10 @@ def test_the_products_are_the_same(runs):
 
 
 def test_the_map_shows_the_hottest_member_and_the_report_is_small(runs):
-    for own in runs:
-        shown = xr.DataArray(own.layer["values"], {dim: own.layer[dim] for dim in ("latitude", "longitude")})
-        hottest = own.members[-1, 1].max("realization").sel(shown.coords, method="nearest")
+    for result in runs:
+        shown = xr.DataArray(
+            result.layer["values"], {dim: result.layer[dim] for dim in ("latitude", "longitude")}
+        )
+        hottest = result.members[-1, 1].max("realization").sel(shown.coords, method="nearest")
         np.testing.assert_allclose(shown, hottest, atol=0.1)
-        assert 100_000 < Path(own.report).stat().st_size < 10_000_000
+        assert 100_000 < Path(result.report).stat().st_size < 10_000_000

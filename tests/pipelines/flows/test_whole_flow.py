@@ -42,14 +42,14 @@ def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
     def recorded():
         runs = mlflow.search_runs([mlflow.get_experiment_by_name("heatcast").experiment_id])
         return (
-            sorted((own.name, int(own.version)) for own in mlflow.search_model_versions()),
-            {own.info.run_name: own for own in runs},
+            sorted((entry.name, int(entry.version)) for entry in mlflow.search_model_versions()),
+            {entry.info.run_name: entry for entry in runs},
             len(runs),
         )
 
     versions, runs, count = recorded()
     assert versions == [("tiny", 1), ("tiny-checkpoint", 1), ("tiny-checkpoint", 2)]
-    assert [own.step for own in mlflow.get_metric_history(runs["tiny"].info.run_id, "t2m/rmse")] == [
+    assert [entry.step for entry in mlflow.get_metric_history(runs["tiny"].info.run_id, "t2m/rmse")] == [
         12,
         24,
         36,
@@ -62,7 +62,7 @@ def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
         "2",
         "simulated",
     )
-    assert "report.html" in [own.path for own in mlflow.list_artifacts(runs["tiny"].info.run_id)]
+    assert "report.html" in [entry.path for entry in mlflow.list_artifacts(runs["tiny"].info.run_id)]
     assert len(mlflow.list_artifacts(runs["tiny"].info.run_id, "figures")) == page.count("<img ") > 3
     assert runs["tiny"].data.metrics["system/system_memory_usage_megabytes"] > 500
 

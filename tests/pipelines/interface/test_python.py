@@ -97,8 +97,8 @@ def test_mlflow_loads_the_ensemble_and_runs_its_example(result):
 
 def test_cleaning_spares_what_is_in_use_and_a_forecast_still_works(result):
     before = json.loads(heatcast("list", "--json").stdout)
-    assert [own["name"] for own in before["models"]] == ["tiny/1", "tiny-checkpoint/1"]
-    assert all(own["size_bytes"] > 1000 for own in (*before["models"], *before["forecasts"]))
+    assert [item["name"] for item in before["models"]] == ["tiny/1", "tiny-checkpoint/1"]
+    assert all(item["size_bytes"] > 1000 for item in (*before["models"], *before["forecasts"]))
     start = result.forecast["time"].values[1]
     used_here = hc.load("tiny").forecast(start)
 
@@ -107,7 +107,7 @@ def test_cleaning_spares_what_is_in_use_and_a_forecast_still_works(result):
     heatcast("clean", "--older-than", "0d", "--yes")
     after = json.loads(heatcast("list", "--json").stdout)
     assert (after["models"], after["forecasts"]) == (before["models"], [])
-    assert not {"checkpoint", "scores", "products"} & {own["name"].split("/")[0] for own in after["stages"]}
+    assert not {"checkpoint", "scores", "products"} & {item["name"].split("/")[0] for item in after["stages"]}
     expected = result.forecast.sel(time=[start])
     xr.testing.assert_allclose(used_here, expected, atol=5e-3, rtol=1e-5)
 
@@ -125,10 +125,10 @@ def test_an_interrupt_leaves_no_process(source, tmp_path):
     code = "import signal, sys, heatcast_pipelines as hc\n"
     code += "signal.signal(signal.SIGINT, signal.default_int_handler)\nhc.run(sys.argv[1], out=sys.argv[2])"
     command = [sys.executable, "-c", code, experiment_file(tmp_path, source), tmp_path / "out"]
-    own = os.environ | {"MARK": uuid.uuid4().hex, "HEATCAST_HOME": str(tmp_path / "home")}
-    with subprocess.Popen(command, env=own, stderr=subprocess.PIPE, text=True) as notebook:
+    environment = os.environ | {"MARK": uuid.uuid4().hex, "HEATCAST_HOME": str(tmp_path / "home")}
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as notebook:
         assert "Starting the services" in notebook.stderr.readline()
-        eventually(lambda: any("raylet" in " ".join(line) for line in survivors(own["MARK"])))
+        eventually(lambda: any("raylet" in " ".join(line) for line in survivors(environment["MARK"])))
         notebook.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in notebook.stderr.read()
-    eventually(lambda: not survivors(own["MARK"]), 20)
+    eventually(lambda: not survivors(environment["MARK"]), 20)

@@ -59,7 +59,7 @@ def test_a_live_forecast_and_an_outlook_are_scored_when_the_truth_arrives(
     monkeypatch.setattr(live, "registered_ensemble", lambda _: model)
     chain = live.planned_live(experiment, "tiny/1", "2003-07-20", None).chain
     outcome = chain.run(Launcher())
-    assert "cities.csv" in outcome.outputs
+    assert "days before" not in xr.open_dataset(outcome.outputs["products.nc"]).attrs["comment"]
     assert "scores.csv" not in outcome.outputs
     assert outcome.lines == ["Outlook of gefs: stored."]
     # The outlook is there for comparison, so the API has nothing of it.
@@ -79,8 +79,8 @@ def test_a_live_forecast_and_an_outlook_are_scored_when_the_truth_arrives(
     folder, truth = Ledger("live").uri, xr.open_dataset(source)["t2m"].sel(time="2003-07-21T00")
     grid = LatLonGrid.of(truth)
     ours, beside = (
-        pd.read_csv(f"{folder}/{own}/scores.csv")
-        for own in ("live/ifs-00z/2003-07-20", "outlooks/gefs-2003072000")
+        pd.read_csv(f"{folder}/{name}/scores.csv")
+        for name in ("live/ifs-00z/2003-07-20", "outlooks/gefs-2003072000")
     )
     for table, system, uri in (
         (ours, "ensemble", outcome.outputs["forecast.zarr"]),
@@ -109,8 +109,8 @@ def test_a_day_is_three_jobs_however_many_forecasts_get_new_truth(source, model,
 
     def daily_run(day, **changes):
         pools.clear()
-        own = experiment.with_("hindcast", **changes)
-        return hindcast._carry_out(starting.Hindcast(own, model, date(2003, 7, day)), None)
+        changed = experiment.with_("hindcast", **changes)
+        return hindcast._carry_out(starting.Hindcast(changed, model, date(2003, 7, day)), None)
 
     daily_run(10)
     assert daily_run(11) == [

@@ -118,7 +118,7 @@ def planned(tmp_path_factory):
             mock.patch.object(data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)),
             mock.patch.object(registry, "checkpoints_of", published),
         ):
-            return plan([with_stand_ins(own) for own in load(experiment)])
+            return plan([with_stand_ins(loaded) for loaded in load(experiment)])
 
     return planned
 

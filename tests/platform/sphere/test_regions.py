@@ -5,10 +5,11 @@ import pytest
 import shapely
 
 from heatcast.errors import UserError
+from heatcast.sphere.coverage import shape_fraction
 from heatcast.sphere.geojson import read_shape, shape_of
 from heatcast.sphere.land import continents, covered_fraction
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Box, Region, RegionSet, RegionWeights, shape_fraction
+from heatcast.sphere.regions import Box, Region, RegionSet, RegionWeights
 
 GRID = LatLonGrid.at(np.arange(-85, 90, 10), np.arange(5, 360, 10))
 
@@ -100,3 +101,13 @@ def test_a_tiles_weights_are_those_of_its_rows_and_need_no_file(tmp_path):
     tiles = [RegionWeights(shipped, GRID, None, rows).at(july) for rows in (range(7), range(7, 18))]
     assert whole.any(axis=0).all()
     np.testing.assert_array_equal(np.concatenate(tiles), whole)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_shapes_share_of_each_cell_is_shapelys(seed):
+    rng, grid = np.random.default_rng(seed), LatLonGrid.regular(18, 36)
+    discs = shapely.buffer(shapely.points(rng.uniform([30, -50], [300, 50], (6, 2))), rng.uniform(1, 25, 6))
+    shape = shapely.union_all(discs[:4]).difference(shapely.union_all(shapely.buffer(discs[::2], -3)))
+    latitude, longitude = grid.latitude_edges()[:, None], grid.longitude_edges()
+    cells = shapely.box(longitude[:-1], latitude[:-1], longitude[1:], latitude[1:])
+    np.testing.assert_allclose(shape_fraction(shape, grid), shapely.area(cells & shape) / 100, atol=1e-8)

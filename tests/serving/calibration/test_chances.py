@@ -24,7 +24,7 @@ def test_overconfident_shares_become_reliable_and_fall_back_to_the_climate():
     assert outcomes[1][shares[1] == 1].mean() < 0.6
     for day in range(2):
         tenths = (10 * chances[day]).astype(int)
-        for tenth in (own for own in range(10) if (tenths == own).sum() > 500):
+        for tenth in (number for number in range(10) if (tenths == number).sum() > 500):
             assert abs(outcomes[day][tenths == tenth].mean() - chances[day][tenths == tenth].mean()) < 0.05
     np.testing.assert_allclose(chances[2], climate[2], atol=0.015)
 

@@ -1,4 +1,6 @@
 import re
+import shutil
+import subprocess
 from datetime import datetime, timedelta
 from pathlib import Path
 from xml.etree import ElementTree
@@ -44,7 +46,9 @@ def test_chances_equal_those_counted_in_the_messages(mirror_of, feed):
     table, centre = pd.read_csv(files["cities.csv"]), "noaa" if feed == "gefs" else "ecmwf"
     name, span = {"ifs-ens": ("mx2t", 3), "aifs-ens": ("2t", 0), "gefs": ("mx2t", 6)}[feed]
     seen = set()
-    for city in (search(own)[0] for own in ("Sevilla", "Tunis", "Auckland", "Honolulu", "Sydney", "Phoenix")):
+    for city in (
+        search(typed)[0] for typed in ("Sevilla", "Tunis", "Auckland", "Honolulu", "Sydney", "Phoenix")
+    ):
         highs = {}
         for member in range(size):
             for step in range(span, 73, span or 6):
@@ -140,7 +144,7 @@ def test_the_command_publishes_alerts_that_cover_the_warned_cells_and_the_api_sh
     )
     links = ElementTree.fromstring(client.get("/api/alerts").content).findall("{*}entry/{*}link")
     assert sorted(Path(link.get("href")).name for link in links) == sorted(
-        own.name for own in Path(files["alerts"]).iterdir()
+        path.name for path in Path(files["alerts"]).iterdir()
     )
     areas = [
         ElementTree.fromstring(client.get(link.get("href")).content).findtext(".//areaDesc", None, CAP)
@@ -213,3 +217,32 @@ def test_places_are_found_in_any_spelling_and_regions_by_their_country():
         assert area == pytest.approx(square_km, rel=0.08)
     with pytest.raises(ValueError, match="Did you mean 'Spain'"):
         Region.model_validate("Spian")
+
+
+def test_a_feeds_earlier_cycles_show_a_spell_that_is_under_way(mirror_of):
+    def spell_on_first_day(cycles):
+        mirror_of({CYCLE: 24} | cycles, members=2)
+        products = xr.load_dataset(outlook("gefs", days=1)["products.nc"])
+        return float(products["dangerous_spell"].sum()), "--observed" in products.attrs["comment"]
+
+    assert spell_on_first_day({}) == (0, True)
+    cells, says_so = spell_on_first_day({CYCLE - timedelta(hours=6 * back): 0 for back in range(1, 13)})
+    assert (cells > 0, says_so) == (True, False)
+
+
+def test_the_netcdf_file_follows_cf_but_for_its_released_names(mirror_of, source):
+    if not shutil.which("compliance-checker"):
+        pytest.skip("compliance-checker is not installed")
+    mirror_of({CYCLE: 72}, members=2)
+    path = outlook("gefs", "products.level_names=[none, 'mild (1)', süß, worst]", climate=[str(source)])[
+        "products.nc"
+    ]
+    command = ["compliance-checker", "--test=cf:1.8", "--criteria=strict", path]
+    objections = re.findall(
+        r"^\* (.*)", subprocess.run(command, capture_output=True, text=True).stdout, re.MULTILINE
+    )
+    released = (
+        r"'time' should have standard_name='time'|_above_\d+\.\d+\w* should begin with|recommended order"
+    )
+    assert objections
+    assert [text for text in objections if not re.search(released, text)] == []
