@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class _Members:
             source, times[at], dict(sorted(zip(members.tolist(), (first + starts).tolist(), strict=True)))
         )
 
-    @property
+    @cached_property
     def numbers(self) -> dict[int, int]:
         """The position of each member, by its number in the files. Names are numbered in their order."""
         labels = self.source.coords.get(MEMBER, np.zeros(1, dtype=int))

@@ -74,8 +74,8 @@ export class WorldMap {
 }
 
 export function drawLegend(container, scale) {
-  container.replaceChildren(...scale.entries.map(([colour, text]) => {
-    const entry = element("div", text);
+  container.replaceChildren(...[...scale.entries, ["", scale.missing]].map(([colour, text]) => {
+    const entry = element("div", text, colour ? "" : "unknown");
     entry.prepend(element("i"));
     entry.firstChild.style.background = colour;
     return entry;

@@ -13,6 +13,11 @@ function classes(edges, colours, text, stored = (edge) => edge) {
 }
 
 export function scaleFor(layer, units, forecast) {
+  const needsHeatwave = /^heatwave_(onset|length|peak)$/.test(layer.name);
+  return { ...coloursFor(layer, units, forecast), missing: needsHeatwave ? "no heatwave, or no forecast" : "no forecast" };
+}
+
+function coloursFor(layer, units, forecast) {
   if (layer.kind === "level") {
     const last = forecast.level_names.length - 1;
     const colour = (level) => HEAT[level && Math.round(2 + (4 * (level - 1)) / Math.max(1, last - 1))];
