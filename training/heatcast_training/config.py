@@ -39,6 +39,9 @@ class ModelConfig(Config):
     predict_change: bool = False
     # Random fields that the network reads anew at every call, by their length scales.
     noise_km: tuple[Annotated[float, Field(ge=10, le=10_000)], ...] = added(())
+    noise_cells: tuple[PositiveFloat, ...] = added(
+        ()
+    )  # on a regional grid, sets noise_km by the size of a cell
     # Constant inputs that came with a published network. They are saved with it, and no source need hold them.
     own_fields: Names = added(())
     call_hours: PositiveInt | None = added(None)  # sets input_times and output_times by the data's step

@@ -44,15 +44,33 @@ class Encoding:
         )
         return climate.mean(times), scale
 
-    def encode(self, channels: Sequence[Channel], store: PreparedStore, index: Array | slice) -> Array:
-        """(time, channel, *grid)."""
+    def encode(
+        self,
+        channels: Sequence[Channel],
+        store: PreparedStore,
+        index: Array | slice,
+        *,
+        keep_gaps: bool = False,
+    ) -> Array:
+        """(time, channel, *grid). A missing value is NaN with `keep_gaps`, and else 0, which stands for normal."""
         fields = store.read_together([channel.variable for channel in channels], index)
         times = store.times[index]
         for number, channel in enumerate(channels):
             centre, scale = self.centre_and_scale(channel, times)
             fields[:, number] -= centre
             fields[:, number] /= scale
-        return fields
+        if self.domain is None:
+            return fields
+        fields[..., ~self.domain] = np.nan
+        return fields if keep_gaps else np.nan_to_num(fields, copy=False)
+
+    @cached_property
+    def domain(self) -> Array | None:
+        """The cells where all that is predicted has a climate, or None if the data has no gaps."""
+        if not self.spec.has_gaps:
+            return None
+        spreads = [self.reference.climate(channel.variable).typical_std() for channel in self.spec.outputs]
+        return np.asarray(np.isfinite(spreads).all(axis=0))
 
     def typical_change(self, channels: Sequence[Channel]) -> Array:
         """The size of one step's change in each encoded channel, at most 1."""
@@ -90,8 +108,10 @@ class Encoding:
     def _climate_forcing(self, variable: str, kind: str, *, times: Array) -> Array:
         climate, moments = self.reference.climate(variable), self.spec.moments[variable]
         if kind == "normal":
-            return (climate.mean(times) - moments.mean) / moments.std
-        return climate.std(times) / moments.anomaly_std
+            field = (climate.mean(times) - moments.mean) / moments.std
+        else:
+            field = climate.std(times) / moments.anomaly_std
+        return np.nan_to_num(field) if self.spec.has_gaps else field
 
     def _solar_time(self, function: np.ufunc, times: Array) -> Array:
         """Daily values have no time of day."""
@@ -102,7 +122,7 @@ class Encoding:
     def constants(self) -> Array:
         """(constant, *grid)."""
         fields = [self._constant(name) for name in self.spec.constants]
-        return np.array(fields, dtype=np.float32).reshape(len(fields), *self.spec.grid.shape)
+        return np.nan_to_num(np.array(fields, dtype=np.float32)).reshape(len(fields), *self.spec.grid.shape)
 
     def _constant(self, name: str) -> Array:
         if name in self.spec.model.own_fields:

@@ -15,6 +15,7 @@ class Predictor(nn.Module):
 
     constants: Tensor
     change_scale: Tensor
+    domain: Tensor | None
     persisted: Tensor | None  # the input channels to which the outputs are changes
 
     def __init__(self, network: nn.Module, encoding: Encoding) -> None:
@@ -26,6 +27,8 @@ class Predictor(nn.Module):
         )
         self.register_buffer("constants", torch.from_numpy(encoding.constants), persistent=False)
         self.register_buffer("change_scale", scale, persistent=False)
+        domain = None if encoding.domain is None else torch.from_numpy(encoding.domain.astype("float32"))
+        self.register_buffer("domain", domain, persistent=False)
         persisted = None
         if spec.model.predict_change:
             latest = (spec.model.input_times - 1) * len(spec.inputs)
@@ -35,6 +38,7 @@ class Predictor(nn.Module):
 
     def split_rows(self, split: RowSplit) -> None:
         self.constants = split.rows_of(self.constants)
+        self.domain = None if self.domain is None else split.rows_of(self.domain)
 
     def inputs(self, state: Tensor, forcings: Tensor, noise: Tensor | None = None) -> Tensor:
         if noise is None:
@@ -46,9 +50,10 @@ class Predictor(nn.Module):
         outputs: Tensor = (
             self.network(inputs).to(inputs.dtype).unflatten(1, (self.spec.model.output_times, -1))
         )
-        if self.persisted is None:
-            return outputs
-        return inputs[:, None, self.persisted] + self.change_scale * outputs
+        if self.persisted is not None:
+            outputs = inputs[:, None, self.persisted] + self.change_scale * outputs
+        # Outside its domain a network reads zeros, also of its own making.
+        return outputs if self.domain is None else outputs * self.domain
 
     def forward(self, state: Tensor, forcings: Tensor, noise: Tensor | None = None) -> Tensor:
         return self.from_inputs(self.inputs(state, forcings, noise))

@@ -139,6 +139,12 @@ class ModelSpec(NetworkLayout):
     moments: dict[str, Moments]
     lineage: tuple[Origin, ...] = ()  # oldest first
     published: Published | None = added(None)
+    has_gaps: bool = added(False)  # if so, it knows only the cells that have a climate
+
+    @property
+    def with_climate(self) -> set[str]:
+        predicted = {channel.variable for channel in self.outputs if self.has_gaps}
+        return super().with_climate | predicted
 
     @classmethod
     def on(cls, store: PreparedStore, model: ModelConfig) -> "ModelSpec":
@@ -150,4 +156,5 @@ class ModelSpec(NetworkLayout):
             static=store.recipe.static,
             is_daily=store.spec.is_daily,
             moments=store.spec.moments,
+            has_gaps=store.recipe.has_gaps,
         )

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
-from pydantic.json_schema import SkipJsonSchema
 from pydantic_core import ErrorDetails
 
 from heatcast.errors import UserError, suggestion
@@ -36,8 +35,6 @@ def _walk(model: type[BaseModel], location: Sequence[str | int]) -> tuple[list[s
 
 def all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in model.model_fields.items():
-        if any(type(note) is SkipJsonSchema for note in field.metadata):  # planning sets it
-            continue
         yield prefix + name
         for inner in _models_in(field.annotation):
             yield from all_keys(inner, f"{prefix}{name}.")

@@ -1,4 +1,4 @@
-description: A network that makes its own spread, fitted to any global source and to a laptop.
+description: A network that makes its own spread, fitted to any source, global or regional, and to a laptop.
 data:
   variables: [t2m, z500, z1000, tau300_700]
   skip_absent: true
@@ -9,6 +9,7 @@ model:
   predict_change: true
   call_hours: 24
   noise_km: [500, 1000, 1000, 2000]
+  noise_cells: [0.7, 2, 4, 10]
   forcings: [insolation, solar_time_sin, solar_time_cos, normal, spread]
   geometry: [sin_latitude, abs_sin_latitude]
 training:

@@ -103,10 +103,6 @@ class Experiment(Config):
             raise ValueError("pretrained trains nothing, so it goes with neither finetunes nor a classifier")
         if self.imports and not (self.pretrained or self.parent):
             raise ValueError("imports needs pretrained or parent, which gives the imported model its name")
-        if self.data.has_gaps or self.data.t2m_is_tasmax:
-            raise ValueError(
-                "data.has_gaps and data.t2m_is_tasmax are no settings: an outlook's planning sets them"
-            )
         return self
 
     @property

@@ -69,6 +69,8 @@ def usual_targets(outputs: tuple[str, ...]) -> tuple[str, ...]:
 def _asked_targets(experiment: Experiment, outputs: tuple[str, ...]) -> tuple[str, ...]:
     data, usual = experiment.data, usual_targets(outputs)
     targets = usual if data.targets == "auto" else data.targets
+    if data.targets == "auto" and data.t2m_is_tasmax and "tasmin" in outputs:
+        targets = ordered_union(targets, ["tasmin"])
     if data.skip_absent:
         targets = tuple(name for name in targets if ingredients(name, outputs)) or usual
     if data.targets == "auto" and experiment.products.enabled:

@@ -94,7 +94,7 @@ def plan_round(
     """Returns the experiment with every automatic setting chosen, or refuses it."""
     if not analysis.is_daily:
         raise UserError("The classifier works on daily means. Set data.daily_mean to true.")
-    planned_data.require_global(analysis)
+    planned_data.require_global(analysis, "the classifier")
     experiment = _fitted_to_source(experiment, analysis, notes)
     spec, event = classifier_spec(experiment, analysis), experiment.event
     network = spec.network()

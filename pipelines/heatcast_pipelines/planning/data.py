@@ -37,12 +37,21 @@ def calendar_for(analysis: Analysis, splits: Splits) -> Calendar:
     return Calendar(analysis.times, np.ones(len(analysis.times), dtype=bool), splits, analysis.step_hours)
 
 
-def require_global(analysis: Analysis) -> None:
+def require_global(analysis: Analysis, model_name: str) -> None:
     if not analysis.grid.is_global:
         raise UserError(
-            f"The source is on a {analysis.grid}, but the model is global. Download the whole globe; "
-            "regional data can serve as the truth for `heatcast score`."
+            f"The source is on a {analysis.grid}, but '{model_name}' needs the whole globe. "
+            "The network 'noisy-unet', as in the experiment `quick`, runs on any region."
         )
+
+
+def with_highs_and_lows(recipe: DataConfig, analysis: Analysis) -> tuple[DataConfig, Analysis]:
+    """A record of daily highs gives t2m if it has no other, and its lows come along."""
+    held = analysis.variables
+    if "t2m" in held or "tasmax" not in held or not analysis.is_daily or "t2m" not in recipe.variables:
+        return recipe, analysis
+    variables = ordered_union(recipe.variables, [name for name in ("tasmin",) if name in held])
+    return open_data(recipe.model_copy(update={"t2m_is_tasmax": True, "variables": variables}))
 
 
 def _faults(analysis: Analysis, names: Sequence[str], has_gaps: bool) -> dict[str, str]:
@@ -109,7 +118,7 @@ def present_variables(
 def present_static(recipe: DataConfig, analysis: Analysis) -> tuple[str, ...]:
     source = analysis.source
     whole = [
-        name for name in recipe.static if name in source.statics and np.isfinite(source.static(name)).all()
+        name for name in recipe.static if name in source.statics and np.isfinite(analysis.static(name)).all()
     ]
     lacking = [name for name in recipe.static if name not in whole]
     if lacking and not recipe.skip_absent:

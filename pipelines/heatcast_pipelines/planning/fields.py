@@ -10,7 +10,7 @@ from heatcast.data.prepared.splits import automatic_splits, describe
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.sphere.cube import CubedSphere
-from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.latlon import EARTH_RADIUS_KM, LatLonGrid
 from heatcast.times import year_fraction
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data
@@ -62,6 +62,29 @@ def _fitted_to_step(experiment: Experiment, step_hours: int) -> Experiment:
 def _with_noise_if_learnt(experiment: Experiment) -> Experiment:
     """Only the CRPS teaches a network to use its noise. With another loss, it is made without any."""
     return experiment if experiment.training.loss.name == "crps" else experiment.with_("model", noise_km=())
+
+
+def fitted_to_domain(experiment: Experiment, analysis: Analysis, parent: NetworkLayout | None) -> Experiment:
+    """A region, or any record with gaps, is learnt on its own cells."""
+    model, grid = experiment.model, analysis.grid
+    experiment = experiment.with_("model", noise_cells=())
+    if grid.is_global and not experiment.data.has_gaps:
+        return experiment
+    name = (parent.model if parent else model).name
+    if name in NEEDED_GRID:
+        planned_data.require_global(analysis, name)
+    if NEEDED_GRID.get(name) == "cube" or experiment.data.grid not in ("auto", "source"):
+        raise UserError(
+            "A region, or a record with gaps, is learnt on the source's own grid. Set data.grid to auto, "
+            "with a network that does not need the cubed sphere."
+        )
+    if model.noise_km and model.noise_cells and not grid.is_global:
+        cell_km = EARTH_RADIUS_KM * np.sqrt(grid.areas().mean())
+        experiment = experiment.with_(
+            "model",
+            noise_km=tuple(float(np.clip(round(cells * cell_km), 10, 10_000)) for cells in model.noise_cells),
+        )
+    return experiment.with_("data", grid="source", has_gaps=True)
 
 
 def _grid(
@@ -176,7 +199,7 @@ def plan_round(
 ) -> Experiment:
     """Returns the experiment with every automatic setting chosen, or refuses it."""
     experiment = _with_noise_if_learnt(_fitted_to_step(experiment, analysis.step_hours))
-    planned_data.require_global(analysis)
+    experiment = fitted_to_domain(experiment, analysis, parent)
     variables = planned_data.present_variables(experiment.data, analysis, notes)
     model = fitted_channels(experiment.model, variables, experiment.data.variables, parent)
     experiment = experiment.with_("data", grid=_grid(experiment, model, analysis, parent))

@@ -5,6 +5,7 @@ import math
 from heatcast.config import chosen
 from heatcast.errors import UserError
 from heatcast.heat.variables import warned_of
+from heatcast.sphere.cropping import cropped
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet
 from heatcast.summary import DISTRIBUTION_LEVELS
@@ -12,10 +13,10 @@ from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.products import check_products, check_temperatures
 from heatcast_serving.config import ForecastConfig
-from heatcast_serving.engine.request import cropped, lead_hours_of
+from heatcast_serving.engine.request import lead_hours_of
 from heatcast_serving.engine.starts import Calendar, forecast_starts
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.products.definitions.layers import ProductSet, extremes_among
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.spec import NetworkLayout
 
@@ -82,7 +83,12 @@ def plan_forecast(
     if experiment.products.enabled:
         RegionSet.of(experiment.products.regions, window)
         variables = warned_of(chosen(config.variables))
-        check_products(ProductSet(experiment.products, variables, config.days, 24 // layout.step_hours))
+        extremes = extremes_among(chosen(config.variables), layout.step_hours == 24)
+        check_products(
+            ProductSet(
+                experiment.products, variables, config.days, 24 // layout.step_hours, extremes=extremes
+            )
+        )
     notes.append(
         f"Forecast: {members} members ({config.perturbation.method}) for {config.days} days, "
         f"from {len(starts)} starts, {label(starts[0])} to {label(starts[-1])}; "

@@ -18,6 +18,7 @@ from heatcast.errors import UserError
 from heatcast.times import HOUR, label, spread_evenly
 from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning import data as planned_data
+from heatcast_pipelines.planning.fields import fitted_to_domain
 from heatcast_pipelines.planning.understood import as_phrases, understood
 
 _CHECKED_BYTES = 1 << 30  # a larger source is checked at times spread over it
@@ -99,8 +100,11 @@ def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
         analysis = Analysis(source, data)
         if not len(analysis.times):
             return f"It holds no whole step of {analysis.step_hours} hours in the experiment's period."
-        planned_data.require_global(analysis)
-        if experiment.is_classifier:
+        if not experiment.is_classifier:
+            data, analysis = planned_data.with_highs_and_lows(data, analysis)
+            fitted_to_domain(experiment, analysis, None)
+        else:
+            planned_data.require_global(analysis, "the classifier")
             data = data.model_copy(update={"variables": ("t2m", "z500")})
         usable = set(planned_data.present_variables(data, analysis, [], check_values=False)) - empty
         needed = (

@@ -79,6 +79,7 @@ def plan_live(experiment: Experiment, model: Registered, start: str) -> Inferenc
         "label": None,
         "period": None,
         "static": (),
+        "t2m_is_tasmax": False,
     }
     opened = open_data(trained.recipe.model_copy(update=changes))
     plan = plan_inference(experiment.with_("forecast", starts=(state.start,)), model, opened)

@@ -11,7 +11,7 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import classifier, fields
-from heatcast_pipelines.planning.data import open_data
+from heatcast_pipelines.planning.data import open_data, with_highs_and_lows
 from heatcast_pipelines.planning.forecast import plan_forecast
 from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen, weights_rest_on
 from heatcast_pipelines.planning.products import check_alerts, fitted_products
@@ -84,7 +84,12 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
             "Set HEATCAST_STORAGE to a gs:// prefix."
         )
     products = experiment.products
-    regions = [*experiment.scores.regions, *products.regions, *experiment.event.regions]
+    regions = [
+        *experiment.scores.regions,
+        *products.regions,
+        *experiment.event.regions,
+        *filter(None, [experiment.data.region]),
+    ]
     if products.event:
         regions += products.event.regions
     for uri in (*experiment.data.sources, *(region.geojson for region in regions), *more):
@@ -148,8 +153,12 @@ def _plan_round(
     if isinstance(parent, NetworkLayout) and experiment.data.step_hours == "auto":
         experiment = experiment.with_("data", step_hours=parent.step_hours)
     recipe, analysis = open_data(experiment.data)
+    if not experiment.is_classifier:
+        recipe, analysis = with_highs_and_lows(recipe, analysis)
     experiment = experiment.model_copy(update={"data": recipe})
     notes.append(f"Data: {recipe.label or analysis.source.data_kind}, on a {analysis.grid}")
+    if recipe.t2m_is_tasmax:
+        notes.append("The source has daily highs, so t2m stands for its tasmax.")
     if experiment.is_classifier:
         assert not isinstance(parent, NetworkLayout)
         experiment = classifier.plan_round(experiment, analysis, parent, notes)

@@ -44,8 +44,12 @@ def _squared_errors(store_uri: str, starts: Array, settings: ForecastConfig, che
             steps = model.steps(model.analyses(store, clocks), clocks)
             predicted = next(islice(steps, lead_hours // spec.step_hours - 1, None))[0]
             valid = np.searchsorted(store.times, clocks + hours(lead_hours))
-            truth = model.tensor(model.encoding.encode(spec.outputs, store, valid)[0])
-            total += ((predicted - truth).square().flatten(1) * weights).sum(dim=1)
+            truth = model.tensor(
+                model.encoding.encode(spec.outputs, store, valid, keep_gaps=True)[0]
+            ).flatten(1)
+            known_weights = weights * truth.isfinite()
+            squares = (predicted.flatten(1) - truth.nan_to_num()).square()
+            total += (squares * known_weights).sum(dim=1) / (known_weights.sum(dim=1) if spec.has_gaps else 1)
         measured = dict(zip(spec.outputs, total.cpu().numpy() / len(starts), strict=True))
     changes = model.encoding.typical_change(spec.inputs) ** 2
     return np.array(

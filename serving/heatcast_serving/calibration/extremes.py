@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from heatcast.arrays import Array
+from heatcast.arrays import Array, has_values
 from heatcast.forecaster import Forecaster
 from heatcast.parallel import Mapper, for_cpu_work, serial_map
 from heatcast.runtime.stages import Stage
@@ -63,7 +63,7 @@ def _climate(
 def _by_cell(field: Array | Summary) -> Array:
     """(row, column, member), without the dropped members unless all were."""
     values = field.distribution if isinstance(field, Summary) else field
-    kept = values[np.isfinite(values[:, 0, 0])]
+    kept = values[has_values(values)]
     return np.moveaxis(kept if len(kept) else values, 0, -1)
 
 

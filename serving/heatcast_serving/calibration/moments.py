@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numba
 import numpy as np
 
-from heatcast.arrays import Array
+from heatcast.arrays import Array, has_values
 from heatcast.parallel import Mapper
 from heatcast.sphere.tiles import Tiling, as_slice, chunk_rows, tiling
 from heatcast.times import hours
@@ -51,8 +51,11 @@ def _area_by_variability(request: ForecastRequest, task: tuple[str, range]) -> d
     climate, areas = request.record.within(rows).climate(name), request.grid.areas()[as_slice(rows)].ravel()
     total = np.zeros(1 << (31 - _IGNORED_BITS))
     for start in request.starts[:, None]:
-        bins = climate.std(start).astype(np.float32).view(np.int32).ravel() >> _IGNORED_BITS
-        counted = np.bincount(bins - bins.min(), areas)
+        stds = climate.std(start).astype(np.float32).ravel()
+        if not (is_known := np.isfinite(stds)).any():
+            continue
+        bins = stds[is_known].view(np.int32) >> _IGNORED_BITS
+        counted = np.bincount(bins - bins.min(), areas[is_known])
         total[bins.min() : bins.max() + 1] += counted
     filled = np.flatnonzero(total)
     return dict(zip(filled.tolist(), total[filled].tolist(), strict=True))
@@ -102,8 +105,10 @@ def _tile_moments(request: ForecastRequest, knots: Knots, task: tuple[Validation
         sums_by_variable[name] = np.full((len(request.lead_hours), len(knots[name]), _SUMS), np.nan)
         for lead, lead_hours in enumerate(request.lead_hours):
             members = start.members.read(name, range(lead, lead + 1), all_members, rows)[0]
-            is_kept = np.isfinite(members[:, 0, 0])
+            is_kept = has_values(members)
             if not is_kept.any():
+                if request.store.recipe.has_gaps:  # the tile may lie outside the domain
+                    sums_by_variable[name][lead] = 0
                 continue
             valid = request.starts[start.position] + hours([lead_hours])
             sums_by_variable[name][lead] = case_moments(
@@ -128,6 +133,11 @@ def case_moments(
     knots: Sequence[float],
 ) -> Array:
     """(knot, sum) for one field, in the order of `MOMENTS`. Each cell's area is shared between its two knots."""
+    if not (is_known := np.isfinite(truth + centre + members[0])).all():
+        members, centre, truth, normal, std, areas = (
+            np.ascontiguousarray(field[..., is_known][..., None, :])
+            for field in (members, centre, truth, normal, std, areas)
+        )
     terms = ensemble_terms(members, truth)
     crps = crps_from(terms.distance, terms.pairs, len(members), fair=len(members) > 1)
     shift_of_mean = truth + terms.error - centre

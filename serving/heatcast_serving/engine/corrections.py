@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from numcodecs import BitRound
 
-from heatcast.arrays import Array
+from heatcast.arrays import Array, has_values
 from heatcast.parallel import Mapper, for_cpu_work
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.tiles import as_slice, bands
@@ -22,7 +22,7 @@ _SCALE_BITS, _OFFSET_BITS = 12, 18
 
 def centre_of(controls: Array) -> Array:
     """The mean of the control runs (checkpoint, row, column) that were not dropped."""
-    kept = controls[np.isfinite(controls[:, 0, 0])]
+    kept = controls[has_values(controls)]
     return np.asarray((kept if len(kept) else controls).mean(axis=0, dtype=np.float64))
 
 

@@ -20,7 +20,7 @@ from heatcast_serving.engine.memory import block_memory_of
 from heatcast_serving.engine.packing import HostPacked, Packed, Rounded, packed
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.forecasters.bounds import Bounded, Survivors
-from heatcast_serving.forecasters.derived import Corrected, Cropped, Derived
+from heatcast_serving.forecasters.derived import Corrected, Cropped, Derived, LowsBelowHighs
 from heatcast_serving.forecasters.loaded_model import loaded_model
 from heatcast_serving.forecasters.network import NeuralForecaster
 from heatcast_serving.stored_forecast import Failures
@@ -43,21 +43,29 @@ def packed_rollout(request: ForecastRequest, item: BlockItem) -> Iterator[dict[s
     """Each lead's variables as they are stored. Nothing here leaves the device, or waits for it."""
     members = [request.roster.member(number) for number in item.block]
     model = loaded_model(request.ensemble.checkpoints[members[0].checkpoint].uri, request.config.precision)
-    survivors = Survivors(len(members), model.device)
+    survivors, has_gaps = Survivors(len(members), model.device), model.spec.has_gaps
     fields: Forecaster[Tensor] = NeuralForecaster(
         model, request.ensemble, request.store, members, request.predicted, survivors, request.config.seed
     )
-    fields = Bounded(fields, survivors)
+    fields = Bounded(fields, survivors, has_gaps)
     if request.config.region:
         fields = Cropped(fields, request.record.rows, request.record.columns)
     if request.corrected:
-        fields = Bounded(Corrected(fields, stored_corrections(request)), survivors)
+        fields = Bounded(Corrected(fields, stored_corrections(request)), survivors, has_gaps)
+    if request.store.recipe.t2m_is_tasmax and {"t2m", "tasmin"} <= set(request.predicted):
+        fields = LowsBelowHighs(fields)
     if request.variables != request.predicted:
         fields = Derived(
-            Rounded(fields), request.variables, request.predicted, request.record, request.store.step_hours
+            Rounded(fields, has_gaps),
+            request.variables,
+            request.predicted,
+            request.record,
+            request.store.step_hours,
         )
     rollout = fields.rollout(request.starts[item.position], request.lead_hours)
-    return ({name: packed(values, survivors.kept) for name, values in lead.items()} for lead in rollout)
+    return (
+        {name: packed(values, survivors.kept, has_gaps) for name, values in lead.items()} for lead in rollout
+    )
 
 
 def run_block(

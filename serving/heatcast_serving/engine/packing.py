@@ -18,6 +18,7 @@ from heatcast.forecaster import Forecaster
 _STEPS_IN_RANGE = 65_000  # a little under 2^16, which leaves room to round the centre
 _FLOAT32_RESOLUTION = 2.0**-23
 _SMALLEST_STEP = 1e-30
+_OUTSIDE = -(1 << 15)  # the code of a cell outside the domain
 
 
 class Packed(NamedTuple):
@@ -48,22 +49,29 @@ def unpacked(codes: Array, scaling: Array, out: Array | None = None) -> Array:
     """The values of codes (..., column), with the centre and step of each row in (..., 2)."""
     values: Array = np.multiply(codes, scaling[..., 1:], out=out, dtype=np.float32)
     values += scaling[..., :1]
+    if codes.min() == _OUTSIDE:
+        values[codes == _OUTSIDE] = np.nan
     return values
 
 
-def _scaling(fields: Tensor) -> tuple[Tensor, Tensor]:
+def _scaling(fields: Tensor, has_gaps: bool) -> tuple[Tensor, Tensor]:
     """The centre and the step of each member of (member, row, column), both as (member, 1, 1)."""
-    low, high = fields.amin(dim=(1, 2), keepdim=True), fields.amax(dim=(1, 2), keepdim=True)
+    low = (fields.nan_to_num(torch.inf) if has_gaps else fields).amin(dim=(1, 2), keepdim=True)
+    high = (fields.nan_to_num(-torch.inf) if has_gaps else fields).amax(dim=(1, 2), keepdim=True)
     largest = torch.maximum(low.abs(), high.abs())
     least_step = torch.maximum((high - low) / _STEPS_IN_RANGE, largest * _FLOAT32_RESOLUTION)
     step = least_step.clamp(min=_SMALLEST_STEP).log2().ceil().exp2()
     return ((low + high) / (2 * step)).round() * step, step
 
 
-def packed(fields: Tensor, kept: Tensor) -> Packed:
-    """Pack (member, row, column). A member that is not `kept`, or not finite, is marked as dropped."""
-    centre, step = _scaling(fields)
-    codes = (fields / step).round_().sub_(centre / step).to(torch.int16)
+def packed(fields: Tensor, kept: Tensor, has_gaps: bool = False) -> Packed:
+    """Pack (member, row, column). A member that is not `kept`, or not finite, is marked as dropped.
+
+    With `has_gaps`, NaN only marks the cells outside the domain.
+    """
+    centre, step = _scaling(fields, has_gaps)
+    steps = (fields / step).round_().sub_(centre / step)
+    codes = (steps.nan_to_num_(_OUTSIDE) if has_gaps else steps).to(torch.int16)
     is_dropped = ~(kept & centre.flatten().isfinite())
     scaling = centre.flatten().masked_fill(is_dropped, torch.nan), step.flatten().masked_fill(is_dropped, 1.0)
     return Packed(codes, torch.stack(scaling, dim=1))
@@ -74,12 +82,16 @@ class Rounded:
     """Rounds fields as packing will. The heat index has jumps, so it must come from the very values that are stored."""
 
     inner: Forecaster[Tensor]
+    has_gaps: bool = False
 
     def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
         for_each_lead = self.inner.rollout(start, lead_hours)
-        return ({name: _rounded(values) for name, values in fields.items()} for fields in for_each_lead)
+        return (
+            {name: _rounded(values, self.has_gaps) for name, values in fields.items()}
+            for fields in for_each_lead
+        )
 
 
-def _rounded(fields: Tensor) -> Tensor:
-    step = _scaling(fields)[1]
+def _rounded(fields: Tensor, has_gaps: bool) -> Tensor:
+    step = _scaling(fields, has_gaps)[1]
     return (fields / step).round_().mul_(step)

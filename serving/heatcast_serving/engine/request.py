@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from heatcast.arrays import Array
 from heatcast.data.canonical.derived import ingredients
 from heatcast.data.prepared.store import PreparedStore, shared_store
 from heatcast.errors import UserError
+from heatcast.sphere.cropping import cropped
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Box
 from heatcast.verify.thresholds import Threshold, thresholds_of
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.ensemble.members import Roster
@@ -29,33 +28,6 @@ def lead_hours_of(config: ForecastConfig, step_hours: int) -> list[int]:
             f"forecast.every_hours must be a multiple of the model's {step_hours}-hour step, within forecast.days."
         )
     return list(range(every, 24 * config.days + 1, every))
-
-
-class GridCrop(NamedTuple):
-    """A part of a grid, and where it lies in the whole. None stands for all rows, or for all columns."""
-
-    grid: LatLonGrid
-    rows: range | None = None
-    columns: Array | None = None
-
-
-def cropped(grid: LatLonGrid, box: Box | None) -> GridCrop:
-    """The cells whose centres lie in the box."""
-    if box is None:
-        return GridCrop(grid)
-    latitude, longitude = np.array(grid.latitude), np.array(grid.longitude)
-    degrees_east = (longitude - box.west) % 360  # of the box's western edge
-    rows = np.flatnonzero((latitude >= box.south) & (latitude <= box.north))
-    columns = np.flatnonzero(degrees_east <= box.width)
-    if not len(rows) or not len(columns):
-        raise UserError(f"forecast.region holds no cell centre of the {grid}. Widen it.")
-    band = range(int(rows[0]), int(rows[-1]) + 1)
-    if len(columns) == len(longitude):
-        return GridCrop(LatLonGrid.at(latitude[rows], longitude), band)
-    columns = columns[np.argsort(degrees_east[columns])]
-    longitude = longitude[columns]
-    longitude = longitude - 360 * (longitude > longitude[-1])  # across Greenwich, the west is negative
-    return GridCrop(LatLonGrid.at(latitude[rows], longitude), band, columns)
 
 
 @dataclass(frozen=True)
@@ -136,6 +108,7 @@ class ForecastRequest:
             "seed": self.config.seed,
             "ensemble_size": len(self.roster),
             "calibrated": " ".join(self.corrected),
+            **({"has_gaps": True} if self.store.recipe.has_gaps else {}),
             **({"credit": self.store.spec.credit} if self.store.spec.credit else {}),
         }
         return Frame(

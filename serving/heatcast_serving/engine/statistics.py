@@ -35,7 +35,7 @@ def statistics(
         "mean": mean,
         "min": by_cell[..., 0].copy(),
         "max": by_cell[..., -1].copy(),
-        "max_member": highest_member,
+        "max_member": np.where(np.isnan(mean), -1, highest_member),
         "quantile": at_levels(quantiles),
         "distribution": at_levels(DISTRIBUTION_LEVELS),
         "exceedances": np.array([np.count_nonzero(members > limit, axis=0) for limit in thresholds]),

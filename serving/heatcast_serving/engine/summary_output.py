@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heatcast.arrays import Array
+from heatcast.arrays import Array, has_values
 from heatcast.parallel import Mapper, for_cpu_work
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Journal
@@ -85,7 +85,8 @@ def _summarise(
     )
     kept = {slot: np.zeros(lead_count, dtype=np.int32) for slot in slots}
     for task, counts in zip(tasks, results, strict=True):
-        kept[task.slot][as_slice(task.leads)] = counts
+        at_leads = kept[task.slot][as_slice(task.leads)]
+        np.maximum(at_leads, counts, out=at_leads)  # a tile outside the domain has none
     for slot, counts_by_lead in kept.items():
         StoreWriter(uri).array("members")[slot] = counts_by_lead
 
@@ -120,7 +121,7 @@ def _kept_members(
     parts = [start.read(name, range(lead, lead + 1), range(size), rows)[0] for start in starts]
     values = parts[0] if len(parts) == 1 else np.concatenate(parts)
     numbers = np.tile(np.arange(size), len(starts))
-    is_kept = np.isfinite(values[:, 0, 0])
+    is_kept = has_values(values)
     return (values, numbers) if is_kept.all() else (values[is_kept], numbers[is_kept])
 
 

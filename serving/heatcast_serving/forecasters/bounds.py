@@ -29,11 +29,15 @@ class Bounded:
 
     inner: Forecaster[Tensor]
     survivors: Survivors
+    has_gaps: bool = False  # if so, NaN marks the cells outside the domain
 
     def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
         return map(self._checked, self.inner.rollout(start, lead_hours))
 
     def _checked(self, fields: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         for name, values in fields.items():
-            self.survivors.require_within(values, *variables.describe(name).physical_range)
+            low, high = variables.describe(name).physical_range
+            self.survivors.require_within(
+                values.nan_to_num(max(low, 0)) if self.has_gaps else values, low, high
+            )
         return fields

@@ -55,6 +55,8 @@ class Decoder:
         self._channels = {variable: predicted.index(variable) for variable in variables}
         self._remap = device_remap(store.grid, store.source_grid, model.device, sharp=True)
         remapped_targets = [] if self._remap.is_identity else set(variables) & set(store.targets)
+        domain = model.encoding.domain
+        self._outside = None if domain is None else model.tensor(np.where(domain, 0, np.nan))
         self._details = {name: _detail(store, name, np.array([start]))[0] for name in remapped_targets}
 
     def __call__(self, encoded: Tensor, lead_hours: int) -> dict[str, Tensor]:
@@ -66,6 +68,8 @@ class Decoder:
         model, valid = self._model, self._start + hours([lead_hours])
         centre, scale = model.encoding.centre_and_scale(model.spec.outputs[self._channels[name]], valid)
         scaled = model.tensor(scale) * encoded
+        if self._outside is not None:
+            scaled += self._outside
         if name not in self._details:
             return self._remap(scaled + model.tensor(centre))
         anomaly = scaled + model.tensor(centre - self._store.climate(name).mean(valid))

@@ -51,6 +51,17 @@ def _corrected(fields: Mapping[str, Tensor], affine: Fields) -> dict[str, Tensor
     return corrected
 
 
+@dataclass(frozen=True)
+class LowsBelowHighs:
+    """For daily data whose t2m is the day's high. Each is predicted and corrected alone, so they could cross."""
+
+    inner: Forecaster[Tensor]
+
+    def rollout(self, start: np.datetime64, lead_hours: Sequence[int]) -> Iterator[Mapping[str, Tensor]]:
+        rollout = self.inner.rollout(start, lead_hours)
+        return ({**fields, "tasmin": torch.minimum(fields["tasmin"], fields["t2m"])} for fields in rollout)
+
+
 def leads_behind(
     variables: Sequence[str], held: Sequence[str], lead_hours: Sequence[int], step_hours: int
 ) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from heatcast.sphere.noise import SphericalNoise
+from heatcast.sphere.noise import noise_on
 from heatcast.sphere.remap import Grid
 from heatcast_serving.forecasters.remapping import device_remap
 from heatcast_training.device import to_device
@@ -16,14 +16,14 @@ from heatcast_training.spec import NetworkLayout
 
 class DeviceNoise:
     def __init__(self, grid: Grid, length_scale_km: float, device: torch.device) -> None:
-        self._noise, self._device = SphericalNoise(grid, length_scale_km), device
-        self._noise.harmonics.to(device)
+        self._noise, self._device = noise_on(grid, length_scale_km), device
+        self._noise.basis.to(device)
         self._remap = device_remap(self._noise.drawn_on, grid, device, sharp=False)
 
     def draw(self, rngs: Sequence[np.random.Generator]) -> Tensor:
         """(field, *grid): one from each generator."""
         coefficients = to_device(np.stack([self._noise.coefficients(rng) for rng in rngs]), self._device)
-        return self._remap(self._noise.harmonics.synthesise(coefficients))
+        return self._remap(self._noise.basis.synthesise(coefficients))
 
 
 device_noise = lru_cache(maxsize=8)(DeviceNoise)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from heatcast.data.canonical import variables
 from heatcast.data.prepared.store import PreparedStore
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.remap import Grid
 from heatcast.times import hours
 from heatcast_serving.ensemble.members import Member
@@ -27,6 +28,8 @@ def _hemispheres(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
     """Weights (cell, 2) that average over the two caps outside the tropics, and (2, cell) that blend between them."""
     latitude, areas = grid.centres()[0].ravel(), grid.areas().ravel()
     caps = np.stack([areas * (latitude <= -_TROPICS_DEGREES), areas * (latitude >= _TROPICS_DEGREES)], axis=1)
+    if isinstance(grid, LatLonGrid) and not grid.is_global:  # a region is scaled as a whole
+        caps = np.stack([areas, areas], axis=1)
     northness = np.clip((latitude + _TROPICS_DEGREES) / (2 * _TROPICS_DEGREES), 0, 1)
     means, blend = caps / caps.sum(axis=0), np.stack([1 - northness, northness])
     return to_device(means.astype(np.float32), device), to_device(blend.astype(np.float32), device)

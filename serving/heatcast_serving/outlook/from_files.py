@@ -19,6 +19,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import DAY, HOUR, label, positions
 from heatcast_serving.outlook.members import ExternalEnsemble
 from heatcast_serving.products.definitions.days import LONGEST_STEP_HOURS
+from heatcast_serving.products.definitions.layers import DAILY_LOWS
 
 _LONGEST_BRIDGED_HOURS = 12  # between two leads of an input such as the dewpoint, which changes slowly
 
@@ -157,7 +158,7 @@ def _by_dates(members: _Members, temperature: str, days: int | None) -> Recipes:
     leads = {24 * date: highs.get(date, -1) for date in dates}
     recipes: Recipes = {("t2m", stored): [(temperature, lead, 1.0)] for stored, lead in leads.items()}
     if members.has_values("tasmin"):
-        recipes |= {(LOWEST, 24 * date): [("tasmin", lows.get(date, -1), 1.0)] for date in dates}
+        recipes |= {(DAILY_LOWS, 24 * date): [("tasmin", lows.get(date, -1), 1.0)] for date in dates}
     return recipes | _other_inputs(members, leads)
 
 

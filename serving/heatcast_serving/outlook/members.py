@@ -16,12 +16,12 @@ from heatcast.data.feeds.parameters import HIGHEST, LOWEST
 from heatcast.heat.variables import derivable_from
 from heatcast.parallel import thread_map
 from heatcast.runtime.stages import Journal, Stage
+from heatcast.sphere.cropping import cropped
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box
 from heatcast.sphere.remap import remapper
-from heatcast.sphere.tiles import as_slice, rows_within
+from heatcast.sphere.tiles import rows_within
 from heatcast.tensors import save_arrays
-from heatcast_serving.engine.request import cropped
 from heatcast_serving.forecasters.remapped_record import TYPICAL_DAY_FILE
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
 from heatcast_serving.stored_forecast import StoredForecast, missing_inputs
@@ -56,10 +56,7 @@ class ExternalEnsemble:
         window = cropped(self.grid(), region)
 
         def read(variable: str, lead: int, member: int) -> tuple[LatLonGrid, Array]:
-            values = self.read(variable, lead, member)[1][
-                as_slice(window.rows) if window.rows else slice(None)
-            ]
-            return window.grid, values if window.columns is None else values[:, window.columns]
+            return window.grid, window.cut(self.read(variable, lead, member)[1])
 
         return replace(self, identity=(self.identity, region), read=read)
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from heatcast.data.canonical.variables import describe
+from heatcast.verify.curves import COST_LOSS_RATIOS
 from heatcast.verify.table import select
 from heatcast_serving.report.drawing import LEAD_COLOURS, SYSTEM_STYLES, Picture, panels, shared_legend
 
@@ -174,6 +175,7 @@ class Charts:
         reliability.set(title="Reliability", xlabel="forecast probability", ylabel="observed frequency")
         roc.set(title="ROC", xlabel="false-alarm rate", ylabel="hit rate")
         value.set(title="Economic value (1 = perfect)", xlabel="cost / loss", ylim=(0, 1))
+        value.set_xlim(COST_LOSS_RATIOS[0], COST_LOSS_RATIOS[-1])  # an event that never came draws nothing
         _logarithmic(value, "x")
         shared_legend(figure)
         reading = (

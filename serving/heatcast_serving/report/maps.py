@@ -90,7 +90,7 @@ class Maps:
             truth = self.sampled.truth(times)
             summer_side = 1 if month_of(times[0]) in _NORTHERN_SUMMER else -1
             is_hot = land & (summer_side * latitude > -_TROPICS_DEGREES)
-            is_hot &= truth >= min(_HOT_KELVIN, np.quantile(truth[land], 0.9))
+            is_hot &= truth >= min(_HOT_KELVIN, np.nanquantile(truth[land], 0.9))
             excess = np.where(is_hot, truth - self.sampled.normal(times), np.nan)
             if np.isfinite(excess).any() and np.nanmax(excess) > largest:
                 largest = np.nanmax(excess)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from heatcast.arrays import Array
+from heatcast.arrays import Array, has_values
 from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Region
@@ -71,7 +71,7 @@ class Sampled:
             values = field.isel(latitude=as_slice(rows)).values
             if MEMBER not in field.dims:
                 return np.asarray(values)
-            kept = values[np.isfinite(values[:, 0, 0])]
+            kept = values[has_values(values)]
             return np.asarray((kept if len(kept) else values).mean(axis=0))
 
         return self._gathered(read, member_tiling(self.forecast.grid.shape, field.sizes.get(MEMBER, 1)).tiles)

@@ -62,8 +62,8 @@ class _OpenStore:
             values = np.asarray(self.array(name)[index])
         except (RuntimeError, ValueError) as error:
             raise damaged(self.uri, f"{name}: {error}") from error
-        # A missing chunk reads as NaN, which a store that dropped no member never holds.
-        is_whole = self._group.attrs.get("non_finite_count") == 0
+        # A missing chunk reads as NaN, which a store with no gaps and no dropped member never holds.
+        is_whole = self._group.attrs.get("non_finite_count") == 0 and not self._group.attrs.get("has_gaps")
         if is_whole and values.ndim == 4 and np.isnan(values[..., 0]).any():
             raise damaged(self.uri, f"a chunk of {name} is missing")
         return values

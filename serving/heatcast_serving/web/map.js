@@ -40,11 +40,23 @@ export class WorldMap {
   fit() {
     this.map.invalidateSize().setMinZoom(-2).fitBounds(WORLD, { animate: false });
     this.map.setMinZoom(this.map.getZoom());
+    if (this.region) this.map.fitBounds(this.region, { animate: false });
+  }
+
+  // A regional forecast is framed, unless it crosses the date line.
+  frame({ latitude_edges: latitudes, longitude_edges: longitudes }) {
+    const west = L.Util.wrapNum(longitudes[0], [-180, 180]);
+    const east = west + longitudes.at(-1) - longitudes[0];
+    const region = east < 180 ? [[latitudes[0], west], [latitudes.at(-1), east]] : undefined;
+    if (String(region) === String(this.region)) return;
+    this.region = region;
+    this.fit();
   }
 
   // `classes` has a byte for each cell, in rows from south to north.
   draw(forecast, classes, scale) {
     const { latitude_edges: latitudes, longitude_edges: longitudes } = forecast;
+    this.frame(forecast);
     // The edges of a 0.25 degree grid lie at eighths of a degree.
     const perDegree = longitudes[1] - longitudes[0] < 0.5 ? 8 : 4;
     const [width, height] = [360 * perDegree, 180 * perDegree];

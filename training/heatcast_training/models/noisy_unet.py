@@ -58,7 +58,7 @@ def _even(state: Tensor) -> Tensor:
 
 
 class NoisyUNet(nn.Module):
-    """Maps (batch, in_channels, *grid) to (batch, out_channels, *grid), on a global grid of either kind.
+    """Maps (batch, in_channels, *grid) to (batch, out_channels, *grid), on the globe, the cube or a region.
 
     The last `noise_channels` inputs are noise, which every block reads again. `widths` gives the filters at each
     level, finest first. The coarsest has `blocks` blocks, and the others one on the way down and one on the way up.
@@ -81,11 +81,10 @@ class NoisyUNet(nn.Module):
         if blocks < 1 or cell_features < 0:
             raise ValueError("It needs at least one block, and cell_features cannot be negative.")
         self.grid_shape, self.noise_channels = grid.shape, noise_channels
+        self.patch_count = patches.patch_count(grid)
 
         def level(width: int, count: int = 1) -> _Level:
-            return _Level(
-                _Block(width, noise_channels, patches.patch_count(grid.shape)) for _ in range(count)
-            )
+            return _Level(_Block(width, noise_channels, self.patch_count) for _ in range(count))
 
         self.cells = nn.Parameter(torch.zeros(1, cell_features, *grid.shape)) if cell_features else None
         self.from_cells = nn.Conv2d(cell_features, widths[0], 1, bias=False) if cell_features else None
@@ -100,14 +99,14 @@ class NoisyUNet(nn.Module):
         self.output = _zeroed(nn.Conv2d(widths[0], out_channels, 1))
 
     def forward(self, fields: Tensor) -> Tensor:
-        inputs = patches.split(fields)
+        inputs = patches.split(fields, self.patch_count)
         noise = inputs[:, inputs.shape[1] - self.noise_channels :].contiguous(
             memory_format=torch.channels_last
         )
         state = self.input(inputs)
         if self.cells is not None and self.from_cells is not None:
             by_sample = state.unflatten(0, (len(fields), -1))
-            state = (by_sample + self.from_cells(patches.split(self.cells))).flatten(0, 1)
+            state = (by_sample + self.from_cells(patches.split(self.cells, self.patch_count))).flatten(0, 1)
 
         skips = []
         for level, down in zip(self.encoder, self.down, strict=True):
@@ -119,4 +118,4 @@ class NoisyUNet(nn.Module):
         for number, (skipped, noise) in reversed(list(enumerate(skips))):
             height, width = skipped.shape[2:]
             state = self.decoder[number](skipped + self.up[number](state)[:, :, :height, :width], noise)
-        return patches.merge(self.output(state), self.grid_shape)
+        return patches.merge(self.output(state), self.patch_count, self.grid_shape)

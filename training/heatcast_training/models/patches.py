@@ -1,7 +1,7 @@
 """Cuts the globe into equal patches that one set of weights can serve, and pads each from its neighbours.
 
 A latitude-longitude grid becomes two hemispheres, each with its pole at the top. The weather of one mirrors the
-other's, so a network learns from both at once. A cubed sphere is its six faces.
+other's, so a network learns from both at once. A cubed sphere is its six faces, and a region is one patch.
 Patches are (batch x patch, channel, y, x), in channels-last memory.
 """
 
@@ -13,27 +13,34 @@ from torch import Tensor
 from torch.nn import functional
 
 from heatcast.arrays import Array
-from heatcast.sphere.cube import halo_index
+from heatcast.sphere.cube import CubedSphere, halo_index
+from heatcast.sphere.remap import Grid
 
-HEMISPHERES, FACES = 2, 6
-
-
-def patch_count(grid_shape: tuple[int, ...]) -> int:
-    return FACES if len(grid_shape) == 3 else HEMISPHERES
+REGION, HEMISPHERES, FACES = 1, 2, 6
 
 
-def split(fields: Tensor) -> Tensor:
+def patch_count(grid: Grid) -> int:
+    if isinstance(grid, CubedSphere):
+        return FACES
+    return HEMISPHERES if grid.is_global else REGION
+
+
+def split(fields: Tensor, count: int) -> Tensor:
     """(batch, channel, *grid) to patches. A row on the equator goes to both hemispheres."""
-    if fields.ndim == 4:
+    if count == REGION:
+        return fields.contiguous(memory_format=torch.channels_last)
+    if count == HEMISPHERES:
         height = (fields.shape[2] + 1) // 2
         fields = torch.stack([fields[:, :, :height].flip(2), fields[:, :, -height:]], dim=2)
     return fields.permute(0, 2, 3, 4, 1).contiguous().flatten(0, 1).permute(0, 3, 1, 2)
 
 
-def merge(patches: Tensor, grid_shape: tuple[int, ...]) -> Tensor:
+def merge(patches: Tensor, count: int, grid_shape: tuple[int, ...]) -> Tensor:
     """The inverse of `split`."""
-    fields = torch.unflatten(patches, 0, (-1, patch_count(grid_shape))).transpose(1, 2)
-    if len(grid_shape) == 3:
+    if count == REGION:
+        return patches.contiguous()
+    fields = torch.unflatten(patches, 0, (-1, count)).transpose(1, 2)
+    if count == FACES:
         return fields.contiguous()
     south, north = fields.unbind(2)
     if grid_shape[0] % 2 == 0:
@@ -64,7 +71,9 @@ def _halo_cells(count: int, height: int, width: int, device: torch.device) -> tu
 
 
 def padded(patches: Tensor, count: int) -> Tensor:
-    """With one more cell on each side. `count` is the number of patches that make a globe."""
+    """With one more cell on each side. `count` is the number of patches that make the grid."""
+    if count == REGION:  # nothing is known of what lies beyond its edges
+        return functional.pad(patches, (1, 1, 1, 1))
     total, channels, height, width = patches.shape
     filled, taken = _halo_cells(count, height, width, patches.device)
     by_cell = patches.permute(0, 2, 3, 1)

@@ -11,7 +11,7 @@ from heatcast.arrays import Array
 from heatcast.data.canonical import variables
 from heatcast.data.prepared.samples import ChunkCache, shuffled
 from heatcast.data.prepared.store import PreparedStore
-from heatcast.sphere.noise import SphericalNoise
+from heatcast.sphere.noise import noise_on
 from heatcast_training import losses
 from heatcast_training.config import LossConfig
 from heatcast_training.encoding import Encoding
@@ -52,14 +52,14 @@ class FieldTask:
         inputs, outputs = self.spec.inputs, self.spec.outputs
         self._capacity = cached_chunks(self.spec, store.chunk_steps, cache_gb)
         self._inputs = self._outputs = ChunkCache(
-            partial(encoding.encode, inputs, store), store.chunk_steps, self._capacity
+            partial(encoding.encode, inputs, store, keep_gaps=True), store.chunk_steps, self._capacity
         )
         if inputs != outputs:
             self._outputs = ChunkCache(
-                partial(encoding.encode, outputs, store), store.chunk_steps, self._capacity
+                partial(encoding.encode, outputs, store, keep_gaps=True), store.chunk_steps, self._capacity
             )
         scales_km = (self.spec.model.noise_km or [_NOISE_LENGTH_SCALE_KM]) if loss.name == "crps" else []
-        self._noises = {km: SphericalNoise(store.grid, km) for km in set(scales_km)}
+        self._noises = {km: noise_on(store.grid, km) for km in set(scales_km)}
 
     def epoch(self, rng: np.random.Generator) -> Array:
         return np.asarray(self._train[shuffled(self._train, self.store.chunk_steps, self._capacity, rng)])
@@ -87,6 +87,9 @@ class FieldTask:
             "target": self._outputs.take(samples[:, given:]),
             "forcings": self.encoding.forcings(self.store.times[samples[:, forced]]),
         }
+        if self.spec.has_gaps:
+            batch["is_known"] = np.isfinite(batch["target"])
+            batch |= {name: np.nan_to_num(batch[name], copy=False) for name in ("state", "target")}
         if self.loss.name == "crps" and not (phase and phase.single):
             rngs = [np.random.default_rng([seed, int(sample[0])]) for sample in samples]
             if model.noise_km:
@@ -113,6 +116,8 @@ class FieldTask:
     def objective(self, network: nn.Module) -> nn.Module:
         grid = self.spec.grid
         areas = grid.areas() / grid.areas().mean() if self.loss.area_weighted else np.ones(grid.shape)
+        if (domain := self.encoding.domain) is not None:
+            areas = areas * domain / (areas * domain).mean()
         by_channel = channel_weights(self.encoding, self.loss.channel_weights)
         weights = np.empty((len(by_channel), *grid.shape), dtype=np.float32)
         np.multiply.outer(by_channel, areas, out=weights)
@@ -154,4 +159,6 @@ class _Objective(nn.Module):
             pointwise = losses.exponential(predicted, target, self.loss.a, self.loss.b)
         else:
             pointwise = losses.squared_error(predicted, target)
+        if "is_known" in batch:
+            pointwise = pointwise * batch["is_known"]
         return (pointwise * self.weights).flatten(1).mean(dim=1)

@@ -10,6 +10,7 @@ from heatcast.arrays import Array
 from heatcast.config import chosen
 from heatcast.data.canonical.derived import ingredients
 from heatcast.heat.variables import warned_of
+from heatcast.sphere.cropping import cropped
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.summary import DISTRIBUTION_LEVELS
 from heatcast.times import hours
@@ -27,11 +28,11 @@ from heatcast_serving.calibration.moments import moments_tiling
 from heatcast_serving.calibration.stage import amplitudes_to_try, validation_settings
 from heatcast_serving.config import ForecastConfig
 from heatcast_serving.engine.memory import block_memory, correction_tiling, summary_chunk, summary_tiling
-from heatcast_serving.engine.request import cropped, lead_hours_of
+from heatcast_serving.engine.request import lead_hours_of
 from heatcast_serving.engine.scratch import waves
 from heatcast_serving.engine.starts import Calendar, forecast_starts, history_hours, starts_in
 from heatcast_serving.ensemble.members import Roster
-from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.products.definitions.layers import ProductSet, extremes_among
 from heatcast_serving.products.stored.sizes import division, saved_layers_bytes
 from heatcast_serving.scoring.stage import LAGGED_MEMBERS, history_for
 from heatcast_training.network_size import network_size
@@ -107,7 +108,14 @@ class Forecasting:
     def product_set(self) -> ProductSet:
         variables = warned_of(self.variables)
         days, has_chances = self.config.days, self.is_calibrated and self.experiment.calibration.chances
-        return ProductSet(self.experiment.products, variables, days, self.leads // days, has_chances)
+        return ProductSet(
+            self.experiment.products,
+            variables,
+            days,
+            self.leads // days,
+            has_chances,
+            extremes=extremes_among(self.variables, self.leads == days),
+        )
 
     @property
     def size(self) -> ForecastSize:

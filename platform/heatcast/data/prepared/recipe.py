@@ -4,17 +4,24 @@ from datetime import date
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
-from pydantic.json_schema import SkipJsonSchema
 
 from heatcast.config import Auto, Config, added, chosen
 from heatcast.data.prepared.splits import Period, Splits
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast.sphere.regions import Box, Region
 from heatcast.sphere.remap import Grid
 
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
+
+
+def _named_if_box(value: Any) -> Any:
+    """A region of the data needs no name, and a box no key of its own."""
+    if not isinstance(value, dict):
+        return value
+    return {"name": "region", **({"box": value} if set(value) <= set(Box.model_fields) else value)}
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
@@ -39,9 +46,9 @@ class DataConfig(Config):
     daily: Names = ()  # statistics of targets over 24 hours that get a climate too, such as t2m_daily_max
     derived: Names = added(())  # made from the other variables, even where a daily source holds them
     skip_absent: bool = False
-    # Planning sets these two for an outlook's climate. Nothing is trained on a store with gaps.
-    has_gaps: SkipJsonSchema[bool] = added(False)  # a time is then usable if any cell has a value
-    t2m_is_tasmax: SkipJsonSchema[bool] = added(False)
+    region: Annotated[Region | None, BeforeValidator(_named_if_box)] = added(None)  # to cut from the source
+    has_gaps: bool = added(False)  # a missing cell then costs no time. Planning sets it for a regional grid
+    t2m_is_tasmax: bool = added(False)  # planning sets it where a source has daily highs and no t2m
     period: Period | None = None
     step_hours: PositiveInt | Auto = "auto"
     daily_mean: bool = False

@@ -16,6 +16,7 @@ from heatcast.data.source import Source
 from heatcast.errors import UserError
 from heatcast.heat.variables import DERIVED_HEAT
 from heatcast.runtime.settings import Settings
+from heatcast.sphere.cropping import GridCrop, cropped_to
 from heatcast.times import DAY, HOUR, hour_of_day, hours, positions
 
 _POINTWISE_DERIVED = ("tau300_700", *DERIVED_HEAT, "si10", "ivt")
@@ -62,7 +63,11 @@ class Analysis:
         source.refuse_if_faulty((*recipe.variables, *recipe.static))
         if len(source.coords.get(MEMBER, [0])) > 1:
             raise UserError("The source holds several members. Training and truth need one: select it first.")
-        self.source, self.grid = source, source.grid
+        self.source, self._region = source, recipe.region
+        self._window, self._is_inside = GridCrop(source.grid), np.ones((), dtype=bool)
+        if recipe.region:
+            self._window, self._is_inside = cropped_to(source.grid, recipe.region, "data.region")
+        self.grid = self._window.grid
         self.source_times = times = standard_times(source.times)
         is_at_any_step = recipe.step_hours != "auto" and not recipe.daily_mean  # true of a single state
         step = usual_step(times) or np.timedelta64(chosen(recipe.step_hours) if is_at_any_step else 24, "h")
@@ -113,6 +118,9 @@ class Analysis:
         held = self.source.fields
         return [*held, *(name for name in _POINTWISE_DERIVED if name not in held and derivation(name, held))]
 
+    def static(self, name: str) -> Array:
+        return self._window.cut(self.source.static(name))
+
     def chunk_fields(self, names: Sequence[str]) -> int:
         """The most fields that one time of a chunk holds, among the sources of these variables: 37 for ARCO."""
         return max((self.source.chunk_shape(raw)["level"] for raw in self._ingredients(names)), default=1)
@@ -153,7 +161,7 @@ class Analysis:
         at = positions(self.source_times, times[:, None] + self._offsets)  # (time, source time within it)
         held = np.flatnonzero((at >= 0).all(axis=1))
         decoded_fields = max(len(self._ingredients(names)), self.chunk_fields(names))
-        per_read = max(1, read_limit_bytes() // (4 * decoded_fields * math.prod(self.grid.shape)))
+        per_read = max(1, read_limit_bytes() // (4 * decoded_fields * math.prod(self.source.grid.shape)))
         times_per_read = max(1, per_read // self.times_per_step)
         result = {name: np.full((len(times), *self.grid.shape), np.nan, dtype=np.float32) for name in names}
         for start in range(0, len(held), times_per_read):
@@ -178,7 +186,11 @@ class Analysis:
 
     def _instants(self, names: list[str], at: Array) -> dict[str, Array]:
         """(position, *grid) for each name, as the source holds it or as it is derived."""
-        fields = self.source.read(self._ingredients(names), self.index(at), dry_sea=True)
+        fields = self.source.read(self._ingredients(names), self.index(at), self._window.rows, dry_sea=True)
+        for name in fields if self._region else ():
+            fields[name] = np.where(
+                self._is_inside, self._window.cut_columns(fields[name]), np.float32(np.nan)
+            )
         for name in names:
             if name not in fields and (rule := derivation(name, self.source.fields)):
                 fields[name] = rule.function(*(fields[needed] for needed in rule.inputs))

@@ -135,6 +135,7 @@ class _MomentSums:
         self._weights, self._step = weights.ravel(), hours(step_hours)
         self._mean = self._square = self._change = 0.0
         self._times = self._changes = 0
+        self._area = self._change_area = 0.0  # that had values
 
     def watching(self, blocks: Iterator[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:
         if self._times:  # a later pass
@@ -143,12 +144,16 @@ class _MomentSums:
         last_time, last_field = None, np.empty(0)
         for times, values in blocks:
             for time, field in zip(times, values, strict=True):
-                cells = np.nan_to_num(field.ravel().astype(np.float64))
-                self._mean += self._weights @ cells
-                self._square += self._weights @ cells**2
+                cells = field.ravel().astype(np.float64)
+                values_only = np.nan_to_num(cells)
+                self._mean += self._weights @ values_only
+                self._square += self._weights @ values_only**2
+                self._area += self._weights @ np.isfinite(cells)
                 self._times += 1
                 if last_time is not None and time - last_time == self._step:
-                    self._change += self._weights @ (cells - last_field) ** 2
+                    changes = cells - last_field
+                    self._change += self._weights @ np.nan_to_num(changes) ** 2
+                    self._change_area += self._weights @ np.isfinite(changes)
                     self._changes += 1
                 last_time, last_field = time, cells
             yield times, values
@@ -158,6 +163,9 @@ class _MomentSums:
         _, counts = np.unique(hour_of_day(times), return_counts=True)
         by_hour = np.nan_to_num(climate.typical_variance).reshape(len(counts), -1) @ self._weights
         return {
+            "area": float(self._area / self._times),
+            "change_area": float(self._change_area / max(self._changes, 1)),
+            "climate_area": float(np.isfinite(climate.typical_variance[0]).ravel() @ self._weights),
             "mean": float(self._mean / self._times),
             "square": float(self._square / self._times),
             "squared_anomaly": float(np.average(by_hour, weights=counts)),
@@ -165,7 +173,16 @@ class _MomentSums:
         }
 
 
-def _moments(means: dict[str, float]) -> Moments:
+def _moments(shares: dict[str, float]) -> Moments:
+    """Over the part of the grid that has values."""
+    areas = {
+        "mean": "area",
+        "square": "area",
+        "squared_anomaly": "climate_area",
+        "squared_change": "change_area",
+    }
+    means = {name: shares[name] / (round(shares.get(area, 1), 12) or 1) for name, area in areas.items()}
+
     def deviation(variance: float) -> float:
         """A field that never varies is left unscaled."""
         return float(np.sqrt(variance)) if variance > 1e-12 * means["square"] else 1.0

@@ -13,7 +13,7 @@ import zarr
 
 from heatcast import progress
 from heatcast.arrays import Array
-from heatcast.config import chosen
+from heatcast.config import chosen, fingerprint
 from heatcast.data.canonical.variables import cf_attributes
 from heatcast.data.climate.trend import is_long_enough
 from heatcast.data.prepared.recipe import DataConfig
@@ -79,6 +79,8 @@ def _revisions(recipe: DataConfig, analysis: Analysis, *, fits_climate: bool) ->
         revisions.append("trend")
     if derived_from_means(recipe, analysis):
         revisions.append("derived from means")
+    if recipe.region:  # whose file may be edited
+        revisions.append(fingerprint(recipe.region.identity()))
     return revisions
 
 
@@ -193,7 +195,7 @@ def _create(job: _Job, times: Array) -> None:
 
 def _write_static(job: _Job, name: str) -> None:
     def write() -> None:
-        field = job.analysis().source.static(name)
+        field = job.analysis().static(name)
         for side in job.sizes.sides:
             job.array(f"{side}/{name}")[:] = remapper(job.spec.source_grid, job.grid(side))(field)
 

@@ -10,7 +10,7 @@ from heatcast_serving.ensemble.chances import ChanceFit
 from heatcast_serving.products.counting.kernels import chance_above
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.definitions.events import EVENTS, implied_by
-from heatcast_serving.products.definitions.layers import LOWS, MEANS, RAW_SUFFIX, ProductSet
+from heatcast_serving.products.definitions.layers import MEANS, RAW_SUFFIX, ProductSet
 
 
 def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
@@ -33,7 +33,7 @@ def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
     for event in (event for event in product_set.events if "dangerous" in event.conditions):
         chances[event.name] = np.max([np.zeros_like(chances["hot_day"]), *dangers], axis=0)
     if product_set.has_nights:
-        lows = local_climate.distribution(LOWS, with_trend=True)
+        lows = local_climate.distribution(product_set.low, with_trend=True)
         chances["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)
     return chances
 

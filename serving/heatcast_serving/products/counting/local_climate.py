@@ -161,10 +161,12 @@ class LocalClimate:
     def unusual_night(self) -> Array | float:
         """The low above which a night is both hot and unusual for the place."""
         config = self.product_set.config
-        if not self.product_set.has_climate_of(LOWS):
+        if not self.product_set.has_climate_of(self.product_set.low):
             return config.dangerous_night_kelvin
         return np.asarray(
-            np.maximum(self.percentile(LOWS, config.heatwave_percentile), config.hot_night_kelvin)
+            np.maximum(
+                self.percentile(self.product_set.low, config.heatwave_percentile), config.hot_night_kelvin
+            )
         )
 
     @cached_property

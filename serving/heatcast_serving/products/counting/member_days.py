@@ -10,7 +10,7 @@ from heatcast.arrays import Array
 from heatcast.data.feeds.parameters import HIGHEST, LOWEST
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.definitions.days import Series
-from heatcast_serving.products.definitions.layers import LOWS, MEANS, ProductSet
+from heatcast_serving.products.definitions.layers import DAILY_LOWS, MEANS, ProductSet
 
 
 def source_of_highs(variable: str, product_set: ProductSet) -> str:
@@ -36,7 +36,7 @@ class Days(NamedTuple):
         product_set, days = local_climate.product_set, range(local_climate.product_set.days)
         if product_set.is_daily:
             by_day = {name: by_lead[name] for name in product_set.variables}
-            return cls(by_day, by_lead.get(LOWEST, by_day["t2m"]), by_day["t2m"])
+            return cls(by_day, by_lead.get(DAILY_LOWS, by_day["t2m"]), by_day["t2m"])
         series = {name: local_climate.series(name, values) for name, values in by_lead.items()}
         highs = {}
         for name in product_set.variables:
@@ -60,7 +60,7 @@ class Days(NamedTuple):
             return local_climate.on_days(partial(local_climate.observed, statistic), statistic)[:, None]
 
         highs = {name: by_day(product_set.high_of(name)) for name in product_set.variables}
-        return cls(highs, by_day(LOWS), by_day(MEANS))
+        return cls(highs, by_day(product_set.low), by_day(MEANS))
 
     def event_anomalies(self, local_climate: LocalClimate, weights: Array) -> Array:
         """(member, region): these rows' part of the mean anomaly over the long-lasting heatwave.

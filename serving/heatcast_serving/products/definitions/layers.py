@@ -1,12 +1,14 @@
 """Which layers a forecast's products have, and what each one is called."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 from heatcast.data.canonical.variables import describe
-from heatcast.data.feeds.parameters import LOWEST
+from heatcast.data.feeds.parameters import HIGHEST, LOWEST
+from heatcast.data.prepared.store import PreparedStore
 from heatcast.heat.peaks import FEWEST_SAMPLES
 from heatcast.heat.temperatures import celsius_text
 from heatcast.heat.variables import warned_of
@@ -29,6 +31,7 @@ MEMBER_KINDS = (
     "plume",
 )  # need members
 LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
+DAILY_LOWS = "tasmin"  # in a forecast of one value a day
 
 
 class Layer(NamedTuple):
@@ -46,6 +49,14 @@ class Layer(NamedTuple):
         return (days,) if self.by_day else ()
 
 
+def extremes_among(variables: Collection[str], is_daily: bool) -> tuple[str, ...]:
+    return tuple(name for name in ((DAILY_LOWS,) if is_daily else (HIGHEST, LOWEST)) if name in variables)
+
+
+def climates_in(store: PreparedStore) -> tuple[str, ...]:
+    return *store.recipe.daily, *extremes_among(store.targets, store.step_hours == 24)
+
+
 @dataclass(frozen=True)
 class ProductSet:
     """All that decides which products there are. It needs no store, so a plan can size them too."""
@@ -59,7 +70,7 @@ class ProductSet:
         None  # the daily statistics that have one; by default all that are wanted
     )
     holds_start: bool = False  # whether the members' first lead is 0
-    extremes: tuple[str, ...] = ()  # HIGHEST and LOWEST, where the forecast has them for each step
+    extremes: tuple[str, ...] = ()  # those of `extremes_among` that the forecast has
     uneven_steps: tuple[int, ...] | None = None  # the step of each lead, if there is not a lead for each step
     days_to_first_date: int = 1  # from the start's date, for daily data
     has_means: bool = True  # a forecast of daily highs has none, unless it is its climate's own model
@@ -74,7 +85,8 @@ class ProductSet:
             days,
             len(request.lead_hours) // days,
             is_calibrated,
-            request.store.recipe.daily,
+            climates_in(request.store),
+            extremes=extremes_among(request.variables, request.store.step_hours == 24),
         )
 
     @property
@@ -166,7 +178,12 @@ class ProductSet:
 
     @property
     def has_nights(self) -> bool:
-        return not self.is_daily or LOWEST in self.extremes
+        return not self.is_daily or DAILY_LOWS in self.extremes
+
+    @property
+    def low(self) -> str:
+        """The name that the record and its climate give the night's low by."""
+        return DAILY_LOWS if DAILY_LOWS in self.extremes and self.has_climate_of(DAILY_LOWS) else LOWS
 
     @property
     def event_days(self) -> int:

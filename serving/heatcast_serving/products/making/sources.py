@@ -10,7 +10,6 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.canonical.derived import derivation
-from heatcast.data.feeds.parameters import HIGHEST, LOWEST
 from heatcast.data.prepared.store import shared_store
 from heatcast.heat.variables import warned_of
 from heatcast.parallel import Mapper
@@ -24,7 +23,13 @@ from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.counting.weights import make_weights, read_weights
 from heatcast_serving.products.definitions.config import ProductsConfig
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
+from heatcast_serving.products.definitions.layers import (
+    MEMBER_KINDS,
+    Layer,
+    ProductSet,
+    climates_in,
+    extremes_among,
+)
 from heatcast_serving.products.making.earlier_releases import (
     DAYS_RECORD,
     counts_uri,
@@ -58,9 +63,9 @@ def product_set_of(forecast: StoredForecast, config: ProductsConfig) -> ProductS
         forecast.days,
         steps_per_day=24 // step_hours,
         calibrated=bool(forecast.chances),
-        climates=store.recipe.daily if store else (),
+        climates=climates_in(store) if store else (),
         holds_start=forecast.lead_hours[0] == 0 and not is_daily,
-        extremes=tuple(name for name in (HIGHEST, LOWEST) if name in forecast.variables),
+        extremes=extremes_among(forecast.variables, step_hours == 24),
         days_to_first_date=1 if forecast.days_to_first_date is None else forecast.days_to_first_date,
         has_means=not is_daily or config.daily_values == "means",
     )
