@@ -40,6 +40,8 @@ def calibration_stage(
     relevant |= settings.model_dump(include={"region", "precision"}, exclude_defaults=True)
     if events:
         relevant["chances"] = events.identity()
+        if shared_store(store_uri).validation_narrowing < 1:
+            relevant["narrowed thresholds"] = True
     # The events say whether chances are fitted.
     corrects = config.model_dump(exclude={"chances"})
     return Stage.keyed("ensemble", ENSEMBLE_FORMAT, store_uri, checkpoints, relevant, corrects)

@@ -7,6 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from builders import prepared, settings
+from heatcast.data.climate.smooth_thresholds import SmoothThreshold
+from heatcast.data.prepared.store import PreparedStore
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
 from heatcast_serving.ensemble.chances import ChanceFit
@@ -14,6 +18,7 @@ from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.events import EVENTS, implied_by
 from heatcast_serving.products.making.stage import products
 from heatcast_serving.store.forecast_store import open_forecast
+from outlook_inputs import record, saved
 
 ALL_EVENTS = ProductsConfig(
     thresholds={"t2m": (299, 303, 308.15)},
@@ -96,3 +101,21 @@ def test_a_heat_variable_takes_one_row(tmp_path, new_storage):
     command = [sys.executable, "-c", NEW_ROW, tmp_path]
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
     assert printed.splitlines() == ["305.0 1.0 1.0", "shade WBGT"]
+
+
+def test_days_that_the_climate_was_fitted_to_pass_its_narrowed_percentile_as_often_as_it_says(tmp_path):
+    times = np.concatenate(
+        [np.arange(f"{year}-03-01", f"{year}-09-01", dtype="M8[D]") for year in (2001, 2002)]
+    )
+    source = saved(tmp_path, "record", record(times.astype("M8[ns]"), LatLonGrid.regular(12, 24), t2m=300))
+    splits = {"train": ["2001-03-01", "2001-07-10"], "validation": ["2001-07-11", "2001-07-31"], "test": 2002}
+    data = {"variables": ["t2m"], "static": [], "splits": splits | {"climatology": 2001}}
+    store = PreparedStore(prepared(settings(source, data=data))[1])
+    seen = store.times[store.in_split("climatology")]
+
+    def share_above(narrowing):
+        threshold = SmoothThreshold(store.climate("t2m", "source"), 95, narrowing)
+        return (store.at("t2m", seen, "source") > threshold(seen)).mean()
+
+    assert share_above(1) < 0.035
+    assert share_above(store.validation_narrowing) == pytest.approx(0.05, abs=0.01)

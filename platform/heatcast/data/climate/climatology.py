@@ -265,7 +265,7 @@ def _mean_penalty(harmonics: int) -> Array:
     return _penalty(harmonics, 0.05, 1.0)
 
 
-def _out_of_sample_widening(times: Array, harmonics: int) -> float:
+def out_of_sample_widening(times: Array, harmonics: int) -> float:
     """The fitted mean absorbs some of its own record's weather, and carries it as error into other years."""
     basis = _basis(year_fraction(np.unique(times.astype("datetime64[D]"))), harmonics)
     gram = basis.T @ basis
@@ -297,7 +297,7 @@ def add_tails(climate: Climate, read: Reader, times: Array, percentiles: tuple[f
             trust[month, index] = min(1.0, years / _YEARS_FOR_EMPIRICAL_THRESHOLDS)
             thresholds[:, month, index] = histogram.quantiles(levels)
 
-    widening = _out_of_sample_widening(times, term_count // 2)
+    widening = out_of_sample_widening(times, term_count // 2)
     quantiles = pooled.quantiles(np.concatenate([levels, QUANTILE_LEVELS]))
     quantiles *= widening
     standardised, distribution = quantiles[: len(levels)], quantiles[len(levels) :]

@@ -10,8 +10,8 @@ from heatcast.times import hour_of_day, year_fraction
 class SmoothThreshold:
     """The day's mean, plus so many of its deviations as the percentiles of the two nearest months lie above theirs."""
 
-    def __init__(self, climate: Climate, percentile: float) -> None:
-        self._climate, self._percentile = climate, percentile
+    def __init__(self, climate: Climate, percentile: float, narrowing: float = 1.0) -> None:
+        self._climate, self._percentile, self._narrowing = climate, percentile, narrowing
         self._by_month: dict[tuple[int, int], Array] = {}
 
     def _deviations(self, month: int, hour: int) -> Array:
@@ -26,7 +26,7 @@ class SmoothThreshold:
 
     def __call__(self, times: Array) -> Array:
         """(time, *grid)"""
-        thresholds, stds = self._climate.mean(times), self._climate.std(times)
+        thresholds, stds = self._climate.mean(times), self._narrowing * self._climate.std(times)
         months, shares_of_next = np.divmod(12 * year_fraction(times) - 0.5, 1)
         for at, hour in enumerate(hour_of_day(times).astype(int).tolist()):
             before, after = (self._deviations((int(months[at]) + later) % 12, hour) for later in (0, 1))

@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from heatcast.arrays import Array
 from heatcast.config import Config, added, check_format, chosen
 from heatcast.data.canonical.derived import Derivation, derivation
-from heatcast.data.climate.climatology import Climate
+from heatcast.data.climate.climatology import Climate, out_of_sample_widening
 from heatcast.data.earlier_releases import read_format_1
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.samples import window_index
@@ -137,6 +137,14 @@ class PreparedStore:
 
     def in_split(self, split: str) -> Array:
         return np.asarray(self.usable & within(self.splits.periods(split), self.times))
+
+    @cached_property
+    def validation_narrowing(self) -> float:
+        """The size of the validation period's anomalies over a new year's. It is under 1 if the climate saw it."""
+        in_climatology = self.in_split("climatology")
+        if not in_climatology[self.in_split("validation")].all():
+            return 1.0
+        return 1 / out_of_sample_widening(self.times[in_climatology], self.recipe.harmonics)
 
     def windows(self, split: str, offsets_hours: list[int]) -> Array:
         """Positions (window, offset) of each unbroken run of usable times inside a split."""

@@ -34,6 +34,7 @@ class LocalClimate:
     start: np.datetime64
     rows: range
     whole_recent: PreparedRecord | None = None  # knows the days before the start, where the other may not
+    narrowing: float = 1.0  # of the climate, for days that it was fitted to and so lies too close to
 
     @classmethod
     def of(
@@ -127,7 +128,7 @@ class LocalClimate:
             )
 
         mean, std = self.on_days(moments, statistic)
-        return Distribution(mean, std, np.asarray(climate.anomaly_quantiles))
+        return Distribution(mean, self.narrowing * std, np.asarray(climate.anomaly_quantiles))
 
     @cached_property
     def usual_highs(self) -> dict[str, Distribution]:
@@ -140,8 +141,8 @@ class LocalClimate:
 
     @cached_property
     def _thresholds(self) -> Callable[[str, float], SmoothThreshold]:
-        climate = self.climate
-        return cache(lambda statistic, percentile: SmoothThreshold(climate(statistic), percentile))
+        climate, narrowing = self.climate, self.narrowing
+        return cache(lambda statistic, percentile: SmoothThreshold(climate(statistic), percentile, narrowing))
 
     @cached_property
     def limits(self) -> dict[str, tuple[str, Array]]:
@@ -226,7 +227,9 @@ class LocalClimate:
         """(row, column), over the seasons that the record covered."""
         climate, year = self.climate(statistic), self.start + DAY * DAYS_THROUGH_YEAR
         days = year[climate.days_outside(year) <= 8]
-        pooled = Distribution(climate.mean(days), climate.std(days), np.asarray(climate.anomaly_quantiles))
+        pooled = Distribution(
+            climate.mean(days), self.narrowing * climate.std(days), np.asarray(climate.anomaly_quantiles)
+        )
         return pooled_quantile(pooled, 0.95)
 
     @cached_property

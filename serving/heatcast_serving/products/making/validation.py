@@ -70,7 +70,12 @@ def _tile_cases(
         if not land.any():
             continue
         local_climate = LocalClimate(
-            product_set, request.grid, request.record, request.starts[position], band
+            product_set,
+            request.grid,
+            request.record,
+            request.starts[position],
+            band,
+            narrowing=request.store.validation_narrowing,
         )
         counts = Counts()
         for block in bands(divided.members, divided.block):
