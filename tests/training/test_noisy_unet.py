@@ -34,9 +34,10 @@ def test_patches_come_apart_and_together_and_their_halos_are_neighbours(grid):
             [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
         )
     )
-    split = patches.split(points[None])
-    torch.testing.assert_close(patches.merge(split, grid.shape), points[None])
-    padded = patches.padded(split, patches.patch_count(grid.shape))
+    count = patches.patch_count(grid)
+    split = patches.split(points[None], count)
+    torch.testing.assert_close(patches.merge(split, count, grid.shape), points[None])
+    padded = patches.padded(split, count)
     for steps in (padded[..., 1:-1].diff(dim=2), padded[..., 1:-1, :].diff(dim=3)):
         assert steps.norm(dim=1).max() < np.radians(20)
     assert NoisyUNet(3, 2, grid, 1, (4, 4, 4))(points[None].float()).shape == (1, 2, *grid.shape)

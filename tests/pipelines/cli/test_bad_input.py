@@ -42,7 +42,7 @@ def command(tmp_path, monkeypatch, capsys):
         ("whole", ["--set", "data.variables=[t850]"], "none of the variables t850"),
         ("whole", ["--set", "data.skip_absent=false"], "z1000 is not in the source"),
         ("empty", [], "t2m is all NaN"),
-        ("regional", [], "regional grid"),
+        ("regional", ["--set", "model.name=dlwp"], "regional grid"),
         ("short", [], "record is too short"),
         ("whole", ["--set", "data.splits={train: [2001, 2002], validation: 2002, test: 2003}"], "overlaps"),
         (

@@ -186,7 +186,9 @@ class Analysis:
 
     def _instants(self, names: list[str], at: Array) -> dict[str, Array]:
         """(position, *grid) for each name, as the source holds it or as it is derived."""
-        fields = self.source.read(self._ingredients(names), self.index(at), self._window.rows, dry_sea=True)
+        fields = self.source.read(
+            self._ingredients(names), self.index(at), rows=self._window.rows, dry_sea=True
+        )
         for name in fields if self._region else ():
             fields[name] = np.where(
                 self._is_inside, self._window.cut_columns(fields[name]), np.float32(np.nan)
