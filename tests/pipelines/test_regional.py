@@ -2,6 +2,7 @@
 
 import uuid
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from heatcast.verify.table import select
 from heatcast_pipelines.chain.commands import run_chain
 from heatcast_pipelines.chain.stage import Launcher
 from heatcast_pipelines.experiments.loading import merged, rounds_of
+from heatcast_pipelines.operations.holdings import Holdings
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.stage import forecast
@@ -74,6 +76,12 @@ def test_daily_highs_and_lows_with_gaps_go_through_the_chain(highs_and_lows):
     }
     assert rmse["ensemble"] == pytest.approx(np.sqrt(np.nansum(squares * areas) / areas.sum()), rel=1e-4)
     assert rmse["ensemble"] < rmse["climatology"]
+
+
+def test_the_hindcast_can_start_from_a_day_with_gaps(highs_and_lows):
+    (planned,) = plan(rounds_of(highs_and_lows[0])).rounds
+    holdings = Holdings(planned.experiment.data, planned.analysis, date(2003, 12, 1), serial_map)
+    assert holdings.can_start(list(np.array(["2003-07-01", "2003-09-01"], "M8[ns]")), 24) == [True, False]
 
 
 def test_a_missing_cell_costs_no_sample_and_no_part_of_the_moments(highs_and_lows):

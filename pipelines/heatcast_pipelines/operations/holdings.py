@@ -22,10 +22,13 @@ _CHUNK_BYTES = 400_000_000  # one of ARCO's, compressed and decoded
 def _read_digest(
     recipe_json: str, source_fingerprint: str, variables: Sequence[str], time: np.datetime64
 ) -> str | None:
-    """A hash of the fields at one time, or None if any value is missing."""
+    """A hash of the fields at one time, or None if any value is missing. Data with gaps needs some of each."""
     analysis = reopen_analysis(recipe_json, source_fingerprint)
     fields = np.stack(list(analysis.read(variables, np.array([time])).values()))
-    return hashlib.sha256(fields.tobytes()).hexdigest() if np.isfinite(fields).all() else None
+    is_held = np.isfinite(fields)
+    if DataConfig.model_validate_json(recipe_json).has_gaps:
+        is_held = is_held.any(axis=(-2, -1))
+    return hashlib.sha256(fields.tobytes()).hexdigest() if is_held.all() else None
 
 
 class Holdings:
