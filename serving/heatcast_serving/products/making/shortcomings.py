@@ -51,13 +51,13 @@ def unavailable(forecast: StoredForecast, product_set: ProductSet) -> dict[str, 
 def gap_sums(local_climate: LocalClimate, layers: Mapping[str, Array], members: int) -> dict[str, Array]:
     """Counts of a band's cells and days. Those of bands add up."""
     level, variables = layers["warning_level"], local_climate.product_set.variables
-    lacking = [
-        [(layers[f"{name}_members"] < members).sum(), np.isnan(layers[f"{name}_median"]).sum()]
-        for name in variables
-    ]
+    lacking = []
+    for name in variables:
+        is_missing = np.isnan(layers[f"{name}_median"])
+        lacking.append([(~is_missing & (layers[f"{name}_members"] < members)).sum(), is_missing.sum()])
     return {
         "cell_days": np.array(level.size),
-        "lacking": np.array(lacking),  # (variable, 2): with a member left out, and with no value
+        "lacking": np.array(lacking),  # (variable, 2): with a value from only some members, and with none
         "unknown_levels": np.array(np.isnan(level).sum()),
         "known_before": np.array(np.isfinite(local_climate.highs_before["t2m"][-1]).sum()),
     }
@@ -78,11 +78,11 @@ def gaps_found(product_set: ProductSet, by_start: Sequence[Mapping[str, Array]])
                 "The forecast has no value to warn from: in every cell, too many members lack t2m or have an "
                 "impossible one. Check its units, or lower products.least_member_share."
             )
+        what = describe(name).long_name
         if left_out:
-            sentences.append(
-                f"Members that lack the {describe(name).long_name} are left out of {_share(left_out, total)}, "
-                f"and in {int(missing):,} too few remain to give a value."
-            )
+            sentences.append(f"Members that lack the {what} are left out of {_share(left_out, total)}.")
+        if missing:
+            sentences.append(f"In {_share(missing, total)}, too few members or none have the {what}.")
     if sentences:
         reasons["gaps"] = " ".join(sentences)
     if sums["unknown_levels"]:
