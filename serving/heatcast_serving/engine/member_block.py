@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeAlias
@@ -34,15 +35,42 @@ _DROPPED = "-dropped"  # ends the journal entry of a block that lost members, so
 computing = threading.Lock()
 
 
+class _CheckpointTurns:
+    """Blocks of one checkpoint may overlap. A block of another waits, since a GPU may not hold the weights of two."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._uris: list[str] = []  # one for each block under way
+
+    @contextmanager
+    def turn_of(self, uri: str) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: set(self._uris) <= {uri})
+            self._uris.append(uri)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._uris.remove(uri)
+                self._changed.notify_all()
+
+
+_checkpoints = _CheckpointTurns()
+
+
 class BlockItem(NamedTuple):
     position: int  # of the start
     block: range  # the members' numbers
 
 
+def _checkpoint_uri(request: ForecastRequest, item: BlockItem) -> str:
+    return request.ensemble.checkpoints[request.roster.member(item.block.start).checkpoint].uri
+
+
 def packed_rollout(request: ForecastRequest, item: BlockItem) -> Iterator[dict[str, Packed]]:
     """Each lead's variables as they are stored. Nothing here leaves the device, or waits for it."""
     members = [request.roster.member(number) for number in item.block]
-    model = loaded_model(request.ensemble.checkpoints[members[0].checkpoint].uri, request.config.precision)
+    model = loaded_model(_checkpoint_uri(request, item), request.config.precision)
     survivors, has_gaps = Survivors(len(members), model.device), model.spec.has_gaps
     fields: Forecaster[Tensor] = NeuralForecaster(
         model, request.ensemble, request.store, members, request.predicted, survivors, request.config.seed
@@ -82,14 +110,15 @@ def run_block(
                 failures.setdefault(f"{start} member {number}", lead_hours)
         write(first, on_host)
 
-    rollout = packed_rollout(request, item)
     writes: deque[Future[None]] = deque()
-    with ThreadPoolExecutor(1) as thread, computing:
-        for first in range(0, len(request.lead_hours), leads_at_once):
-            writes.append(thread.submit(fetch_and_write, first, list(islice(rollout, leads_at_once))))
-            if len(writes) > _PENDING_WRITES:
-                writes.popleft().result()
-        del rollout  # its states leave the device before the next block's arrive
+    with ThreadPoolExecutor(1) as thread, _checkpoints.turn_of(_checkpoint_uri(request, item)):
+        rollout = packed_rollout(request, item)
+        with computing:
+            for first in range(0, len(request.lead_hours), leads_at_once):
+                writes.append(thread.submit(fetch_and_write, first, list(islice(rollout, leads_at_once))))
+                if len(writes) > _PENDING_WRITES:
+                    writes.popleft().result()
+            del rollout  # its states and weights leave the device before the next block's arrive
     for pending in writes:
         pending.result()
     journal.record(f"{item.block.start}{_DROPPED if failures else ''}", failures)
