@@ -118,7 +118,9 @@ def _interval(ascending: Array, *, has_trend: bool) -> Array:
     mean, second, third, rise = ascending.astype(np.float32) @ _resampling(ascending.shape[1]).mT
     spread = np.maximum(2 * second - mean, _LEAST_SPREAD)
     skew = 2 / (3 + np.clip((6 * third - 6 * second + mean) / spread, -1, 1)) - math.log(2) / math.log(3)
-    shape = np.clip(-7.859 * skew - 2.9554 * skew**2, *(_MIDDLE_SHAPE + s * _SHAPE_REACH for s in (-1, 1)))
+    shape = np.clip(
+        -7.859 * skew - 2.9554 * skew**2, _MIDDLE_SHAPE - _SHAPE_REACH, _MIDDLE_SHAPE + _SHAPE_REACH
+    )
     shape = np.where(np.abs(shape) < 1e-3, 1e-3, shape)
     scale = spread / (math.log(2) * exprel(shape * math.log(2)) * gamma(1 - shape))
     location = mean - scale * (gamma(1 - shape) - 1) / shape + rise * has_trend
