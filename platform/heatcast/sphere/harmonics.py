@@ -56,7 +56,10 @@ class SphericalHarmonics(nn.Module):
     def _circles(self, waves: Tensor) -> Tensor:
         """The inverse of `_waves`, but for a factor of the number of columns."""
         if self.fourier is None:
-            spectrum = torch.view_as_complex(waves.transpose(-1, -2).contiguous())
+            pairs = waves.transpose(-1, -2).clone(memory_format=torch.contiguous_format)
+            # Order 0 of a real field is real. The CPU ignores any imaginary part, but cuFFT can make stripes of it.
+            pairs[..., 0, :, 1].zero_()
+            spectrum = torch.view_as_complex(pairs)
             fields: Tensor = torch.fft.irfft(spectrum, n=self.columns, dim=-2, norm="forward")
             return fields
         basis = (self.fourier * self.twins)[: 2 * waves.shape[-3]].T

@@ -73,3 +73,18 @@ def test_noise_decorrelates_over_its_length_scale():
     equator = np.array([noise.draw(rng)[40] for _ in range(200)])
     at_500_km = np.mean(equator * np.roll(equator, 2, axis=1))
     assert at_500_km == pytest.approx(np.exp(-0.5), abs=0.04)
+
+
+def test_the_inverse_fft_gets_a_spectrum_that_every_library_reads_alike(monkeypatch):
+    """Some of cuFFT's kernels transform two rows as one complex row, so an imaginary mean leaks into the other."""
+    monkeypatch.setattr("heatcast.sphere.harmonics._FEW_ORDERS", 0)
+    harmonics, irfft = SphericalHarmonics(LatLonGrid.gaussian(8), 8), torch.fft.irfft
+    coefficients = torch.tensor(random_coefficients(8) * (1 + 1j)).to(torch.complex64)
+    given, expected = coefficients.clone(), harmonics.synthesise(coefficients)
+
+    def leaking(spectrum, n, dim, norm):
+        return irfft(spectrum, n=n, dim=dim, norm=norm) + spectrum.narrow(dim, 0, 1).imag
+
+    monkeypatch.setattr(torch.fft, "irfft", leaking)
+    assert torch.equal(harmonics.synthesise(coefficients), expected)
+    assert torch.equal(coefficients, given)
