@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any
@@ -118,7 +119,9 @@ class Adapter:
         values = state[:, :, self._rows][..., self._columns]
         coords = OrderedDict((axis, _values(self._given, axis)) for axis in _AXES[2:])
         coords = OrderedDict(batch=np.zeros(1, dtype=int), time=np.array([start], "datetime64[ns]"), **coords)
-        outputs = self._by_arrays(values, coords) if self._takes_arrays else self._by_tensors(values, coords)
+        # FCN3 keeps a rollout's noise on the model, and members take turns. A shallow copy shares only the weights.
+        model = copy(self._model)
+        outputs = (self._by_arrays if self._takes_arrays else self._by_tensors)(model, values, coords)
         for predicted, predicted_coords in outputs:
             listed = [str(variable) for variable in _values(predicted_coords, "variable")]
             channels = [listed.index(name) for name in self._variables]
@@ -129,14 +132,14 @@ class Adapter:
                 if lead > 0:  # before 1.0, the initial state comes first
                     yield lead, self._on_our_grid(fields[channels].to(state))
 
-    def _by_tensors(self, values: Tensor, coords: Any) -> Iterator[tuple[Tensor, Any]]:
-        yield from self._model.create_iterator(values[None, None], coords)
+    def _by_tensors(self, model: Any, values: Tensor, coords: Any) -> Iterator[tuple[Tensor, Any]]:
+        yield from model.create_iterator(values[None, None], coords)
 
-    def _by_arrays(self, values: Tensor, coords: Any) -> Iterator[tuple[Tensor, Any]]:
+    def _by_arrays(self, model: Any, values: Tensor, coords: Any) -> Iterator[tuple[Tensor, Any]]:
         leading = {axis: coords[axis] for axis in self._axes if axis in _AXES[:2]}
         signature = import_module("earth2studio.utils").coord_array_like(self._given, leading)
         as_array = import_module("earth2studio.utils.cupy").from_torch
-        for predicted in self._model.create_iterator(as_array(values.reshape(signature.shape), signature)):
+        for predicted in model.create_iterator(as_array(values.reshape(signature.shape), signature)):
             yield predicted.e2s.to_torch()[0], predicted.coords
 
     def _on_our_grid(self, fields: Tensor) -> Tensor:
