@@ -8,15 +8,23 @@ import torch
 from torch import Tensor
 
 from heatcast.arrays import Array
+from heatcast.runtime import gpus
 
 _overrides: list[torch.device] = []
+
+
+def keep_float32_whole() -> None:
+    """By default a GPU rounds the inputs of a float32 convolution to TF32's ten bits, and not those of a product."""
+    torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cuda.matmul.allow_tf32 = False
 
 
 def compute_device() -> torch.device:
     """This process's GPU if it has one, and else the CPU."""
     if _overrides:
         return _overrides[-1]
-    if torch.cuda.is_available():
+    if gpus.usable_count():
+        keep_float32_whole()
         # With its number, since each thread has a current GPU of its own.
         return torch.device("cuda", torch.cuda.current_device())
     return torch.device("cpu")

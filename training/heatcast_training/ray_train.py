@@ -19,6 +19,7 @@ from heatcast.runtime import cancellation, cluster, relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
+from heatcast_training.device import keep_float32_whole
 from heatcast_training.distribute import rank_and_world
 from heatcast_training.job import TrainingJob
 from heatcast_training.snapshot import Progress, Snapshot, StoredSnapshot
@@ -98,6 +99,7 @@ class _RaySession(Session):
 def _worker(config: dict[str, Any]) -> None:
     job, stage = config["job"], config["stage"]
     torch.set_num_threads(config["threads"])
+    keep_float32_whole()
     try:
         outcome = {"progress": job.carry_out(stage, _RaySession(stage))}
     except UserError as error:  # retrying would only repeat it

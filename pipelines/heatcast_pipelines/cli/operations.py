@@ -202,17 +202,29 @@ def deploy(
 
 @commands.command()
 def doctor(
-    experiment: OptionalExperiment = None, pool: Pool = "heatcast", overrides: Overrides = None
+    experiment: OptionalExperiment = None,
+    pool: Pool = "heatcast",
+    overrides: Overrides = None,
+    gpu: Annotated[
+        bool, typer.Option("--gpu", help="Instead, try each network on the GPU, and compare it with the CPU.")
+    ] = False,
 ) -> None:
     """Check the services, permissions and versions. Exits with 1 if any is wrong."""
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations.doctor import checks
 
-        results = list(checks(load(experiment, (), overrides or ())[-1].execution, pool))
-    for check in results:
-        print(f"{'ok' if check.passed else 'FAIL':<5}{check.name}: {check.detail}")
-    if not all(check.passed for check in results):
+        if gpu:
+            from heatcast_pipelines.operations.gpu_check import gpu_checks
+
+            results = gpu_checks()
+        else:
+            results = checks(load(experiment, (), overrides or ())[-1].execution, pool)
+        has_failed = False
+        for check in results:
+            print(f"{'ok' if check.passed else 'FAIL':<5}{check.name}: {check.detail}", flush=True)
+            has_failed |= not check.passed
+    if has_failed:
         raise typer.Exit(1)
 
 

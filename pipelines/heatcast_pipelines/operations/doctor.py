@@ -24,12 +24,15 @@ class Check(NamedTuple):
     detail: str
 
 
+def first_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[0][:300] if str(error).strip() else type(error).__name__
+
+
 def _checked(name: str, check: Callable[[], str], fix: str) -> Check:
     try:
         return Check(name, True, without_password(check()))
     except Exception as error:  # whatever a client raises is the finding
-        cause = str(error).strip().splitlines()[0][:300] if str(error).strip() else type(error).__name__
-        return Check(name, False, without_password(f"{cause.rstrip('.')}. Fix: {fix}"))
+        return Check(name, False, without_password(f"{first_line(error).rstrip('.')}. Fix: {fix}"))
 
 
 def _storage(root: str) -> str:
@@ -91,13 +94,14 @@ def _ray_jobs(address: str) -> str:
 
 
 def _local_ray() -> str:
-    import torch
+    from heatcast.runtime import gpus
 
     if address := outside_ray_address():
         from heatcast.runtime import cluster
 
         return "{}, with {} CPUs and {} GPUs".format(address, *cluster.capacity())
-    return f"on this machine, with {os.cpu_count()} CPUs and {torch.cuda.device_count()} GPUs"
+    unused = f", since {obstacle}" if (obstacle := gpus.obstacle()) else ""
+    return f"on this machine, with {os.cpu_count()} CPUs and {gpus.usable_count()} GPUs{unused}"
 
 
 def _shared(root: str) -> str:

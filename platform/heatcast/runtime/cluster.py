@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -46,6 +46,8 @@ def connect() -> Any:
 def _start() -> None:
     import ray
 
+    from heatcast.runtime import gpus
+
     if address := outside_ray_address():
         try:
             in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ  # which has set the workers' environment
@@ -65,10 +67,13 @@ def _start() -> None:
         tempfile.mkdtemp(prefix="heatcast-", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None)
     )
     _scratch.append(scratch)
+    if obstacle := gpus.obstacle():
+        progress.say(f"Running on the CPU, since {obstacle}.")
     with _private_home(scratch):
         _forget_token()
         ray.init(
             address="local",
+            num_gpus=0 if obstacle else None,  # Ray would count them, and send work there
             include_dashboard=False,
             object_store_memory=_OBJECT_STORE_BYTES,
             _temp_dir=str(scratch),
@@ -77,9 +82,12 @@ def _start() -> None:
 
 def _forget_token() -> None:
     """Ray remembers the token of the last home. It would then write none to the next, where its servers look."""
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+    with suppress(
+        ImportError, AttributeError
+    ):  # a private name, which only a second start in one process needs
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-    AuthenticationTokenLoader.instance().reset_cache()
+        AuthenticationTokenLoader.instance().reset_cache()
 
 
 def worker_environment() -> dict[str, str]:

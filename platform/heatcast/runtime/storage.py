@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import uuid
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -41,9 +42,16 @@ def filesystem(uri: str) -> fsspec.AbstractFileSystem:
 @cache
 def _close_at_exit(bucket: Any) -> None:
     """Zarr's session lives on Zarr's event loop. gcsfs would close it on another one, with a traceback."""
-    from zarr.core.sync import sync
 
-    atexit.register(lambda: bucket._session and sync(bucket._session.close(), timeout=5))
+    def close() -> None:
+        with suppress(
+            ImportError, AttributeError
+        ):  # the names are private, and only that traceback is at stake
+            from zarr.core.sync import sync
+
+            sync(bucket._session.close(), timeout=5)
+
+    atexit.register(close)
 
 
 def zarr_store(uri: str, *, read_only: bool = True) -> Any:
