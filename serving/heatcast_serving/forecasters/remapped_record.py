@@ -6,6 +6,7 @@ the detail of the forecast's own typical day: what that day loses on a trip to t
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -72,14 +73,19 @@ class RemappedRecord(PreparedRecord):
     def climate(self, variable: str) -> Climate:
         (source_rows, resample), detail = self._band, self._detail(variable)
         climate = shared_store(self.store_uri).climate(variable, "source", source_rows).mapped(resample)
-        terms, thresholds = climate.mean_terms, climate.thresholds
-        assert isinstance(terms, LazyFields) and isinstance(thresholds, LazyFields)  # noqa: PT018
+        terms = climate.mean_terms
+        assert isinstance(terms, LazyFields)
+        shifted: dict[str, Any] = {
+            name: fields.mapped(partial(_added_to_every, 1, detail))
+            for name in ("thresholds", "date_records", "year_record", "return_levels")
+            if (fields := getattr(climate, name)) is not None
+        }
         return replace(
             climate,
             mean_terms=terms.mapped(
                 partial(_added_to_every, terms.leading_shape[-1], detail)
             ),  # the constant term
-            thresholds=thresholds.mapped(partial(_added_to_every, 1, detail)),
+            **shifted,
         )
 
     def land(self) -> Array | None:

@@ -23,7 +23,7 @@ _WEATHER_MEMORY_DAYS = 5.0
 _YEARS_FOR_EMPIRICAL_THRESHOLDS = 10
 _LEAST_SHARE_OF_TIMES = 0.5  # at which a cell must have a value, to get a climate
 _MONTH_BINS, _POOLED_BINS = 128, 256
-WITHOUT_GRID = ("hours", "covered_days", "percentiles", "trend_middle_year")
+WITHOUT_GRID = ("hours", "covered_days", "percentiles", "trend_middle_year", "record_years")
 
 
 def _basis(fraction: Array, harmonics: int) -> Array:
@@ -58,6 +58,11 @@ class Climate:
     # Only from a long record, and only for `expected`. The mean and the thresholds stay those of the period.
     trend_middle_year: Array | None = None
     trend: Fields | None = None  # (2, *grid): the change a year, and the share of the spread that it leaves
+    # Only for the day's high in a long record. `records.py` fits them.
+    record_years: Array | None = None  # the first and the last
+    date_records: Fields | None = None  # (date, *grid)
+    year_record: Fields | None = None  # (1, *grid)
+    return_levels: Fields | None = None  # (without or with a trend, estimate, period, *grid)
 
     def save(self, uri: str) -> None:
         gridded = list(self._gridded().values())

@@ -6,7 +6,7 @@ needs a sum over all tiles, and adds the tails. The third joins each variable's 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from heatcast.data.climate.climatology import (
 )
 from heatcast.data.climate.tiles import join_tiles
 from heatcast.data.prepared.store import Moments, PreparedStore, StoreSpec
+from heatcast.data.preparing.records import records_of
 from heatcast.data.preparing.sizes import ClimateToFit, PrepareSizes
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
@@ -204,6 +205,7 @@ def _complete_tile(job: _Job, item: tuple[_Tile, float]) -> None:
             store, (side, name, _) = job.open_store(), tile.climate_to_fit
             read = partial(store.blocks, name, side=side, rows=tile.rows)
             climate = add_tails(climate, read, _fitted_times(store, name), store.recipe.percentiles)
+            climate = replace(climate, **records_of(store, name, climate, tile.rows))
         climate.save(job.tile_uri("complete", tile))
 
     once(job.journal, f"complete-{tile}", complete)

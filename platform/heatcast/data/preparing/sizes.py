@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from heatcast.config import chosen
 from heatcast.data.climate.climatology import fitting_bytes_per_cell, stored_fields
+from heatcast.data.climate.records import RECORD_FIELDS
 from heatcast.data.climate.tiles import JOINED_FIELDS
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.shards import chunk_shape, steps_within
 from heatcast.data.prepared.store import Side, block_bytes, climate_owner
 from heatcast.data.preparing.analysis import family, read_limit_bytes
+from heatcast.data.preparing.records import climates_with_records
 from heatcast.sphere.tiles import Tiling, bands, tiling
 
 _MOST_BLOCKS = 4096
@@ -101,11 +103,15 @@ class PrepareSizes:
         percentiles = len(self.recipe.percentiles) if climate.has_tails else None
         return 24 // chosen(self.recipe.step_hours), self.recipe.harmonics, percentiles
 
+    def _record_fields(self, climate: ClimateToFit) -> int:
+        return RECORD_FIELDS * (climate.has_tails and climate.name in climates_with_records(self.recipe))
+
     def climate_tiling(self, climate: ClimateToFit) -> Tiling:
         """Tiles are no taller than a chunk, since a taller one would save no reading."""
         rows, *row_shape = shape = self.shape(climate.side)
         row_cells = math.prod(row_shape)
         bytes_per_cell = fitting_bytes_per_cell(*self._climate_layout(climate))
+        bytes_per_cell += 3 * 4 * self._record_fields(climate)  # saving makes two copies
         height = min(len(tiling((rows, row_cells), bytes_per_cell).tiles[0]), chunk_shape(shape)[1])
         tile_cells = height * row_cells
         block = min(block_bytes(), 8 * tile_cells * self.times)
@@ -135,4 +141,5 @@ class PrepareSizes:
 
     def climate_bytes(self, climate: ClimateToFit) -> int:
         """As stored, with no compression. Its tiles take as much again until they are joined."""
-        return stored_fields(*self._climate_layout(climate)) * self.field_bytes(climate.side)
+        fields = stored_fields(*self._climate_layout(climate)) + self._record_fields(climate)
+        return fields * self.field_bytes(climate.side)

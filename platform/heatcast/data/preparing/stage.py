@@ -22,6 +22,7 @@ from heatcast.data.prepared.splits import within
 from heatcast.data.prepared.store import PREPARED_FORMAT, PreparedStore, StoreSpec
 from heatcast.data.preparing.analysis import Analysis, derived_from_means, reopen_analysis
 from heatcast.data.preparing.climate import fit_climates, once
+from heatcast.data.preparing.records import climates_with_records
 from heatcast.data.preparing.sizes import PrepareSizes
 from heatcast.errors import UserError
 from heatcast.parallel import Mapper, serial_map
@@ -77,6 +78,8 @@ def _revisions(recipe: DataConfig, analysis: Analysis, *, fits_climate: bool) ->
     in_climatology = within(chosen(recipe.splits).periods("climatology"), analysis.times)
     if fits_climate and recipe.targets and is_long_enough(analysis.times[in_climatology]):
         revisions.append("trend")
+    if fits_climate and climates_with_records(recipe):
+        revisions.append("records")
     if derived_from_means(recipe, analysis):
         revisions.append("derived from means")
     if recipe.region:  # whose file may be edited
