@@ -30,7 +30,7 @@ def mixed_precision(device: torch.device, precision: str) -> AbstractContextMana
         native = (
             torch.cuda.is_bf16_supported(False)
             if device.type == "cuda"
-            else torch.cpu._is_avx512_bf16_supported()
+            else getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()  # private, so it may go
         )
         precision = "bfloat16" if native else "float32"
     return torch.autocast(device.type, torch.bfloat16) if precision == "bfloat16" else nullcontext()

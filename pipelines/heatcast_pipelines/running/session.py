@@ -63,7 +63,9 @@ def _new_log() -> Path:
 
 
 def _flush_prefect() -> None:
-    if "prefect.flow_engine" in sys.modules:
+    if "prefect.flow_engine" not in sys.modules:
+        return
+    with suppress(ImportError):  # Prefect's inner names, which may move
         from prefect.events.worker import EventsWorker
         from prefect.logging.handlers import APILogWorker
 
@@ -90,7 +92,11 @@ def _start_server(start: Callable[[], None]) -> None:
 
 def start_services(meanwhile: Callable[[], object], *, with_ray: bool) -> None:
     """Prefect's temporary server is slow to start, so the rest is done while it does."""
-    from prefect.server.api.server import SubprocessASGIServer
+    try:
+        from prefect.server.api.server import SubprocessASGIServer
+    except ImportError:  # an inner name. Without it, the flow starts the server itself
+        meanwhile()
+        return
 
     thread = ThreadPoolExecutor(1)
     starting = thread.submit(_start_server, lambda: SubprocessASGIServer().start())

@@ -51,7 +51,8 @@ def _squared_errors(store_uri: str, starts: Array, settings: ForecastConfig, che
             squares = (predicted.flatten(1) - truth.nan_to_num()).square()
             total += (squares * known_weights).sum(dim=1) / (known_weights.sum(dim=1) if spec.has_gaps else 1)
         measured = dict(zip(spec.outputs, total.cpu().numpy() / len(starts), strict=True))
-    changes = model.encoding.typical_change(spec.inputs) ** 2
+        changes = model.encoding.typical_change(spec.inputs) ** 2
+        del model, steps  # or its weights would stay on the device while the next checkpoint's arrive
     return np.array(
         [measured.get(channel, change) for channel, change in zip(spec.inputs, changes, strict=True)],
         dtype=float,

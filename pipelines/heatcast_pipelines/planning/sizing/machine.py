@@ -10,6 +10,7 @@ import psutil
 import torch
 
 from heatcast.runtime import storage
+from heatcast.runtime.gpus import usable_count
 from heatcast_pipelines.planning.sizing.needs import WORKER_BYTES, ResourceNeeds
 
 # Proportional set sizes, measured with benchmarks/full_grid.py.
@@ -47,7 +48,7 @@ class Machine:
 
     @classmethod
     def here(cls, *, has_services: bool = True) -> "Machine":
-        gpus = torch.cuda.device_count()
+        gpus = usable_count()
         gpu_bytes = torch.cuda.get_device_properties(0).total_memory if gpus else 0
         return cls(_cpus(), _memory_bytes(), gpus, gpu_bytes, has_services)
 
