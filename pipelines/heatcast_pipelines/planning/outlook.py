@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from heatcast.data.feeds.reader import Reader
+from heatcast.data.preparing.records import climates_with_records
 from heatcast.errors import UserError
 from heatcast.sphere.regions import RegionSet
-from heatcast.times import label
+from heatcast.times import label, year_of
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.climate import plan_climate, plan_observed, plan_observed_in_feed
 from heatcast_pipelines.planning.inference import Opened
@@ -75,7 +76,9 @@ def plan_outlook(
     if climate:
         recipe, analysis = climate
         check_alerts(products, recipe.label or analysis.source.data_kind)
-        size = replace(size, product_set=replace(size.product_set, climates=recipe.daily))
+        first, last = year_of(analysis.times[[0, -1]]).tolist()
+        years = (first, last) if climates_with_records(recipe) else None
+        size = replace(size, product_set=replace(size.product_set, climates=recipe.daily, record_years=years))
     check_products(size.product_set)
 
     observed = None

@@ -51,7 +51,10 @@ def check_products(product_set: ProductSet) -> None:
         if rule.product in product_set.chances or products.warnings == "auto":
             continue
         if rule.product in EVENTS:
-            why = f"It needs {' and '.join(product_set.lacks_for(EVENTS[rule.product]))}."
+            lacking = product_set.lacks_for(EVENTS[rule.product])
+            if lacking == ["a climate of 20 years"] and product_set.climates is None:
+                continue  # it is not planned yet. The products say so if it turns out too short
+            why = f"It needs {' and '.join(lacking)}."
         else:
             why = suggestion(rule.product, product_set.chances)
         raise UserError(f"products.warnings: '{rule.product}' must be a product of this forecast. {why}")

@@ -30,7 +30,7 @@ _WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
 _WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = _ALERT_CACHE_BYTES = 64_000_000
 _ENTRY_SECONDS = 2  # how long a replaced forecast may still be served
 _IN_OVERVIEW = {"level_names", "variables", "skill", "level_scores", "reliability", "long_lasting_skill"}
-_MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share")
+_MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share", "years")
 
 
 class NotFoundError(UserError):

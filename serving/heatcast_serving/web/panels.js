@@ -25,9 +25,11 @@ export function showPoint(point, forecast, layer, { day, units }) {
   byId("point-title").textContent = point.city ? `${point.city.name}, ${point.city.country} (the cell at ${cell})` : `The cell at ${cell}`;
   const when = point.dates[day - 1] ? dateText(point.dates[day - 1], true) : `day ${day}`;
   const values = point.products[layer.name];
+  const ends = ["low", "high"].map((end) => text(point.products[`${layer.name}_${end}`]?.[day - 1], "years"));
   byId("point-value").replaceChildren(
     `${inUnits(layer.title, units)}${layer.by_day ? `, ${when}` : ""}: `,
     element("strong", text(layer.by_day ? values[day - 1] : values, layer.kind)),
+    layer.kind === "years" && values[day - 1] !== null ? ` (90% interval: ${ends.join(" to ")})` : "",
   );
   const variable = forecast.variables.find((name) => layer.name.startsWith(`${name}_`)) ?? "t2m";
   const plume = point.plumes[variable];

@@ -14,7 +14,9 @@ function classes(edges, colours, text, stored = (edge) => edge) {
 
 export function scaleFor(layer, units, forecast) {
   const needsHeatwave = /^heatwave_(onset|length|peak)$/.test(layer.name);
-  return { ...coloursFor(layer, units, forecast), missing: needsHeatwave ? "no heatwave, or no forecast" : "no forecast" };
+  const needsYears = /^record_for_|_return_/.test(layer.name);
+  const missing = needsHeatwave ? "no heatwave, or no forecast" : needsYears ? "too few years, or no forecast" : "no forecast";
+  return { ...coloursFor(layer, units, forecast), missing };
 }
 
 function coloursFor(layer, units, forecast) {
@@ -32,6 +34,7 @@ function coloursFor(layer, units, forecast) {
     return classes(edges, BOTH_WAYS, (edge) => `${edge}°${units}`, (edge) => kelvin(edge, units));
   }
   if (layer.kind === "index") return classes([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8], BOTH_WAYS, String);
+  if (layer.kind === "years") return classes([2, 5, 10, 20, 50, 100, 500], HEAT, (edge) => `${edge} years`);
   if (layer.kind === "factor") return classes([0.1, 1, 2, 5, 10, 20, 40], HEAT, (edge) => `${edge} K²`);
   const step = Math.ceil(forecast.days / 7);
   const edges = [1, 2, 3, 4, 5, 6].map((count) => 1 + count * step);

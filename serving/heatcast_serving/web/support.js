@@ -47,6 +47,7 @@ export function shown(value, kind, units, levelNames) {
   if (value === null || value === undefined) return "–";
   if (kind === "probability" || kind === "share") return `${Math.round(100 * value)}%`;
   if (kind === "temperature") return `${degrees(value, units).toFixed(1)} °${units}`;
+  if (kind === "years") return value >= 1000 ? "1000 years or more" : value < 1.05 ? "every year" : `${Number(value.toPrecision(2))} years`;
   if (kind === "level") return levelNames[value];
   return kind === "factor" ? `${value.toFixed(1)} K²` : String(Number(value.toFixed(2)));
 }

@@ -32,6 +32,9 @@ def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
     dangers = [chance_above(highs[name], limit) for name, limit in product_set.dangers.items()]
     for event in (event for event in product_set.events if "dangerous" in event.conditions):
         chances[event.name] = np.max([np.zeros_like(chances["hot_day"]), *dangers], axis=0)
+    if product_set.record_years:
+        chances["record_for_date"] = chance_above(highs["t2m"], local_climate.date_record)
+        chances["record_for_year"] = chance_above(highs["t2m"], local_climate.year_record)
     if product_set.has_nights:
         lows = local_climate.distribution(product_set.low, with_trend=True)
         chances["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)

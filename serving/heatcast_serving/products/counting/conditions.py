@@ -138,3 +138,11 @@ class Conditions:
     @property
     def excess_heat(self) -> Occurrence:
         return above(self.excess_heat_factor, 0.0)
+
+    @cached_property
+    def above_date_record(self) -> Occurrence:
+        return above(self.days.highs["t2m"], self.local_climate.date_record)
+
+    @property
+    def above_year_record(self) -> Occurrence:
+        return above(self.days.highs["t2m"], self.local_climate.year_record)

@@ -78,7 +78,7 @@ def chance_above(climate: Distribution, limit: Array | float) -> Array:
     samples = len(climate.anomalies)
     limits = _flat(np.broadcast_to(limit, climate.mean.shape))[:, None]
     counts = _weights_above(limits, *climate.flat(), np.ones(samples), 0.0)
-    return np.where(np.isnan(climate.mean), np.nan, counts.reshape(climate.mean.shape) / samples)
+    return np.where(np.isnan(climate.mean + limit), np.nan, counts.reshape(climate.mean.shape) / samples)
 
 
 def _with_tails(anomalies: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.climate.climatology import Climate
+from heatcast.data.climate.records import date_numbers
 from heatcast.data.climate.smooth_thresholds import SmoothThreshold
 from heatcast.data.feeds.parameters import HIGHEST
 from heatcast.heat.spells import ACCLIMATISATION_DAYS, EXCESS_HEAT_DAYS
@@ -15,7 +16,7 @@ from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import DAY, hours
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.kernels import Distribution, pooled_quantile
-from heatcast_serving.products.counting.record_days import by_column, first_day_ends
+from heatcast_serving.products.counting.record_days import by_column, first_dates, first_day_ends
 from heatcast_serving.products.definitions.days import Series, Zone, lead_zones, local_zones, misses_afternoon
 from heatcast_serving.products.definitions.layers import LOWS, MEANS, ProductSet
 from heatcast_serving.stored_forecast import StoredForecast
@@ -248,3 +249,25 @@ class LocalClimate:
         """(row, column): the normal temperature over the days of the long-lasting heatwave."""
         normals = self.on_days(self.climate(MEANS).mean, MEANS)
         return np.asarray(normals[: self.product_set.event_days].mean(axis=0, dtype=np.float64))
+
+    @property
+    def climate_of_highs(self) -> Climate:
+        return self.climate(self.product_set.high_of("t2m"))
+
+    @cached_property
+    def date_record(self) -> Array:
+        """The highest that each day's date has seen."""
+        records = self.climate_of_highs.date_records
+        assert records is not None
+
+        def on(dates: Array) -> Array:
+            return np.stack([records[number] for number in date_numbers(dates).tolist()])
+
+        dates = first_dates(self.product_set, self.start, self.zones, self.shape[1])
+        return by_column(on, dates, np.arange(self.product_set.days))
+
+    @cached_property
+    def year_record(self) -> Array:
+        """(row, column): the highest that any date has seen."""
+        assert self.climate_of_highs.year_record is not None
+        return np.asarray(self.climate_of_highs.year_record[0])

@@ -13,7 +13,7 @@ from heatcast_serving.products.definitions.layers import ProductSet
 _INSTANT = np.timedelta64(1, "ms")
 
 
-def _first_dates(product_set: ProductSet, start: np.datetime64, zones: list[Zone], columns: int) -> Array:
+def first_dates(product_set: ProductSet, start: np.datetime64, zones: list[Zone], columns: int) -> Array:
     """The midnight that begins each column's first day."""
     if product_set.is_daily:
         date = (start + product_set.days_to_first_date * DAY).astype("datetime64[D]")
@@ -35,7 +35,7 @@ def first_day_ends(
     is_night: bool = False,
 ) -> Array:
     """For each column, the time at which the record gives a daily statistic of the first day, or of its night."""
-    dates = _first_dates(product_set, start, zones, len(longitude))
+    dates = first_dates(product_set, start, zones, len(longitude))
     if record.step_hours == 24:  # by date, whatever the hour of its stamps
         return record.step_at_or_before(dates + DAY - _INSTANT)
     if product_set.day_kind == "lead" and not product_set.is_daily:

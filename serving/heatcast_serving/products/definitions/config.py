@@ -20,7 +20,15 @@ _HIGH_ABOVE_MEAN_K = 7.0
 LEVEL_EVENTS = ("hot_day", "severe_heat", "extreme_heat")
 LEVEL_EVENTS_WITHOUT_CLIMATE = ("dangerous_day", "dangerous_spell", "dangerous_nights")
 _LEVEL_CHANCES = (0.3, 0.5, 0.7)
-_BESIDE_COUNTS = {"warnings", "level_names", "regions", "classifier", "exported_starts", "alerts"}
+_BESIDE_COUNTS = {
+    "warnings",
+    "level_names",
+    "regions",
+    "classifier",
+    "exported_starts",
+    "alerts",
+    "return_period_trend",
+}
 _FOLLOW_THE_DATA = {"heatwave_floor_kelvin", "danger_kelvin", "thresholds"}  # unless they are set
 
 
@@ -61,6 +69,7 @@ class ProductsConfig(Config):
     hot_night_kelvin: Kelvin = 293.15
     dangerous_night_kelvin: Kelvin = 298.15
     least_member_share: float = added(0.5, gt=0, le=1)  # where fewer members have a value, a product has none
+    return_period_trend: bool = added(False)  # if so, they hold for the climate of the record's last year
     level_names: tuple[str, ...] = ("no warning", "be aware", "be prepared", "take action")
     warnings: tuple[WarningRule, ...] | Auto = "auto"
     regions: tuple[Region, ...] = ()  # that warnings are summed up for

@@ -18,8 +18,10 @@ Condition: TypeAlias = Literal[
     "beside_dangerous_night",
     "hot_night",
     "excess_heat",
+    "above_date_record",
+    "above_year_record",
 ]
-Requirement: TypeAlias = Literal["a climate", "nights", "daily means"]
+Requirement: TypeAlias = Literal["a climate", "nights", "daily means", "a climate of 20 years"]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Event:
     conditions: tuple[Condition, ...]
     requires: tuple[Requirement, ...] = ()
     is_fallback: bool = False  # with a climate, it is made only if a warning rule names it
+    is_calibrated: bool = True  # a record cannot be, since the validation years are among those that set it
 
     def implies(self, other: "Event") -> bool:
         return set(other.conditions) < set(self.conditions)
@@ -71,6 +74,20 @@ _TABLE = (
     ),
     Event("hot_night", "a hot night (no cooler than {hot_night})", ("hot_night",), ("nights",)),
     Event("excess_heat", "a positive excess heat factor", ("excess_heat",), ("a climate", "daily means")),
+    Event(
+        "record_for_date",
+        "a record for the date (above all its highs of {record_years})",
+        ("above_date_record",),
+        ("a climate of 20 years",),
+        is_calibrated=False,
+    ),
+    Event(
+        "record_for_year",
+        "a record for any time of year (above all highs of {record_years})",
+        ("above_date_record", "above_year_record"),
+        ("a climate of 20 years",),
+        is_calibrated=False,
+    ),
 )
 EVENTS = {event.name: event for event in _TABLE}
 

@@ -30,6 +30,7 @@ MEMBER_KINDS = (
     "count",
     "plume",
 )  # need members
+RETURN_LEVEL_YEARS = (2, 10, 50)
 LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
 DAILY_LOWS = "tasmin"  # in a forecast of one value a day
 
@@ -37,10 +38,16 @@ DAILY_LOWS = "tasmin"  # in a forecast of one value a day
 class Layer(NamedTuple):
     title: str
     units: str
-    # probability, share, temperature, index, level, days, factor, member or count; plume and reference are not mapped
+    # probability, share, temperature, index, level, days, factor or years. These are not mapped: member, count, plume
+    # and reference
     kind: str
     verified_by: str | None = None  # the probability whose skill stands for this layer's
     by_day: bool = True  # or else one field covers the whole forecast
+    is_of_climate: bool = False
+
+    @property
+    def needs_members(self) -> bool:
+        return self.kind in MEMBER_KINDS and not self.is_of_climate
 
     def leading_shape(self, days: int) -> tuple[int, ...]:
         """Its shape for one start, before the row and the column."""
@@ -74,6 +81,7 @@ class ProductSet:
     uneven_steps: tuple[int, ...] | None = None  # the step of each lead, if there is not a lead for each step
     days_to_first_date: int = 1  # from the start's date, for daily data
     has_means: bool = True  # a forecast of daily highs has none, unless it is its climate's own model
+    record_years: tuple[int, int] | None = None  # the first and the last, if the climate has records
 
     @classmethod
     def of(cls, request: ForecastRequest, config: ProductsConfig) -> "ProductSet":
@@ -154,7 +162,12 @@ class ProductSet:
         return self.step_hours * max(later - earlier for earlier, later in pairwise((0, *self.steps)))
 
     def lacks_for(self, event: Event) -> list[Requirement]:
-        has = {"a climate": self.has_climate, "nights": self.has_nights, "daily means": self.knows_whole_days}
+        has = {
+            "a climate": self.has_climate,
+            "nights": self.has_nights,
+            "daily means": self.knows_whole_days,
+            "a climate of 20 years": self.record_years is not None,
+        }
         return [requirement for requirement in event.requires if not has[requirement]]
 
     @cached_property
@@ -208,6 +221,10 @@ class ProductSet:
         """The products that are a share of the members on each day."""
         return [name for name, layer in self.layers.items() if layer.verified_by == name]
 
+    def is_calibrated(self, chance: str) -> bool:
+        """Whether a fit corrects this chance, where the forecast has fits."""
+        return chance not in EVENTS or EVENTS[chance].is_calibrated
+
     @property
     def main_chance(self) -> str:
         """The product whose skill stands for the warning level's."""
@@ -221,8 +238,11 @@ class ProductSet:
         layers |= {name: layer for name, layer in _SPELL_LAYERS.items() if layer.verified_by in titles}
         for name in self.variables:
             layers |= _variable_layers(self, name)
-        for name, title in titles.items() if self.calibrated else ():
-            layers[name + RAW_SUFFIX] = Layer(f"{title}, as the plain share of the members", "1", "share")
+        if self.record_years:
+            layers |= _rarity_layers(self, *self.record_years)
+        for name in filter(self.is_calibrated, titles) if self.calibrated else ():
+            title = f"{titles[name]}, as the plain share of the members"
+            layers[name + RAW_SUFFIX] = Layer(title, "1", "share")
         return layers
 
     def daily_high(self, variable: str) -> str:
@@ -265,6 +285,7 @@ def _chance_titles(product_set: ProductSet) -> dict[str, str]:
         "dangers": " or ".join(dangers),
         "dangerous_night": celsius_text(config.dangerous_night_kelvin),
         "hot_night": celsius_text(config.hot_night_kelvin),
+        "record_years": " to ".join(map(str, product_set.record_years or ())),
     }
     return titles | {event.name: f"Chance of {event.title.format(**limits)}" for event in product_set.events}
 
@@ -307,4 +328,21 @@ def _variable_layers(product_set: ProductSet, name: str) -> dict[str, Layer]:
     }
     if name not in product_set.variables_with_climate:
         del layers[f"{name}_efi"]
+    return layers
+
+
+def _rarity_layers(product_set: ProductSet, first_year: int, last_year: int) -> dict[str, Layer]:
+    what, layers = product_set.daily_high("t2m"), {}
+    years = last_year if product_set.config.return_period_trend else f"{first_year} to {last_year}"
+    for name, words in (("median", "median"), ("worst_case", "worst case")):
+        title = f"Return period of the {words} of {what}, in the climate of {years}"
+        layers[f"t2m_{name}_return_period"] = Layer(title, "year", "years")
+        for end in ("low", "high"):
+            bound = f"{title}: the {end} end of its 90% interval"
+            layers[f"t2m_{name}_return_period_{end}"] = Layer(bound, "year", "reference")
+    for period in RETURN_LEVEL_YEARS:
+        title = f"What {what} passes in one year of {period}, in the climate of {years}"
+        layers[f"t2m_return_level_{period}"] = Layer(
+            title, "K", "temperature", by_day=False, is_of_climate=True
+        )
     return layers

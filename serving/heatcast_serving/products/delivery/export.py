@@ -136,7 +136,7 @@ def _warned_cells(products: Products, position: int, day: int) -> Iterator[pd.Da
     """One day's cells under a warning, in tables of bounded length. There is at least one. Days count from 1."""
     levels = products.read("warning_level", position, day - 1)
     rows, columns = np.nonzero(levels > 0)
-    chances = {name: products.read(name, position, day - 1)[rows, columns] for name in products.probabilities}
+    chances = {name: products.read(name, position, day - 1)[rows, columns] for name in products.tabulated}
     latitude = np.round(products.grid.latitude, 4)
     longitude = ((np.array(products.grid.longitude) + 180) % 360 - 180).round(4)
     level_names = np.array(products.metadata.level_names, dtype=object)
@@ -165,7 +165,7 @@ def _cells_csv(products: Products, positions: range) -> Iterator[bytes]:
 
 def _cities_csv(products: Products, positions: range) -> Iterator[bytes]:
     for position in positions:
-        table = city_table(products, position, products.probabilities)
+        table = city_table(products, position, products.tabulated)
         contexts = pd.DataFrame([_context(products, position, day + 1) for day in range(products.days)])
         # What is missing, and the credit, would be most of the file if every row had them.
         table = table.merge(contexts[["day", "start", "data_kind", "skill_verdict"]], on="day", how="left")

@@ -24,7 +24,6 @@ from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.counting.weights import make_weights, read_weights
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.layers import (
-    MEMBER_KINDS,
     Layer,
     ProductSet,
     climates_in,
@@ -69,6 +68,9 @@ def product_set_of(forecast: StoredForecast, config: ProductsConfig) -> ProductS
         days_to_first_date=1 if forecast.days_to_first_date is None else forecast.days_to_first_date,
         has_means=not is_daily or config.daily_values == "means",
     )
+    if store and even.has_climate_of(high := even.high_of("t2m")):
+        years = store.climate(high, "source").record_years
+        even = replace(even, record_years=None if years is None else (int(years[0]), int(years[1])))
     steps = tuple(lead // step_hours for lead in forecast.lead_hours)
     return even if is_daily or steps == even.steps else replace(even, uneven_steps=steps)
 
@@ -97,7 +99,7 @@ class TileLayers:
 
 
 def _member_layers(product_set: ProductSet) -> dict[str, Layer]:
-    return {name: layer for name, layer in product_set.layers.items() if layer.kind in MEMBER_KINDS}
+    return {name: layer for name, layer in product_set.layers.items() if layer.needs_members}
 
 
 def _saved_uri(folder: str, position: int) -> str:

@@ -18,6 +18,7 @@ from heatcast_serving.products.counting.chances import (
 from heatcast_serving.products.counting.counts import add_counts, outcomes_of
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.member_days import Days
+from heatcast_serving.products.counting.rarity import rarity_layers
 from heatcast_serving.products.counting.weights import Weights, make_weights, read_weights
 from heatcast_serving.products.definitions.days import on_dates
 from heatcast_serving.products.definitions.layers import Layer, ProductSet
@@ -118,7 +119,7 @@ class TileWriter:
         layers, anomalies, least_shares = source(local_climate, weights.event)
         climate = climate_chances(local_climate) if self.forecast.chances or is_verified else {}
         if self.forecast.chances:
-            shares = {name: layers[name] for name in product_set.chances}
+            shares = {name: layers[name] for name in product_set.chances if product_set.is_calibrated(name)}
             layers |= calibrated(shares, climate, self.forecast.chances, self.divided.members)
         make_consistent(local_climate, layers)
         level = layers["warning_level"] = warning_levels(product_set, layers, least_shares)
@@ -130,6 +131,7 @@ class TileWriter:
             sums["true_anomalies"] = truth.event_anomalies(local_climate, weights.event)[0]
         if is_verified:
             sums |= _verification(local_climate, layers, climate, truth, weights)
+        layers |= rarity_layers(local_climate, layers)
         return layers | _references(local_climate, truth) | self._model_indices(local_climate), sums
 
     def _with_member_numbers(self, layers: Mapping[str, Array]) -> dict[str, Array]:

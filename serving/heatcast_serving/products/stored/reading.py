@@ -32,6 +32,8 @@ class Products:
         self.starts: Array = self.dataset["time"].values
         self.attrs = {name: dict(self.dataset[name].attrs) for name in self.metadata.layers}
         self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
+        periods = [name for name, attrs in self.attrs.items() if attrs["kind"] == "years"]
+        self.tabulated = [*self.probabilities, *periods]  # the layers that tables of places hold
         # Values are read with Zarr alone, which takes half the time of xarray for a small part.
         group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
         self.arrays: dict[str, zarr.Array[Any]] = dict(group.arrays())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from heatcast.data.climate.lazy_fields import tile_cache_bytes
 from heatcast.runtime.settings import Settings
 from heatcast.sphere.tiles import bands, chunk_rows, rows_within
-from heatcast_serving.products.definitions.layers import MEMBER_KINDS, Layer, ProductSet
+from heatcast_serving.products.definitions.layers import Layer, ProductSet
 
 _CHUNK_CELLS = 12_000  # 8 rows at 0.25 degrees. A point query decodes one chunk of each layer
 _LEAST_BLOCK, _LARGEST_BLOCK = 8, 64
@@ -114,7 +114,7 @@ def products_bytes(product_set: ProductSet, shape: tuple[int, ...], starts: int)
 
 def saved_layers_bytes(product_set: ProductSet, shape: tuple[int, ...], starts: int) -> int:
     """The rough size of what a summary saves for the products, after compression."""
-    layers = [layer for layer in product_set.layers.values() if layer.kind in MEMBER_KINDS]
+    layers = [layer for layer in product_set.layers.values() if layer.needs_members]
     return starts * _stored_bytes(product_set, shape, layers, _PACKED_BYTES["zarr"])
 
 
