@@ -13,6 +13,7 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.text import read_text
 from heatcast_pipelines.experiments import yaml_text
+from heatcast_pipelines.experiments.daily import overruled
 from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.packaged import packaged_names, packaged_text
 from heatcast_pipelines.experiments.schema import Experiment
@@ -93,7 +94,7 @@ def _read(reference: str, folder: str, depth: int = 0) -> dict[str, Any]:
     inherited = _read(str(base), folder, depth + 1)
     if isinstance(values.get("data"), dict) and "sources" in values["data"]:
         inherited = _without_recent_source(inherited)
-    return merged(inherited, values)
+    return merged(overruled(inherited, values), values)
 
 
 def _without_recent_source(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -161,7 +162,7 @@ def load_values(
         key, value = key.strip(), yaml_text.parse(text, f"The value of --set {key}")
         if key == "data.sources" or (key == "data" and isinstance(value, dict) and "sources" in value):
             values = _without_recent_source(values)
-        values = with_setting(values, key, value)
+        values = with_setting(overruled(values, with_setting({}, key, value)), key, value)
     return dict(_anchored(values, here))
 
 
@@ -172,7 +173,7 @@ def rounds_of(values: Mapping[str, Any]) -> list[Experiment]:
         if "sources" in finetune.data:  # other data has its own periods and spellings
             data = values.get("data", {})
             values = {**values, "data": {key: data[key] for key in data if key not in _OF_ONE_SOURCE}}
-        values = merged(values, finetune.model_dump())
+        values = merged(overruled(values, finetune.model_dump()), finetune.model_dump())
         rounds.append(validated(Experiment, values, f"In finetunes.{number}: "))
     return rounds
 

@@ -27,6 +27,13 @@ class Finetune(Config):
     event: dict[str, Any] = Field(default_factory=dict)
 
 
+class OnDailyData(Config):
+    """What changes where the source has one value a day."""
+
+    model: dict[str, Any] = Field(default_factory=dict)
+    training: dict[str, Any] = Field(default_factory=dict)
+
+
 class Criterion(Config):
     """A score for which lower is better, averaged over the leads."""
 
@@ -84,6 +91,7 @@ class Experiment(Config):
     model: ModelConfig = ModelConfig()
     training: TrainingConfig = TrainingConfig()
     finetunes: tuple[Finetune, ...] = ()
+    on_daily_data: OnDailyData = added(OnDailyData())
     event: EventConfig = EventConfig()
     classifier: ClassifierConfig = ClassifierConfig()
     forecast: ForecastConfig = ForecastConfig()

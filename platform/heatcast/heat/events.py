@@ -13,6 +13,7 @@ from heatcast.sphere.regions import Box, Region
 from heatcast.times import DAY, positions
 
 FRANCE = Region(name="France", box=Box(south=43, north=51, west=-4, east=8), land=True)
+_LEAST_KNOWN_SHARE = 0.8  # of a region's area, for a day's mean
 
 
 def _listed(value: Any) -> Any:
@@ -41,13 +42,27 @@ class EventConfig(Config):
     def label(self) -> str:
         return f"p{100 * (1 - self.level):g}"
 
-    def weights(self, grid: LatLonGrid, land: Array | None) -> Array:
-        """(cell, region), each summing to 1."""
-        by_region = [area_weights(region, grid, region.fraction(grid, land)) for region in self.regions]
+    def weights(self, grid: LatLonGrid, land: Array | None, domain: Array | None = None) -> Array:
+        """(cell, region), each summing to 1. Cells outside the domain, if one is given, have no weight."""
+        is_inside = True if domain is None else domain
+        by_region = [
+            area_weights(region, grid, region.fraction(grid, land) * is_inside) for region in self.regions
+        ]
         return np.stack([weights.ravel() for weights in by_region], axis=1)
 
     def identity(self) -> object:
         return self, [region.identity() for region in self.regions]
+
+
+def region_means(fields: Array, weights: Array) -> Array:
+    """(time, region) from (time, row, column), over the cells that have a value. It is NaN where too few have."""
+    by_cell = fields.reshape(len(fields), -1)
+    if (is_known := np.isfinite(by_cell)).all():
+        return np.asarray(by_cell @ weights)
+    known_shares = is_known @ weights
+    return np.asarray(
+        np.nan_to_num(by_cell) @ weights / np.where(known_shares >= _LEAST_KNOWN_SHARE, known_shares, np.nan)
+    )
 
 
 def forward_means(series: Array, days: Array, duration_days: int) -> Array:
