@@ -1,11 +1,12 @@
 """The explain stage: attributions as a table and a figure."""
 
-import base64
+import io
 from collections.abc import Sequence
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from heatcast.csv_text import csv_bytes
 from heatcast.data.prepared.store import shared_store
@@ -13,7 +14,7 @@ from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast_serving.report.charts import in_days
-from heatcast_serving.report.drawing import LEAD_COLOURS, STYLE, Picture, panels, shared_legend
+from heatcast_serving.report.drawing import LEAD_COLOURS, STYLE
 from heatcast_training.explain import Explainer
 
 _AGES = {
@@ -26,8 +27,8 @@ _AGES = {
 def attribution_png(table: pd.DataFrame, data_kind: str) -> bytes:
     leads, cases, variables = (list(table[column].unique()) for column in ("lead_hours", "cases", "variable"))
     with mpl.rc_context(STYLE):
-        figure, axes = panels(len(leads), len(cases), height=1.5 + 0.17 * len(variables))
-        for number, panel in enumerate(axes):
+        figure = Figure(figsize=(11, len(cases) * (1.5 + 0.17 * len(variables))), layout="constrained")
+        for number, panel in enumerate(figure.subplots(len(cases), len(leads), squeeze=False).ravel()):
             subset, lead = cases[number // len(leads)], leads[number % len(leads)]
             rows, left = (
                 table[(table["cases"] == subset) & (table["lead_hours"] == lead)],
@@ -46,8 +47,9 @@ def attribution_png(table: pd.DataFrame, data_kind: str) -> bytes:
             panel.invert_yaxis()
             panel.tick_params(labelleft=number % len(leads) == 0)
         figure.suptitle(f"Mean size of each input's contribution over summer land ({data_kind})")
-        shared_legend(figure)
-        return base64.b64decode(Picture.of(figure, "", "").png_base64)
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=len(_AGES))
+        figure.savefig(png := io.BytesIO(), format="png", dpi=120)
+        return png.getvalue()
 
 
 def explained(

@@ -6,26 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from heatcast.data.canonical.variables import describe
 from heatcast.verify.curves import COST_LOSS_RATIOS
 from heatcast.verify.table import select
-from heatcast_serving.report.drawing import LEAD_COLOURS, SYSTEM_STYLES, Picture, panels, shared_legend
+from heatcast_serving.report.drawing import ENSEMBLE, LEAD_COLOURS, SYSTEM_STYLES, TRUTH, hatch_behind
+from heatcast_serving.report.panels import Panel, Picture
+
+_LEAD = "lead (days)"
+_SYSTEM_NAMES = {"ensemble_raw": "before calibration", "climatology_probabilistic": "the climate's range"}
 
 
 def in_days(lead_hours: float) -> str:
     return f"day {lead_hours / 24:g}" if lead_hours % 24 == 0 else f"{lead_hours:g} h"
-
-
-def _logarithmic(axes: Axes, which: str) -> None:
-    for letter in which:
-        axes.set(**{f"{letter}scale": "log"})
-        axis = axes.xaxis if letter == "x" else axes.yaxis
-        axis.set(
-            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
-        )
 
 
 @dataclass(frozen=True)
@@ -50,46 +43,49 @@ class Charts:
         path = f"/{prefix}/{self.variable}"
         return self.diagnostics[path].to_dataset() if path in self.diagnostics.groups else xr.Dataset()
 
+    def _by_lead(self, curves: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, str]]:
+        """The label, the curves and the colour of each lead that is drawn."""
+        for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
+            yield in_days(lead), curves.sel(lead_hours=lead), colour
+
     def _curve(
-        self, axes: Axes, system: str, metric: str, threshold: str | None = None, **style: str
+        self,
+        panel: Panel,
+        system: str,
+        metric: str,
+        threshold: str | None = None,
+        label: str = "",
+        line: str = "",
     ) -> None:
         rows = select(self.table, system, self.variable, metric, threshold=threshold)
         if len(rows):
-            colour, line = SYSTEM_STYLES[system]
-            style = {"color": colour, "linestyle": line, "label": system.replace("_", " "), **style}
-            axes.plot(rows["lead_hours"] / 24, rows["value"], marker="o" if len(rows) == 1 else None, **style)  # type: ignore[arg-type]
-            axes.fill_between(
+            colour, usual_line = SYSTEM_STYLES[system]
+            panel.curve(
+                label or _SYSTEM_NAMES.get(system, system.replace("_", " ")),
                 rows["lead_hours"] / 24,
-                rows["ci_low"],
-                rows["ci_high"],
-                color=style["color"],
-                alpha=0.13,
-                lw=0,
+                rows["value"],
+                colour,
+                line or usual_line,
+                (rows["ci_low"], rows["ci_high"]),
+                marker="o" if len(rows) == 1 else None,
             )
-        axes.set(xlabel="lead (days)")
 
     def _skill(self) -> Picture:
-        figure, axes = panels(4, height=3.2)
-        titles = {
-            "rmse": f"RMSE ({self.units})",
-            "crps": f"CRPS ({self.units})",
-            "acc": "Anomaly correlation",
-            "bias": f"Bias ({self.units})",
+        panels = {
+            "rmse": Panel(f"RMSE ({self.units})", _LEAD),
+            "crps": Panel(f"CRPS ({self.units})", _LEAD),
+            "acc": Panel("Anomaly correlation", _LEAD),
+            "bias": Panel(f"Bias ({self.units})", _LEAD),
         }
-        for panel, (metric, title) in zip(axes, titles.items(), strict=True):
-            for system in (
-                "ensemble",
-                "ensemble_raw",
-                "persistence",
-                "climatology_probabilistic" if metric == "crps" else "climatology",
-            ):
+        for metric, panel in panels.items():
+            climate = "climatology_probabilistic" if metric == "crps" else "climatology"
+            for system in ("ensemble", "ensemble_raw", "persistence", climate):
                 self._curve(panel, system, metric)
-            panel.set(title=title, ylim=(0 if metric in ("rmse", "crps") else None, None))
-        shared_legend(figure)
+            panel.axes.set(ylim=(0 if metric in ("rmse", "crps") else None, None))
         reading = (
             "The ensemble has skill where its error lies below both baselines'; shading is the 95% interval."
         )
-        return Picture.of(figure, "Skill by lead", reading)
+        return Picture.of(list(panels.values()), "Skill by lead", reading)
 
     def _skill_over_climate(self) -> Picture | None:
         if select(self.table, "ensemble", self.variable, "crps_skill_fair").empty:
@@ -98,183 +94,137 @@ class Charts:
         if self.threshold:
             scores["twcrps"] = f"twCRPS skill above {self.threshold}", self.threshold
             scores["brier"] = f"Brier skill above {self.threshold}", self.threshold
-        figure, axes = panels(len(scores), height=3.2)
-        for panel, (score, (title, threshold)) in zip(axes, scores.items(), strict=True):
-            self._curve(panel, "ensemble", f"{score}_skill", threshold, label="with these members")
-            unlimited = {"label": "with unlimited members (fair)", "color": "#0072B2", "linestyle": "--"}
-            self._curve(panel, "ensemble", f"{score}_skill_fair", threshold, **unlimited)
-            panel.axhline(0, color="#888888", lw=0.8)
-            panel.set(title=title)
-        shared_legend(figure)
+        panels = []
+        for score, (title, threshold) in scores.items():
+            panels.append(panel := Panel(title, _LEAD))
+            self._curve(panel, "ensemble", f"{score}_skill", threshold, "with these members")
+            self._curve(
+                panel, "ensemble", f"{score}_skill_fair", threshold, "with unlimited members (fair)", "--"
+            )
+            panel.guide(0)
         reading = (
             "Above 0 is better than the climate. The gap between the lines is what more members would gain."
         )
-        return Picture.of(figure, "Skill over the climate", reading)
+        return Picture.of(panels, "Skill over the climate", reading)
 
     def _spread(self) -> Picture | None:
         curves = self._group("ensemble")
         if "rank_histogram" not in curves:
             return None
-        figure, (sizes, ratios, ranks) = panels(3, height=3.2)
-        self._curve(sizes, "ensemble", "rmse", label="RMSE of the mean", color="#000000")
+        sizes, ratios = Panel(f"Spread and error ({self.units})", _LEAD), Panel("Spread-error ratio", _LEAD)
+        self._curve(sizes, "ensemble", "rmse", label="RMSE of its mean", line=":")
         for system in ("ensemble", "ensemble_raw", "checkpoints_only", "perturbations_only", "lagged"):
             self._curve(sizes, system, "spread")
             self._curve(ratios, system, "spread_error_ratio")
-        sizes.set(title=f"Spread and error ({self.units})", ylim=(0, None))
-        ratios.axhline(1, color="#888888", lw=0.8)
-        ratios.set(title="Spread-error ratio", ylim=(0, None))
-        for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
-            shares = curves["rank_histogram"].sel(lead_hours=lead).isel(region=0).values
-            ranks.stairs(
-                shares * len(shares),
-                np.linspace(0, 1, len(shares) + 1),
-                baseline=None,
-                color=colour,
-                label=in_days(lead),
-            )
-        ranks.axhline(1, color="#888888", lw=0.8)
-        ranks.set(
-            title="Rank histogram (1 = expected)", xlabel="share of members below the truth", ylim=(0, None)
-        )
-        shared_legend(figure)
+        ratios.guide(1)
+
+        ranks = Panel("Rank histogram (1 = expected)", "share of members below the truth")
+        for label, at_lead, colour in self._by_lead(curves):
+            shares = at_lead["rank_histogram"].isel(region=0).values
+            middles = (np.arange(len(shares)) + 0.5) / len(shares)
+            ranks.curve(label, middles, shares * len(shares), colour, drawstyle="steps-mid")
+        ranks.guide(1)
+        for panel in (sizes, ratios, ranks):
+            panel.axes.set(ylim=(0, 1.1 * panel.axes.get_ylim()[1]))
         reading = (
             "A trustworthy ensemble has spread equal to its error, a ratio of 1 and a flat histogram; "
             "a U means too little spread."
         )
-        return Picture.of(figure, "Spread against error", reading)
+        return Picture.of([sizes, ratios, ranks], "Spread against error", reading)
 
     def _events(self) -> Picture | None:
         curves = self._group("ensemble")
         if "observed_frequency" not in curves or self.threshold is None:
             return None
-        figure, (tails, reliability, roc, value) = panels(4, height=3.2)
+        tails = Panel(f"twCRPS ({self.units})", _LEAD)
         for system in ("ensemble", "ensemble_raw", "climatology_probabilistic"):
             self._curve(tails, system, "twcrps", self.threshold)
-        for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
-            at_lead = curves.sel(lead_hours=lead, threshold=self.threshold).isel(region=0)
-            reliability.plot(
-                at_lead["mean_probability"],
-                at_lead["observed_frequency"],
-                ".-",
-                color=colour,
-                label=in_days(lead),
+        tails.axes.set(ylim=(0, None))
+
+        reliability = Panel("Reliability", "forecast probability", "observed frequency")
+        roc = Panel("ROC", "false-alarm rate", "hit rate")
+        value = Panel("Economic value (1 = perfect)", "cost / loss")
+        for label, at_lead, colour in self._by_lead(curves.sel(threshold=self.threshold).isel(region=0)):
+            reliability.curve(label, at_lead["mean_probability"], at_lead["observed_frequency"], colour, ".-")
+            roc.curve(
+                label, [*at_lead["false_alarm_rate"].values, 0], [*at_lead["hit_rate"].values, 0], colour
             )
-            roc.plot([*at_lead["false_alarm_rate"].values, 0], [*at_lead["hit_rate"].values, 0], color=colour)
             if "efi_hit_rate" in at_lead:
-                roc.plot(
-                    at_lead["efi_false_alarm_rate"],
-                    at_lead["efi_hit_rate"],
-                    "--",
-                    color=colour,
-                    label=f"{in_days(lead)}, from the EFI",
-                )
-            value.plot(at_lead["cost_loss"], at_lead["economic_value"], color=colour)
-        for axes in (reliability, roc):
-            axes.plot([0, 1], [0, 1], color="#888888", lw=0.8)
-        tails.set(title=f"twCRPS ({self.units})", ylim=(0, None))
-        reliability.set(title="Reliability", xlabel="forecast probability", ylabel="observed frequency")
-        roc.set(title="ROC", xlabel="false-alarm rate", ylabel="hit rate")
-        value.set(title="Economic value (1 = perfect)", xlabel="cost / loss", ylim=(0, 1))
-        value.set_xlim(COST_LOSS_RATIOS[0], COST_LOSS_RATIOS[-1])  # an event that never came draws nothing
-        _logarithmic(value, "x")
-        shared_legend(figure)
+                rates = at_lead["efi_false_alarm_rate"], at_lead["efi_hit_rate"]
+                roc.curve(f"{label}, by EFI", *rates, colour, "--")
+            value.curve(label, at_lead["cost_loss"], at_lead["economic_value"], colour)
+        reliability.diagonal()
+        roc.diagonal()
+        # An event that never came draws nothing, so the limits are set.
+        value.axes.set(xlim=(COST_LOSS_RATIOS[0], COST_LOSS_RATIOS[-1]), ylim=(0, 1))
+        value.logarithmic("x")
         reading = (
             "Probabilities can be taken at face value where they follow the diagonal, "
             "and tell events apart where the ROC bows to the top left."
         )
-        return Picture.of(figure, f"Events above {self.threshold}", reading)
+        return Picture.of([tails, reliability, roc, value], f"Events above {self.threshold}", reading)
 
     def _realism(self) -> Picture | None:
         spectra, curves, lead = self._group("spectra"), self._group("ensemble"), self.leads[-1]
         if "forecast_anomalies" not in curves:
             return None
-        figure, axes = panels(2 if spectra else 1, height=3.2)
         at_lead = curves.sel(lead_hours=lead).isel(region=0)
-        for name, text, colour in (
-            ("observed_anomalies", "truth", "#000000"),
-            ("forecast_anomalies", "members", "#D55E00"),
-        ):
-            axes[0].plot(at_lead["anomaly"], at_lead[name].where(at_lead[name] > 0), color=colour, label=text)
-        axes[0].set(
-            title=f"Anomaly distribution, {in_days(lead)}",
-            xlabel="anomaly (standard deviations)",
-            ylabel="share of cases",
+        tails = Panel(
+            f"Anomaly distribution, {in_days(lead)}", "anomaly (standard deviations)", "share of cases"
         )
-        _logarithmic(axes[0], "y")
-        for name, colour in (
-            ("truth", "#000000"),
-            ("members", "#D55E00"),
-            ("control", "#0072B2"),
-            ("mean", "#009E73"),
-        ):
-            if name in spectra:
-                axes[1].plot(
-                    spectra["degree"][1:], spectra[name].sel(lead_hours=lead)[1:], color=colour, label=name
-                )
-                axes[1].set(
-                    title=f"Power spectrum, {in_days(lead)}",
-                    xlabel="spherical harmonic degree",
-                    ylabel=f"power ({self.units}, squared)",
-                )
-                _logarithmic(axes[1], "xy")
-        shared_legend(figure)
+        for name, label, colour in (("observed", "truth", TRUTH), ("forecast", "members", ENSEMBLE)):
+            shares = at_lead[f"{name}_anomalies"]
+            tails.curve(label, at_lead["anomaly"], shares.where(shares > 0), colour)
+        tails.logarithmic("y")
+
+        power = Panel(
+            f"Power spectrum, {in_days(lead)}", "spherical harmonic degree", f"power ({self.units}, squared)"
+        )
+        styles = {
+            "truth": (TRUTH, "-"),
+            "members": (ENSEMBLE, "-"),
+            "control": (ENSEMBLE, "--"),
+            "mean": (ENSEMBLE, ":"),
+        }
+        for name in (name for name in styles if name in spectra):
+            power.curve(name, spectra["degree"][1:], spectra[name].sel(lead_hours=lead)[1:], *styles[name])
+            power.logarithmic("xy")
         reading = (
             "Realistic members follow the truth into the tails and down to small scales; "
             "the mean is expected to be smoother."
         )
-        return Picture.of(figure, "Realism", reading)
+        return Picture.of([tails, power], "Realism", reading)
 
     def _design(self) -> Picture | None:
         design = self._group("design")
         if not design:
             return None
-        figure, (spread, highest) = panels(2, height=3.2)
-        for lead, colour in zip(self.leads, LEAD_COLOURS, strict=False):
-            at_lead = design.sel(lead_hours=lead)
+        spread = Panel(f"Spread of the control runs ({self.units})", "checkpoints")
+        highest = Panel("Highest member (standard deviations above normal)", "members")
+        for label, at_lead, colour in self._by_lead(design):
             if "spread" in at_lead:
-                spread.plot(
-                    at_lead["checkpoints"], at_lead["spread"], ".-", color=colour, label=in_days(lead)
-                )
-                spread.fill_between(
-                    at_lead["checkpoints"],
-                    at_lead["spread_low"],
-                    at_lead["spread_high"],
-                    color=colour,
-                    alpha=0.13,
-                    lw=0,
-                )
+                interval = at_lead["spread_low"], at_lead["spread_high"]
+                spread.curve(label, at_lead["checkpoints"], at_lead["spread"], colour, ".-", interval)
             if "highest_anomaly" in at_lead:
-                highest.plot(
-                    at_lead["ensemble_size"],
-                    at_lead["highest_anomaly"],
-                    ".-",
-                    color=colour,
-                    label=in_days(lead),
-                )
-        spread.set(title=f"Spread of the control runs ({self.units})", xlabel="checkpoints")
-        highest.set(title="Highest member (standard deviations above normal)", xlabel="members")
-        _logarithmic(highest, "x")
-        shared_legend(figure)
-        return Picture.of(
-            figure, "Ensemble design", "More checkpoints or members stop paying where a curve levels off."
-        )
+                highest.curve(label, at_lead["ensemble_size"], at_lead["highest_anomaly"], colour, ".-")
+        highest.logarithmic("x")
+        reading = "More checkpoints or members stop paying where a curve levels off."
+        return Picture.of([spread, highest], "Ensemble design", reading)
 
     def _free_run(self) -> Picture | None:
         run = self._group("free_run")
         if not run:
             return None
-        figure, axes = panels(2)
         low, high = np.nanpercentile(
             run["truth"] if np.isfinite(run["truth"]).any() else run["forecast"], [1, 99]
         )
-        for panel, name in zip(axes, ("forecast", "truth"), strict=True):
-            mesh = panel.pcolormesh(
+        panels = []
+        for name in ("forecast", "truth"):
+            panels.append(panel := Panel(name.capitalize(), _LEAD, "latitude", height=3.4))
+            hatch_behind(panel.axes)
+            mesh = panel.axes.pcolormesh(
                 run["lead_hours"] / 24, run["latitude"], run[name].T, cmap="cividis", vmin=low, vmax=high
             )
-            panel.set(title=name.capitalize(), xlabel="lead (days)", ylabel="latitude")
-        figure.colorbar(mesh, ax=axes, label=self.units)
-        return Picture.of(
-            figure,
-            "Zonal means of a one-year free run",
-            "A stable model keeps the truth's seasons without drifting.",
-        )
+            panel.colour_bar(mesh, run[name].drop_encoding().assign_attrs(units=self.units))
+        reading = "A stable model keeps the truth's seasons without drifting."
+        return Picture.of(panels, "Zonal means of a one-year free run", reading)

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
+from heatcast.arrays import Array
 from heatcast.data.canonical.variables import describe
+from heatcast.sphere.coverage import shape_fraction
 from heatcast.times import hours, label, month_of
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.calibration.extremes import SHIFT_SUFFIX
 from heatcast_serving.report.charts import in_days
-from heatcast_serving.report.drawing import Picture, draw_map, panels
+from heatcast_serving.report.drawing import ENSEMBLE, NORMAL, TRUTH
+from heatcast_serving.report.framing import Focus
+from heatcast_serving.report.panels import Panel, Picture, map_panel, reach_of
 from heatcast_serving.report.sampling import Sampled
 from heatcast_serving.stored_forecast import StoredForecast
 
@@ -31,11 +34,18 @@ class Spell(NamedTuple):
 
 class Maps:
     def __init__(
-        self, variable: str, forecast: StoredForecast, dataset: xr.Dataset, extremes: xr.Dataset | None
+        self,
+        variable: str,
+        forecast: StoredForecast,
+        dataset: xr.Dataset,
+        extremes: xr.Dataset | None,
+        focus: Focus | None = None,
     ) -> None:
+        """The case study is taken from within the focus, and its maps frame that."""
         self.variable, self.forecast = variable, forecast
-        self.dataset, self.extremes = dataset, extremes
+        self.dataset, self.extremes, self.focus = dataset, extremes, focus
         self.sampled = Sampled(forecast, variable)
+        self.framed = Sampled(forecast, variable, focus.frame if focus else None)
         self.units = describe(variable).units or "units of the data"
 
     def _members_or(self, summary_part: str) -> xr.DataArray:
@@ -49,20 +59,20 @@ class Maps:
         normal = self.sampled.normal(times)
         forecast = self.sampled.stored(self._members_or("mean"), position, lead) - normal
         truth = self.sampled.truth(times) - normal
-        reach = float(np.nanpercentile(np.abs(np.nan_to_num([forecast, truth])), 99.5)) or 1.0
-        figure, axes = panels(3, height=2.9)
+        reach = reach_of(forecast, truth)
         fields = {
             "Forecast anomaly (ensemble mean)": forecast,
             "True anomaly": truth,
             "Error (forecast - truth)": forecast - truth,
         }
-        for panel, (title, field) in zip(axes, fields.items(), strict=True):
-            mesh = draw_map(panel, self.sampled.grid, field, title, "RdBu_r", (-reach, reach))
-        figure.colorbar(mesh, ax=axes, label=self.units, location="bottom", shrink=0.4, aspect=35)
+        panels = [
+            map_panel(title, self.sampled.grid, field, "RdBu_r", (-reach, reach), self.units)
+            for title, field in fields.items()
+        ]
         reading = (
             "Red is above normal and blue below; a good forecast leaves the error map paler than the truth."
         )
-        return Picture.of(figure, f"The forecast from {label(start)} UTC, at {in_days(lead)}", reading)
+        return Picture.of(panels, f"The forecast from {label(start)} UTC, at {in_days(lead)}", reading)
 
     def _windows(self) -> Iterator[tuple[int, Sequence[int]]]:
         """Each stretch of a few days that the forecasts cover, once: the first start that does, and its leads."""
@@ -75,57 +85,69 @@ class Maps:
                     seen.add(begins)
                     yield position, leads[first : first + span]
 
+    def _searched_cells(self) -> Array:
+        """Of the framed map: the land within the focus, or all that is within it if it has no land."""
+        is_inside = np.ones(self.framed.grid.shape, dtype=bool)
+        if self.focus:
+            share = shape_fraction(self.focus.shape, self.framed.grid)
+            is_inside = share >= share.max() / 2
+        is_land = is_inside & self.framed.is_land()
+        return is_land if is_land.any() else is_inside
+
     def worst_spell(self) -> Spell | None:
         """The largest mean anomaly over a few days of real heat on land, among the cells that the maps show.
 
         A mild spell in winter departs further from normal, and harms nobody. So a spell must be in summer or in the
         tropics, and average 27 C. On a colder planet it must lie in the warmest tenth of the land.
         """
-        land, every = self.sampled.is_land(), self.sampled.every
-        land = land if land.any() else ~land
-        latitude = np.array(self.sampled.grid.latitude)[:, None]
+        land, latitude = self._searched_cells(), np.array(self.framed.grid.latitude)[:, None]
         largest, worst = -np.inf, None
         for position, leads in self._windows():
             times = self.forecast.starts[position] + hours(leads)
-            truth = self.sampled.truth(times)
+            truth = self.framed.truth(times)
+            if np.isnan(truth[land]).all():
+                continue
             summer_side = 1 if month_of(times[0]) in _NORTHERN_SUMMER else -1
             is_hot = land & (summer_side * latitude > -_TROPICS_DEGREES)
             is_hot &= truth >= min(_HOT_KELVIN, np.nanquantile(truth[land], 0.9))
-            excess = np.where(is_hot, truth - self.sampled.normal(times), np.nan)
+            excess = np.where(is_hot, truth - self.framed.normal(times), np.nan)
             if np.isfinite(excess).any() and np.nanmax(excess) > largest:
                 largest = np.nanmax(excess)
                 row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
-                worst = Spell(position, leads[len(leads) // 2], every * int(row), every * int(column))
+                worst = Spell(
+                    position,
+                    leads[len(leads) // 2],
+                    int(self.framed.rows[row]),
+                    int(self.framed.columns[column]),
+                )
         return worst
+
+    def _framed_map(self, title: str, field: Array, reach: float, units: str, spell: Spell) -> Panel:
+        panel = map_panel(title, self.framed.grid, field, "RdBu_r", (-reach, reach), units)
+        if self.focus:
+            panel.outline(self.focus.shape)
+        panel.mark(self.forecast.grid.latitude[spell.row], self.forecast.grid.longitude[spell.column])
+        return panel
 
     def case_study(self) -> Iterator[Picture]:
         if (spell := self.worst_spell()) is None:
             return
-        figure, (where, plume) = panels(2, height=3.2)
         middle = self.forecast.starts[spell.position] + hours([spell.lead_hours])
-        anomaly = self.sampled.truth(middle) - self.sampled.normal(middle)
-        reach = float(np.nanmax(np.abs(anomaly)))
-        title = f"True anomaly, {label(middle[0])}"
-        mesh = draw_map(where, self.sampled.grid, anomaly, title, "RdBu_r", (-reach, reach))
-        figure.colorbar(mesh, ax=where, label=self.units, shrink=0.7)
-        grid = self.forecast.grid
-        longitude = (
-            _east_of_greenwich(grid.longitude[spell.column])
-            if grid.is_global
-            else grid.longitude[spell.column]
+        anomaly = self.framed.truth(middle) - self.framed.normal(middle)
+        where = self._framed_map(
+            f"True anomaly, {label(middle[0])}", anomaly, reach_of(anomaly), self.units, spell
         )
-        where.plot(longitude, grid.latitude[spell.row], "o", ms=11, mfc="none", mec="#000000", mew=1.5)
-        self._draw_plume(plume, spell)
-        figure.legend(loc="outside lower center", ncols=4)
+        within = f" in {self.focus.name}" if self.focus else ""
         reading = (
-            f"The largest {_SPELL_DAYS}-day anomaly in hot weather on land that the forecasts cover: "
-            "picked by its outcome, so expect it near the top of the range or above."
+            f"The largest {_SPELL_DAYS}-day anomaly in hot weather on land{within} that the forecasts cover: picked "
+            "by its outcome, so expect it near the top of the range or above. For an event of your own choice, run "
+            "heatcast case."
         )
-        yield Picture.of(figure, "Case study: the worst heatwave", reading)
+        yield Picture.of([where, self._plume(spell)], f"Case study: the worst heatwave{within}", reading)
         if self.extremes is not None:
             yield self._against_model_climate(self.extremes, spell)
 
-    def _draw_plume(self, axes: Axes, spell: Spell) -> None:
+    def _plume(self, spell: Spell) -> Panel:
         forecast, start = self.forecast, self.forecast.starts[spell.position]
         times, days = start + hours(forecast.lead_hours), np.array(forecast.lead_hours) / 24
         point = {"time": spell.position, "latitude": spell.row, "longitude": spell.column}
@@ -134,27 +156,30 @@ class Maps:
         record = self.forecast.truth.within(range(spell.row, spell.row + 1))
         truth = record.observed(self.variable, times)[:, 0, spell.column]
         normal = record.climate(self.variable).mean(times)[:, 0, spell.column]
-        axes.fill_between(days, low, high, color="#D55E00", alpha=0.2, lw=0, label="range of members")
-        axes.plot(days, middle, color="#D55E00", label="median")
-        axes.plot(days, truth, color="#000000", label="truth")
-        axes.plot(days, normal, ":", color="#555555", label="normal")
+
         latitude, longitude = forecast.grid.latitude[spell.row], forecast.grid.longitude[spell.column]
         title = f"{latitude:.1f} N, {_east_of_greenwich(longitude):.1f} E, from {label(start)}"
-        axes.set(title=title, xlabel="lead (days)", ylabel=self.units)
+        panel = Panel(title, "lead (days)", self.units)
+        panel.curve("median and range of the members", days, middle, ENSEMBLE, interval=(low, high))
+        panel.curve("truth", days, truth, TRUTH)
+        panel.curve("normal", days, normal, NORMAL, ":")
+        return panel
 
     def _against_model_climate(self, extremes: xr.Dataset, spell: Spell) -> Picture:
-        figure, axes = panels(2, height=3.2)
-        parts = (EFI_SUFFIX, "Extreme forecast index", 1), (SHIFT_SUFFIX, "Shift of tails", 2)
-        for panel, (suffix, what, reach) in zip(axes, parts, strict=True):
-            field = self.sampled.stored(extremes[self.variable + suffix], spell.position, spell.lead_hours)
-            title = f"{what}, {in_days(spell.lead_hours)} (no units)"
-            mesh = draw_map(panel, self.sampled.grid, field, title, "RdBu_r", (-reach, reach))
-            figure.colorbar(mesh, ax=panel, shrink=0.7)
+        panels = []
+        for suffix, what, reach in (
+            (EFI_SUFFIX, "Extreme forecast index", 1),
+            (SHIFT_SUFFIX, "Shift of tails", 2),
+        ):
+            field = self.framed.stored(extremes[self.variable + suffix], spell.position, spell.lead_hours)
+            panels.append(
+                self._framed_map(f"{what}, {in_days(spell.lead_hours)}", field, reach, "no units", spell)
+            )
         reading = (
             "An index above 0.5 is unusual for the model's own climate and above 0.8 extreme; "
             "a positive shift means that a tenth of the members pass its 99th percentile."
         )
-        return Picture.of(figure, "The same case against the model's climate", reading)
+        return Picture.of(panels, "The same case against the model's climate", reading)
 
 
 def _east_of_greenwich(longitude: float) -> float:

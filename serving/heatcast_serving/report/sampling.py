@@ -10,8 +10,9 @@ import xarray as xr
 
 from heatcast.arrays import Array, has_values
 from heatcast.data.canonical.axes import LEAD, MEMBER
+from heatcast.sphere.cropping import GridCrop, cropped
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.regions import Region
+from heatcast.sphere.regions import Box, Region
 from heatcast.sphere.tiles import as_slice
 from heatcast_serving.report.sizes import member_tiling, record_tiling
 from heatcast_serving.stored_forecast import StoredForecast
@@ -21,30 +22,44 @@ _MAP_CELLS_ACROSS = 480  # about a panel's width in pixels
 
 @dataclass(frozen=True)
 class Sampled:
-    """One variable at every so many rows and columns: every third at 0.25 degrees, and all on a coarse grid."""
+    """One variable at every so many rows and columns: every third of a globe at 0.25 degrees."""
 
     forecast: StoredForecast
     variable: str
+    frame: Box | None = None  # the part that is shown
 
     @cached_property
-    def every(self) -> int:
-        return math.ceil(max(self.forecast.grid.shape) / _MAP_CELLS_ACROSS)
+    def _window(self) -> GridCrop:
+        return cropped(self.forecast.grid, self.frame)
+
+    @cached_property
+    def _every(self) -> int:
+        return math.ceil(max(self._window.grid.shape) / _MAP_CELLS_ACROSS)
+
+    @cached_property
+    def rows(self) -> Array:
+        """Those of the forecast's grid that are kept."""
+        return np.array(self._window.rows or range(self.forecast.grid.shape[0]))[:: self._every]
+
+    @cached_property
+    def columns(self) -> Array:
+        return self._window.cut_columns(np.arange(self.forecast.grid.shape[1]))[:: self._every]
 
     @cached_property
     def grid(self) -> LatLonGrid:
-        whole = self.forecast.grid
-        return LatLonGrid(whole.latitude[:: self.every], whole.longitude[:: self.every])
+        shown = self._window.grid
+        return LatLonGrid(shown.latitude[:: self._every], shown.longitude[:: self._every])
 
     def _gathered(self, read: Callable[[range], Array], tiles: Sequence[range] | None = None) -> Array:
         parts = []
-        for rows in tiles or record_tiling(self.forecast.grid.shape).tiles:
-            first_kept = -rows.start % self.every
-            parts.append(read(rows)[first_kept :: self.every, :: self.every].copy())
+        for tile in tiles or record_tiling(self.forecast.grid.shape).tiles:
+            if len(kept := self.rows[np.isin(self.rows, tile)]):
+                parts.append(read(tile)[np.ix_(kept - tile.start, self.columns)])
         return np.concatenate(parts)
 
     def is_land(self) -> Array:
         mask = self.forecast.truth.land()
-        sampled = None if mask is None else mask[:: self.every, :: self.every]
+        sampled = None if mask is None else mask[np.ix_(self.rows, self.columns)]
         return np.asarray(Region(name="land", land=True).fraction(self.grid, sampled) > 0.5)
 
     def truth(self, times: Array) -> Array:

@@ -1,4 +1,5 @@
 import json
+import re
 import uuid
 
 import pandas as pd
@@ -34,7 +35,9 @@ def test_one_command_runs_every_stage_and_a_second_skips_them(source, tmp_path):
     )
     page = (out / "report.html").read_text()
     assert "simulated" in page
-    assert "http" not in page.replace("http-equiv", "").split("base64,")[0]
+    without_images = re.sub(r'"data:image/png;base64,[A-Za-z0-9+/=]+"', '"data:,"', page)
+    assert set(re.findall(r"(?:src|href)=(\S+?)[ >]", without_images)) == {'"data:,"'}
+    assert not re.search(r"http(?!-equiv)|//|url\(|@import", without_images)
 
     uri = f"sqlite:///{home / 'mlflow.db'}"
     mlflow = MlflowClient(uri, uri)
