@@ -16,6 +16,7 @@ from heatcast.parallel import Mapper
 from heatcast.runtime.actors import ActorPool, ActorsConfig
 from heatcast.runtime.backends.config import PoolName
 from heatcast.runtime.cluster import ray_map
+from heatcast.sphere.regions import Region
 from heatcast.verify.results import Scores
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_serving.calibration import stage as calibration
@@ -32,6 +33,7 @@ from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.delivery.export import exported
 from heatcast_serving.products.making import stage as product_stage
 from heatcast_serving.products.making.validation import HeatEvents
+from heatcast_serving.report.case.definition import Case, IssuedForecast
 from heatcast_serving.scoring import stage as scoring
 from heatcast_serving.scoring.classifier import ClassifierSystem, score_classifiers
 from heatcast_serving.stored_forecast import StoredForecast
@@ -191,10 +193,23 @@ def export(products_uri: str, latest_starts: int) -> dict[str, str]:
 
 
 @_on("cpu")
-def report(name: str, forecast: StoredForecast, scores_uri: str, products_uri: str | None = None) -> str:
+def report(
+    name: str,
+    forecast: StoredForecast,
+    scores_uri: str,
+    products_uri: str | None = None,
+    regions: Sequence[Region] = (),
+) -> str:
     from heatcast_serving.report import page
 
-    return page.report(name, forecast, Scores(scores_uri), tasks(), products_uri)
+    return page.report(name, forecast, Scores(scores_uri), tasks(), products_uri, regions)
+
+
+@_on("cpu")
+def case(event: Case, issued: Sequence[IssuedForecast]) -> tuple[str, list[str]]:
+    from heatcast_serving.report.case.page import case_study
+
+    return case_study(event, issued, tasks())
 
 
 @_on("cpu")

@@ -26,9 +26,10 @@ RESULT_VERSIONS = {
     "scores": 2,
     "classifier-scores": 1,
     "comparison": 2,
-    "products": 2,
-    "exports": 1,
-    "report": 1,
+    "products": 3,
+    "exports": 2,
+    "report": 2,
+    "case": 1,
     "attributions": 1,
     "jobs": 1,
 }
