@@ -1,59 +1,94 @@
-"""Flows that set two ensembles against each other."""
+"""Flows that set ensembles against each other."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import suppress
 
-import pandas as pd
 from prefect import flow
 
 from heatcast.data.prepared.splits import Period
-from heatcast.verify.metrics import FAIR_FORMS
+from heatcast.errors import UserError
+from heatcast.runtime import in_use, storage, tracking
+from heatcast.runtime.stages import NotDoneError, Stage, only_looking
 from heatcast.verify.results import Scores
 from heatcast_pipelines.chain.commands import inference_chain
-from heatcast_pipelines.chain.stage import Outcome
+from heatcast_pipelines.chain.records import attach_report
+from heatcast_pipelines.chain.stage import Chain, Given, Outcome
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.flows.common import FlowLauncher, narrated, publish_to, say_all
 from heatcast_pipelines.operations import promotion
 from heatcast_pipelines.planning.comparison import plan_comparison
+from heatcast_pipelines.planning.inference import InferencePlan
 from heatcast_pipelines.running import registry, steps
+from heatcast_serving.report.comparison import (
+    PAGE_FILE,
+    SCORECARD_FILE,
+    Pairing,
+    comparison_page,
+    verdict,
+    verdict_lines,
+)
 
-_CARD_METRICS = ("rmse", "crps", "twcrps", "brier", "rmse_debiased_observed")
-_CARD_DAYS = (1, 3, 5, 7, 14, 28)
+
+def _forecast_chain(plan: InferencePlan) -> Chain:
+    """The run that trained the ensemble has often made this very forecast, from its own prepared store."""
+    ensemble = plan.model.ensemble
+    is_same_source = ensemble.trained_on.source_fingerprint == plan.analysis.fingerprint
+    if is_same_source and storage.exists(ensemble.store_uri):
+        with suppress(NotDoneError, UserError), only_looking():  # that store may not hold these starts
+            forecast = steps.forecast(steps.Inference.of(plan.experiment, ensemble.store_uri, ensemble))
+            in_use.note(forecast.folder)
+            return Chain([Given(forecast)], [f"{plan.model.version}: the forecast of its own run is reused."])
+    return inference_chain(plan, scored=False)
 
 
 def _compared(
-    experiment: Experiment, models: list[registry.Registered], period: str | None
-) -> tuple[Scores, bool]:
-    """The paired scores, and whether the two ensembles differ in size."""
+    experiment: Experiment, models: Sequence[registry.Registered], period: str | None
+) -> list[Pairing]:
+    """The first against each of the others, all from the same starts."""
     plans = plan_comparison(experiment, models, period)
-    chains = [inference_chain(plan, scored=False) for plan in plans]
+    chains = list(map(_forecast_chain, plans))
     for chain in chains:
         chain.estimate.require_fit()
     launcher = FlowLauncher(execution=experiment.execution)
     for chain in chains:
         say_all(chain.notes)
         chain.run(launcher)
-    first, second = (chain.stages[-1].result for chain in chains)
-    scores_uri = launcher.step(steps.compare, first, second, plans[0].experiment.scores)
-    return Scores(scores_uri), len(first.members) != len(second.members)
+    first, *others = (chain.stages[-1].result for chain in chains)
+    return [
+        Pairing(
+            str(models[0].version),
+            str(model.version),
+            Scores(launcher.step(steps.compare, first, other, plans[0].experiment.scores)),
+            sizes_differ=len(first.members) != len(other.members),
+        )
+        for model, other in zip(models[1:], others, strict=True)
+    ]
 
 
-def scorecard(paired: pd.DataFrame, *, sizes_differ: bool = False) -> Iterator[str]:
-    """Lines that give the main differences at a few whole days, or at every lead if there is none of those."""
-    metrics = list(_CARD_METRICS)
-    if sizes_differ and paired["metric"].isin(FAIR_FORMS.values()).any():  # a single run has no fair scores
-        metrics = [FAIR_FORMS.get(metric, metric) for metric in metrics]
-    rows = paired[paired["metric"].isin(metrics)].fillna({"threshold": ""})
-    on_card_days = rows["lead_hours"].isin([24 * day for day in _CARD_DAYS])
-    if on_card_days.any():
-        rows = rows[on_card_days]
-    curves = rows.groupby(["variable", "region", "metric", "threshold"], sort=False)
-    for (variable, region, metric, threshold), curve in curves:
-        yield f"{variable} {metric} {threshold}".rstrip() + f", {region}"
-        for row in curve.itertuples():
-            verdict = promotion.verdict(row.ci_low, row.ci_high) or ""
-            interval = f"[{row.ci_low:+.4g}, {row.ci_high:+.4g}]"
-            yield f"  {row.lead_hours:>4} h {row.value:>+11.4g}  {interval} {verdict}".rstrip()
+def _log(pairings: Sequence[Pairing], folder: str) -> None:
+    """A run of its own, with curves by lead in hours under names such as `against heat/3/t2m/crps_change_percent`."""
+    first, others = pairings[0], ", ".join(pairing.second for pairing in pairings)
+    tags = {
+        "heatcast.kind": "compare",
+        "data_kind": first.data_kind,
+        "mlflow.note.content": verdict(pairings),
+    }
+    parameters = {"first": first.first, "against": others, "starts": len(first.tally.starts)}
+    run = tracking.Run.keyed(Stage.at(folder).key, f"{first.first} against {others}", parameters, tags)
+    with run.active():
+        for pairing in pairings:
+            curves = {}
+            for change in pairing.changes:
+                name = "/".join(
+                    filter(None, [change.variable, f"{change.metric}_change_percent", change.threshold])
+                )
+                curves[f"against {pairing.second}/{name}"] = {
+                    lead: 100 * cell.value for lead, cell in change.by_lead.items() if cell.value is not None
+                }
+            run.log_curves(curves)
+        run.attach(f"{folder}/{SCORECARD_FILE}")
+        attach_report(run, f"{folder}/{PAGE_FILE}")
 
 
 @flow(name="compare", persist_result=False)
@@ -65,19 +100,22 @@ def compare(
     sources: list[str] | None = None,
     overrides: list[str] | None = None,
     out: str | None = None,
+    more: list[str] | None = None,
 ) -> Outcome:
-    """Paired differences between two registered ensembles, on the same cases."""
+    """Set a registered ensemble against a second one, and against any more, on the same cases."""
     with narrated():
-        models = [registry.scorable_ensemble(reference) for reference in (first, second)]
-        scores, sizes_differ = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
-        data_kind = scores.diagnostics().attrs["data_kind"]
-        title = (
-            f"{models[0].version} minus {models[1].version} on {data_kind}, with 95% intervals. "
-            "Negative is better for the first."
-        )
-        outputs = {name: f"{scores.uri}/{name}" for name in ("scores.csv", "comparisons.csv") if out}
-        card = scorecard(scores.table("comparisons"), sizes_differ=sizes_differ)
-        return publish_to(out, Outcome(outputs, [title, *card]))
+        models = [registry.scorable_ensemble(reference) for reference in (first, second, *(more or ()))]
+        pairings = _compared(load(experiment, sources or (), overrides or ())[-1], models, period)
+        folder = comparison_page(pairings)
+        _log(pairings, folder)
+        outputs = {name: f"{folder}/{name}" for name in (SCORECARD_FILE, PAGE_FILE)}
+        for number, pairing in enumerate(pairings, 2):
+            suffix = f"-{number}" if number > 2 else ""
+            outputs |= {
+                f"{name}{suffix}.csv": f"{pairing.scores.uri}/{name}.csv"
+                for name in ("scores", "comparisons")
+            }
+        return publish_to(out, Outcome(outputs if out else {}, list(verdict_lines(pairings))))
 
 
 @flow(name="promote", persist_result=False)
@@ -94,11 +132,9 @@ def promote(
         model, holder = registry.scorable_ensemble(challenger), promotion.champion(settings.name)
         passed, reasons = True, ["There was no champion."]
         if holder:
-            scores, sizes_differ = _compared(
-                settings, [model, registry.scorable_ensemble(str(holder))], period
-            )
-            tally = scores.tally()
-            passed, reasons = promotion.judge(tally, settings.promotion, sizes_differ=sizes_differ)
+            (pairing,) = _compared(settings, [model, registry.scorable_ensemble(str(holder))], period)
+            tally = pairing.tally
+            passed, reasons = promotion.judge(tally, settings.promotion, sizes_differ=pairing.sizes_differ)
             cases = f"{len(tally.starts)} starts in {Period.spanning(tally.starts)}"
             reasons.insert(0, f"Against {holder}, from {cases}:")
         if not passed:

@@ -1,6 +1,7 @@
-"""Plans forecasts by two ensembles from the same starts, in a period that neither has learnt from."""
+"""Plans forecasts by several ensembles from the same starts, in a period that none has learnt from."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -34,16 +35,17 @@ def _learnt_from(model: Registered) -> Iterator[Period]:
 
 
 def _shared_test(models: Sequence[Registered]) -> tuple[Period, ...]:
-    first, second = (chosen(model.ensemble.trained_on.recipe.splits).test for model in models)
-    shared = tuple(
-        Period(first=max(a.first, b.first), last=min(a.last, b.last))
-        for a in first
-        for b in second
-        if a.overlaps(b)
-    )
+    shared, *others = (chosen(model.ensemble.trained_on.recipe.splits).test for model in models)
+    for periods in others:
+        shared = tuple(
+            Period(first=max(a.first, b.first), last=min(a.last, b.last))
+            for a in shared
+            for b in periods
+            if a.overlaps(b)
+        )
     if not shared:
         raise UserError(
-            "The two ensembles have no test period in common. Name one that neither was trained on, with --period."
+            "The ensembles have no test period in common. Name one that none was trained on, with --period."
         )
     return shared
 
@@ -78,7 +80,7 @@ def plan_comparison(
 ) -> list[InferencePlan]:
     """Returns a plan for each ensemble. `period` is FIRST,LAST, or one year, month or day."""
     periods = _unseen_periods(models, period)
-    if not experiment.data.sources:  # both must start from the same data
+    if not experiment.data.sources:  # all must start from the same data
         recipe = models[0].ensemble.trained_on.recipe
         experiment = experiment.with_(
             "data", sources=recipe.sources, names=recipe.names, units=recipe.units, label=recipe.label
@@ -89,10 +91,11 @@ def plan_comparison(
         .with_("model_climate", enabled=False)
     )
     opened = [open_for(experiment, model) for model in models]
-    first, second = (
+    first, *others = (
         _possible_starts(experiment, model, source, periods)
         for model, source in zip(models, opened, strict=True)
     )
+    second = reduce(np.intersect1d, others)
     common, wanted = np.intersect1d(first, second), experiment.forecast.starts
     if isinstance(wanted, int):
         starts = spread_evenly(common, wanted)

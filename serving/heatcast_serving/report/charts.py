@@ -21,6 +21,10 @@ def in_days(lead_hours: float) -> str:
     return f"day {lead_hours / 24:g}" if lead_hours % 24 == 0 else f"{lead_hours:g} h"
 
 
+def nearest_leads(lead_hours: Sequence[int], days: Sequence[float]) -> list[int]:
+    return sorted({min(lead_hours, key=lambda lead: abs(lead - 24 * day)) for day in days})
+
+
 @dataclass(frozen=True)
 class Charts:
     variable: str

@@ -7,7 +7,6 @@ import matplotlib as mpl
 
 from heatcast import __version__
 from heatcast.data.canonical.variables import describe
-from heatcast.heat.variables import DERIVED_HEAT
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
@@ -16,21 +15,24 @@ from heatcast.times import label
 from heatcast.verify.results import Scores
 from heatcast_serving.engine.location import request_of
 from heatcast_serving.products.stored.reading import Products
-from heatcast_serving.report.charts import Charts
+from heatcast_serving.report.charts import Charts, nearest_leads
 from heatcast_serving.report.drawing import STYLE
 from heatcast_serving.report.framing import Focus, places_among
 from heatcast_serving.report.layout import Page, Section, data_facts
 from heatcast_serving.report.maps import Maps
 from heatcast_serving.report.numbers import curves_csv, maps_netcdf
 from heatcast_serving.report.sizes import CURVES_FILE, MAPS_FILE, report_memory_bytes
-from heatcast_serving.report.verdict import Verdict, warning_sentences
+from heatcast_serving.report.verdict import (
+    HEAT_VARIABLES,
+    SCORECARD_DAYS,
+    Verdict,
+    highest_thresholds,
+    warning_sentences,
+)
 from heatcast_serving.report.warnings import warning_section
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training.saved import SavedModel
-
-_HEAT_VARIABLES = ("t2m", "tasmax", *DERIVED_HEAT)
-_SCORECARD_DAYS = (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)
 
 
 def engine_facts(forecast: StoredForecast) -> dict[str, str]:
@@ -55,10 +57,6 @@ def engine_facts(forecast: StoredForecast) -> dict[str, str]:
     }
 
 
-def _nearest(leads: Sequence[int], days: Sequence[float]) -> list[int]:
-    return sorted({min(leads, key=lambda lead: abs(lead - 24 * day)) for day in days})
-
-
 def _variable_sections(
     forecast: StoredForecast, scores: Scores, verdict: Verdict, focus: Focus | None
 ) -> list[Section]:
@@ -66,15 +64,15 @@ def _variable_sections(
     extremes = open_forecast(forecast.extremes_uri) if forecast.extremes_uri else None
     diagnostics, leads, sections = (
         scores.diagnostics(),
-        _nearest(forecast.lead_hours, (1, 3, 7)),
+        nearest_leads(forecast.lead_hours, (1, 3, 7)),
         list[Section](),
     )
     for variable, tail in verdict.tails.items():
         table = verdict.scores[verdict.scores["variable"] == variable]
         maps = Maps(variable, forecast, dataset, extremes, focus)
         pictures = list(Charts(variable, table, diagnostics, leads, tail).pictures())
-        pictures.insert(1, maps.overview(_nearest(forecast.lead_hours, (3,))[0]))
-        if not sections and variable.startswith(_HEAT_VARIABLES):
+        pictures.insert(1, maps.overview(nearest_leads(forecast.lead_hours, (3,))[0]))
+        if not sections and variable.startswith(HEAT_VARIABLES):
             pictures += maps.case_study()
         sections.append(
             Section(f"{describe(variable).long_name} ({variable})", pictures, short_title=variable)
@@ -86,13 +84,11 @@ def _page(
     name: str, forecast: StoredForecast, scores: Scores, products_uri: str | None, focus: Focus | None
 ) -> Page:
     tally = scores.tally()
-    tails = {variable: limits[-1].label if limits else None for variable, limits in tally.thresholds.items()}
-    tails = dict(sorted(tails.items(), key=lambda pair: pair[0] not in _HEAT_VARIABLES))
-    verdict = Verdict(scores.table(), scores.table("comparisons"), tails)
+    verdict = Verdict(scores.table(), scores.table("comparisons"), highest_thresholds(tally))
     sentences = list(verdict.sentences())
 
     sections = [
-        Section("Scorecard", tables=[verdict.scorecard(_nearest(forecast.lead_hours, _SCORECARD_DAYS))])
+        Section("Scorecard", tables=[verdict.scorecard(nearest_leads(forecast.lead_hours, SCORECARD_DAYS))])
     ]
     sections += _variable_sections(forecast, scores, verdict, focus)
     if products_uri and (warnings := warning_section(products := Products(products_uri))):

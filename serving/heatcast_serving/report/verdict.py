@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import pandas as pd
 
 from heatcast.data.canonical.variables import describe
+from heatcast.heat.variables import DERIVED_HEAT
 from heatcast.verify.table import select
+from heatcast.verify.tally import Tally
 from heatcast_serving.products.stored.reading import Products
 from heatcast_serving.report.charts import in_days
 from heatcast_serving.report.layout import NOT_KNOWN, Cell, Table
 
+HEAT_VARIABLES = ("t2m", "tasmax", *DERIVED_HEAT)
+SCORECARD_DAYS = (1, 2, 3, 4, 5, 7, 10, 14, 21, 28)
 _CLIMATE = "climatology_probabilistic"
 _BASELINES = {"persistence": "persistence", "climatology": "the normal", _CLIMATE: "the climate"}
 _SCORECARD = (
@@ -24,10 +28,35 @@ _SCORECARD = (
 _GOOD_SPREAD = (0.9, 1.1)  # of the spread-error ratio
 
 
-def change_cell(change: float, low: float, high: float) -> Cell:
-    """A relative change of a score for which lower is better, marked where its interval excludes zero."""
+def highest_thresholds(tally: Tally) -> dict[str, str | None]:
+    """By variable, those of heat first."""
+    ordered = sorted(tally.thresholds.items(), key=lambda pair: pair[0] not in HEAT_VARIABLES)
+    return {variable: limits[-1].label if limits else None for variable, limits in ordered}
+
+
+def _change_cell(change: float, low: float, high: float) -> Cell:
     kind = "better" if high < 0 else "worse" if low > 0 else "number"
     return Cell(f"{change:+.1%}", kind, change, low, high)
+
+
+def relative_changes(
+    scores: pd.DataFrame,
+    paired: pd.DataFrame,
+    system: str,
+    other: str,
+    variable: str,
+    metric: str,
+    threshold: str | None,
+) -> dict[int, Cell]:
+    """By lead in hours, for a score of which less is better. A cell is marked where its interval excludes zero."""
+    base = select(scores, other, variable, metric, threshold=threshold)
+    by_lead = dict(zip(base["lead_hours"], base["value"], strict=True))
+    differences = select(paired, f"{system} - {other}", variable, metric, threshold=threshold)
+    return {
+        row.lead_hours: _change_cell(row.value / size, row.ci_low / size, row.ci_high / size)
+        for row in differences.itertuples()
+        if (size := by_lead.get(row.lead_hours, 0)) > 0
+    }
 
 
 def _spans(leads: Sequence[int], chosen: Sequence[int]) -> str:
@@ -51,7 +80,7 @@ def standing(cells: Mapping[int, Cell], other: str) -> str:
         for kind in ("better", "worse")
         if (chosen := [lead for lead in leads if cells[lead].kind == kind])
     ]
-    return f"is {', and '.join(parts)}" if parts else f"cannot be told apart from {other} on these starts"
+    return f"is {', and '.join(parts)}" if parts else f"cannot be told apart from {other}"
 
 
 @dataclass(frozen=True)
@@ -61,16 +90,8 @@ class Verdict:
     tails: Mapping[str, str | None]  # each variable's highest threshold. The main variable comes first
 
     def _changes(self, variable: str, metric: str, baseline: str) -> dict[int, Cell]:
-        """By lead in hours."""
         threshold = self.tails[variable] if metric.startswith("twcrps") else None
-        base = select(self.scores, baseline, variable, metric, threshold=threshold)
-        by_lead = dict(zip(base["lead_hours"], base["value"], strict=True))
-        differences = select(self.paired, f"ensemble - {baseline}", variable, metric, threshold=threshold)
-        return {
-            row.lead_hours: change_cell(row.value / size, row.ci_low / size, row.ci_high / size)
-            for row in differences.itertuples()
-            if (size := by_lead.get(row.lead_hours))
-        }
+        return relative_changes(self.scores, self.paired, "ensemble", baseline, variable, metric, threshold)
 
     def scorecard(self, leads: Sequence[int]) -> Table:
         rows = []

@@ -58,7 +58,7 @@ def test_the_report_opens_with_its_verdict(reported):
         ("better better number", "is better than it up to day 2"),
         ("better worse worse", "is better than it at day 1, and worse than it from day 2 on"),
         ("better number better", "is better than it at 2 of 3 leads"),
-        ("number number number", "cannot be told apart from it on these starts"),
+        ("number number number", "cannot be told apart from it"),
     ],
 )
 def test_a_verdict_claims_only_the_leads_whose_interval_excludes_zero(kinds, words):
