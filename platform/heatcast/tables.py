@@ -80,14 +80,16 @@ class TableFile:
 
     Args:
         expected: Names that the header may hold, in any spelling. They tell it from titles, and choose the sheet.
+        header: The names of the columns, for a file that has none.
     """
 
-    def __init__(self, uri: str, expected: Collection[str] = ()) -> None:
+    def __init__(self, uri: str, expected: Collection[str] = (), header: Sequence[str] = ()) -> None:
         self.uri = storage.absolute(uri)
         wanted = {plain_name(name) for name in expected}
         self._rows = self._sheet_with(wanted)
         head = [(line, [_tidy(cell) for cell in cells]) for line, cells in self._rows.head]
-        at = _header_position(head, wanted)
+        head = [(0, list(header)), *head] if header else head
+        at = 0 if header else _header_position(head, wanted)
         self._header_line, self._header = head[at]
         self.notes = [self._rows.delimiter.join(cells) for _, cells in head[:at] if any(cells)]
         self._positions = self._name_columns()

@@ -13,12 +13,13 @@ from heatcast.data.preparing.analysis import Analysis, usual_step
 from heatcast.data.reading.screening import Finding
 from heatcast.data.reading.timing import as_dates
 from heatcast.data.reading.windows import is_combined_day
-from heatcast.data.source import Source
+from heatcast.data.source import Source, grid_or_stations
 from heatcast.errors import UserError
 from heatcast.times import HOUR, label, spread_evenly
 from heatcast_pipelines.experiments.packaged import packaged_names
 from heatcast_pipelines.planning import data as planned_data
 from heatcast_pipelines.planning.fields import fitted_to_domain
+from heatcast_pipelines.planning.station_inspection import inspect_stations, station_lines
 from heatcast_pipelines.planning.understood import as_phrases, understood
 
 _CHECKED_BYTES = 1 << 30  # a larger source is checked at times spread over it
@@ -131,7 +132,9 @@ def _why_not(source: Source, name: str, empty: set[str]) -> str | None:
 
 
 def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping[str, str]) -> dict[str, Any]:
-    source = Source(uris, names, units)
+    source = grid_or_stations(uris, names, units)
+    if not isinstance(source, Source):
+        return inspect_stations(source)
     times, grid = source.times, source.grid
     step_hours, gaps = _gaps(times)
     bytes_a_time = sum(4 * np.prod(field.shape[1:], dtype=float) for field in source.fields.values()) or 1
@@ -164,6 +167,10 @@ def inspect_source(uris: Sequence[str], names: Mapping[str, str], units: Mapping
 
 
 def as_lines(inspection: Mapping[str, Any]) -> Iterator[str]:
+    return _grid_lines(inspection) if inspection["grid"] else station_lines(inspection)
+
+
+def _grid_lines(inspection: Mapping[str, Any]) -> Iterator[str]:
     yield f"Data:      {inspection['data_kind']}"
     yield f"Grid:      {inspection['grid']['description']}"
     yield (

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -27,6 +27,9 @@ from heatcast.runtime import storage
 from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.sphere.remap import remapper
 
+if TYPE_CHECKING:
+    from heatcast.data.reading.stations.source import StationSource
+
 Uris: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 FORECAST_FORMAT = 1
@@ -34,24 +37,48 @@ _LARGEST_LISTED_STORE_BYTES = 1e11
 
 
 def open_source(
-    uris: Uris, *, names: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    uris: Uris,
+    *,
+    names: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    local_days: bool = True,
 ) -> xr.Dataset:
-    """Open NetCDF, GRIB or Zarr data, local or remote, as a lazy dataset in canonical form.
+    """Open NetCDF, GRIB or Zarr data, or files of stations, local or remote, as a dataset in canonical form.
 
     The dimensions are `time`, then `prediction_timedelta` and `realization` where present, then ascending
     `latitude` and `longitude`. Each level is a variable of its own (`z500`), in ERA5's SI units. Impossible
     values read as NaN. They, and known variables that cannot be read, are reported as warnings.
 
+    Stations have the dimension `station` in place of the last two, with `latitude`, `longitude`, `elevation` and
+    `name` along it. Grids are read lazily, and tables at once.
+
     Args:
         uris: A file, store, folder, zip or glob, or a list of them, split in any way by time, variable or level.
         names: Canonical names for variables that heatcast does not recognise, as in {"TEMP": "t2m"}.
         units: The units of variables whose files leave them out or get them wrong, as in {"t2m": "degC"}.
+        local_days: Whether stations' hourly reports become each station's own days.
     """
-    source = Source(uris, names, units)
+    source = grid_or_stations(uris, names, units)
+    if not isinstance(source, Source):
+        return source.dataset("auto" if local_days else "as given")
     for fault in source.faults:
         if variables.lookup(fault.name)[0] is not None:
             warnings.warn(str(fault), stacklevel=2)
     return source.dataset()
+
+
+def grid_or_stations(
+    uris: Uris, names: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+) -> "Source | StationSource":
+    try:
+        return Source(uris, names, units)
+    except UserError:
+        from heatcast.data.reading.stations.source import StationSource, holds_stations  # which load Arrow
+
+        listed = [os.fspath(uri) for uri in ([uris] if isinstance(uris, str | os.PathLike) else uris)]
+        if not holds_stations(listed):
+            raise
+    return StationSource(listed, names, units)
 
 
 class Source:

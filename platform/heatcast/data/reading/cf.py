@@ -75,7 +75,7 @@ def _axes(data: xr.DataArray, dataset: xr.Dataset) -> _Axes:
     time_dims, timing = time_roles.find_timing(data, dataset)
     if set(time_dims) & set(space_dims):
         raise UserError("Its time changes from place to place, as along a track. Such data is not read.")
-    member_dim, members = _members(data, time_dims)
+    member_dim, members = members_of(data, time_dims)
     lead_dim = timing.lead_from if timing is not None and timing.lead_from in time_dims else None
     layout = DimensionRoles(placement, space_dims, time_dims, member_dim, lead_dim)
     if timing is None:
@@ -126,7 +126,7 @@ def _members_apart_if_lagged(data: xr.DataArray) -> list[xr.DataArray]:
     return [data]
 
 
-def _members(data: xr.DataArray, time_dims: tuple[str, ...]) -> tuple[str | None, Array | None]:
+def members_of(data: xr.DataArray, time_dims: tuple[str, ...]) -> tuple[str | None, Array | None]:
     """The dimension of the members, if there is one, and their labels."""
     for dim in data.dims:
         if dim not in time_dims and _is_member(data[dim]):

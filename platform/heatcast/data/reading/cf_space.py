@@ -13,7 +13,7 @@ _NAMES = {
     "longitude": ("longitude", "lon", "lons", "long", "nav_lon", "longitudes"),
 }
 _UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
-_STATION_DIM = re.compile(r"station|^stn|^site|^location|^city|^obs", re.IGNORECASE)
+STATION_DIM = re.compile(r"station|^stn|^site|^location|^city|^obs", re.IGNORECASE)
 NAMES = (*_NAMES["latitude"], *_NAMES["longitude"])
 
 
@@ -40,7 +40,7 @@ def has_place(data: xr.DataArray) -> bool:
 def find_place(data: xr.DataArray, dataset: xr.Dataset) -> tuple[tuple[str, ...], OnAxes | AtPoints]:
     """The dimensions that span the grid, and where their values lie on it."""
     latitude, longitude = _coordinate(data, "latitude"), _coordinate(data, "longitude")
-    is_called_stations = any(_STATION_DIM.search(str(dim)) for dim in data.dims)
+    is_called_stations = any(STATION_DIM.search(str(dim)) for dim in data.dims)
     if is_called_stations or str(dataset.attrs.get("featureType")).lower() in ("timeseries", "point"):
         raise UserError(STATIONS)
     if latitude is None or longitude is None:

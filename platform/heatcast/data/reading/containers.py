@@ -20,6 +20,8 @@ from heatcast.runtime.relocation import lasting_fingerprint
 if TYPE_CHECKING:
     from heatcast.data.reading.grib_index import GribField
 
+TABLE = "table"
+_TABLE_NAME = re.compile(r"\.(csv|tsv|txt|dat|dly|xlsx|xlsm|xls|ods)(\.gz)?$", re.IGNORECASE)
 _ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zattrs")
 _HEAD_BYTES = 2052  # HDF5 may begin as late as byte 2048
 _UNDECODED: dict[str, Any] = {"chunks": None, "cache": False, "decode_cf": False}
@@ -48,11 +50,14 @@ def _format(uri: str) -> str | None:
     fs = storage.filesystem(uri)
     if fs.isdir(uri):
         return "zarr" if _is_zarr(uri) else "folder"
-    return _format_of_file(fs.cat_file(uri, start=0, end=_HEAD_BYTES) if fs.size(uri) else b"")
+    kind = _format_of_file(fs.cat_file(uri, start=0, end=_HEAD_BYTES) if fs.size(uri) else b"")
+    return TABLE if kind in (None, "zip") and _TABLE_NAME.search(uri) else kind
 
 
 def _format_on_web(url: str) -> str:
     """The web has no folders to list, so an address names one file or one store."""
+    if _TABLE_NAME.search(url.partition("?")[0]):
+        return TABLE
     if "?" not in url and _is_zarr(url):
         return "zarr"
     head = b""
@@ -74,17 +79,18 @@ def _format_of_file(head: bytes) -> str | None:
     return "grib" if re.search(rb"GRIB...[\x01\x02]", head[:256], re.DOTALL) else None
 
 
-def find_files(uris: Sequence[str]) -> dict[str, str]:
+def find_files(uris: Sequence[str], *, with_tables: bool = False) -> dict[str, str]:
     """Each data file or store that the paths, folders and globs name, with its format."""
     formats: dict[str, str] = {}
     for uri in map(storage.absolute, uris):
         try:
-            matches = dict(_expand(uri))
+            matches = {file: kind for file, kind in _expand(uri) if with_tables or kind != TABLE}
         except OSError as error:
             raise UserError(f"Cannot read {uri}: {error}. Check the path and your access to it.") from error
         if not matches:
             raise UserError(
-                f"{uri} holds no NetCDF, GRIB or Zarr data. Name a data file, a store or their folder."
+                f"{uri} holds no NetCDF, GRIB or Zarr data{', and no table' * with_tables}. "
+                "Name a data file, a store or their folder."
             )
         formats |= matches
     return formats

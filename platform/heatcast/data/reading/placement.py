@@ -17,7 +17,9 @@ PROJECTED = (
     "It is on a projected, rotated or unstructured grid, whose points do not form rows of latitude and "
     "columns of longitude. Regrid it first, as with `cdo remapcon`."
 )
-STATIONS = "It holds values at stations, and stations are not read. heatcast needs a gridded field."
+STATIONS = (
+    "It holds values at stations, and this needs a gridded field. Stations serve as a truth to score by."
+)
 _MOST_STATIONS = 5000
 _DECIMALS = 6  # GRIB 2 counts millionths of a degree
 

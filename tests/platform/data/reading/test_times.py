@@ -20,6 +20,7 @@ from file_forms import (
 from heatcast.data import open_source
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.preparing.analysis import open_analysis
+from heatcast.data.source import Source
 from heatcast.errors import UserError
 from heatcast.times import hours
 
@@ -150,12 +151,6 @@ def test_the_units_of_leads(tmp_path, units, values, expected):
         (one_start(time=hours([6, 12])), "no date"),
         (one_start(time=dates([6, 12]), reftime=dates(24)), "before its start"),
         (forecast().expand_dims(run=2), "dimension 'run' is not known"),
-        (analysis().stack(station=list(GRID)).reset_index("station"), "stations are not read"),
-        (
-            analysis().isel(latitude=xr.DataArray([0, 2, 3]), longitude=xr.DataArray([1, 5, 4])),
-            "stations are not read",
-        ),
-        (analysis().isel(latitude=0, longitude=0), "stations are not read"),
     ],
 )
 def test_what_cannot_be_placed_is_refused_with_its_cause(tmp_path, data, cause):
@@ -190,3 +185,18 @@ def test_in_earth2studios_names_u100_is_a_pressure_level(tmp_path):
     data = xr.merge(analysis([0], name, value, units="") for name, value in (("u100m", 5.0), ("u100", 30.0)))
     opened = open_source(written(tmp_path, "a.nc", data))
     assert (opened["u100"].mean(), opened["u100hPa"].mean()) == (5, 30)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        analysis().stack(station=list(GRID)).reset_index("station"),
+        analysis().isel(latitude=xr.DataArray([0, 2, 3]), longitude=xr.DataArray([1, 5, 4])),
+        analysis().isel(latitude=0, longitude=0),
+    ],
+)
+def test_points_are_stations_and_are_refused_where_a_grid_is_needed(tmp_path, data):
+    path = written(tmp_path, "a.nc", data)
+    assert open_source(path).sizes["station"] == data["latitude"].size
+    with pytest.raises(UserError, match="needs a gridded field"):
+        Source(path)
