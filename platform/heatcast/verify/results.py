@@ -32,10 +32,17 @@ class Scores:
 
 
 def write_scores(
-    uri: str, tally: Tally, system: str, data_kind: str, more: dict[str, xr.Dataset] | None = None
+    uri: str,
+    tally: Tally,
+    system: str,
+    data_kind: str,
+    more: dict[str, xr.Dataset] | None = None,
+    tables: tuple[pd.DataFrame, pd.DataFrame] | None = None,
 ) -> None:
-    """`system` is compared with each of the others."""
-    for name, rows in zip(("scores", "comparisons"), table.score_tables(tally, system), strict=True):
+    """`system` is compared with each of the others. `tables` stand in for the tally's own."""
+    for name, rows in zip(
+        ("scores", "comparisons"), tables or table.score_tables(tally, system), strict=True
+    ):
         storage.write_bytes(f"{uri}/{name}.csv", table.to_csv(rows))
     root = xr.Dataset(attrs={"data_kind": data_kind, "heatcast_format": SCORES_FORMAT})
     tree = xr.DataTree.from_dict({"/": root, **curves(tally), **(more or {})})

@@ -50,12 +50,14 @@ class Scorer:
     region_names: Sequence[str]
     thresholds: Mapping[str, Sequence[Threshold]]  # for each variable to score
 
-    def gather(self, starts: Array, mapper: Mapper = serial_map) -> Tally:
+    def gather(self, starts: Array, mapper: Mapper = serial_map, skipped: Array | None = None) -> Tally:
+        """`skipped` is (start, lead): the cases that are not to be scored."""
         tally = Tally(starts, self.lead_hours, self.region_names, self.thresholds)
         cases: dict[_CaseKey, Dropped] = {
             _CaseKey(variable, start, lead): frozenset()
             for variable in self.thresholds
             for start, lead in np.ndindex(len(starts), len(self.lead_hours))
+            if skipped is None or not skipped[start, lead]
         }
         rolls, disputed = self._add(tally, cases, mapper, "score")
         for case in disputed:

@@ -16,7 +16,7 @@ from heatcast.verify.tally import Tally
 
 COLUMNS = ("system", "variable", "metric", "region", "threshold", "lead_hours", "value", "ci_low", "ci_high")
 
-
+_ROWS_AT_ONCE = 100_000
 _CURVES_ONLY = ("ranks", "probabilities")
 
 
@@ -34,17 +34,29 @@ def resampled_metrics(sums: Sums) -> dict[str, Array]:
 
 
 @np.errstate(invalid="ignore")
-def score_tables(tally: Tally, system: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def score_tables(
+    tally: Tally, system: str, *, regions_apart: bool = False
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Every system's scores, and those of `system` minus each other's, named `system - other`.
 
     Two systems differ at the 5% level where the interval of their difference excludes zero.
+
+    Args:
+        regions_apart: Whether each region is a whole domain, as a station is, and not a part of the first one.
     """
+
+    def metrics_of(sums: Sums) -> dict[str, Array]:
+        if not regions_apart:
+            return resampled_metrics(sums)
+        apart = resampled_metrics({name: values[:, :, :, None] for name, values in sums.items()})
+        return {name: values[:, :, :, 0] for name, values in apart.items()}
+
     scores, differences, starts = list[pd.DataFrame](), list[pd.DataFrame](), len(tally.starts)
     for variable in tally.thresholds:
         names = [name for name, scored in tally.sums if scored == variable]
-        first = resampled_metrics(tally.sums[system, variable]) if system in names else {}
+        first = metrics_of(tally.sums[system, variable]) if system in names else {}
         for name in names:
-            metrics = first if name == system else resampled_metrics(tally.sums[name, variable])
+            metrics = first if name == system else metrics_of(tally.sums[name, variable])
             estimates = {
                 metric: _bounded(metric, interval(values, starts)) for metric, values in metrics.items()
             }
@@ -109,7 +121,15 @@ def select(
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    return csv_bytes(table)
+    parts = [csv_bytes(part) for part in in_parts(table)]
+    return b"".join([parts[0], *(part.partition(b"\r\n")[2] for part in parts[1:])])
+
+
+def in_parts(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Thousands of stations give millions of rows, which would not fit in memory as Python's objects."""
+    return (
+        table.iloc[first : first + _ROWS_AT_ONCE] for first in range(0, max(len(table), 1), _ROWS_AT_ONCE)
+    )
 
 
 def from_csv(content: bytes) -> pd.DataFrame:

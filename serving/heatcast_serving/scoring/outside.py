@@ -6,7 +6,8 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,6 @@ from heatcast.runtime.settings import Settings
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import RegionSet, RegionWeights
 from heatcast.sphere.tiles import Tiling, bands, chunk_rows
-from heatcast.summary import Summary
 from heatcast.times import hour_of_day, hours, label
 from heatcast.verify.scorer import Scorer, TileInputs
 from heatcast.verify.tally import Tally
@@ -34,6 +34,7 @@ from heatcast.verify.thresholds import thresholds_of
 from heatcast_serving.forecasters.baselines import Observed, baselines
 from heatcast_serving.scoring.memory import case_bytes_per_cell, climate_cache_bytes, fitted_tiling
 from heatcast_serving.scoring.outside_climate import PERCENTILES, OutsideClimate, climate_times
+from heatcast_serving.scoring.treatment import UNTREATED, Treatment
 from heatcast_serving.store.outside import Comparison, Files, ForeignForecast, Truth, covered_by
 
 _IN_PROCESS_BYTES = 4e9
@@ -49,14 +50,17 @@ class _Inputs:
     climates: Mapping[str, Climate]
     regions: RegionSet
     with_persistence: bool
+    treatment: Treatment
 
     def __call__(self, variable: str, rows: range) -> TileInputs:
         grids = [files.source.grid for files in (*self.forecasts.values(), self.truth)]
         truth = Truth(self.truth, grids, rows, self.climates)
-        systems: dict[str, Forecaster[Array | Summary]] = {
+        systems: dict[str, Forecaster[Any]] = {
             name: ForeignForecast(files, variable, truth, self.reforecasts if name == "forecast" else None)
             for name, files in self.forecasts.items()
         }
+        pool = [systems.pop(name) for name in self.truth.request.ensembles]
+        systems = self.treatment.on_tile(pool, variable, self.truth.grid, rows) | systems
         systems |= baselines(truth, [variable])
         if not self.with_persistence:
             del systems["persistence"]
@@ -70,6 +74,7 @@ class _Inputs:
         ensembles = [*self.forecasts.values(), *([self.reforecasts] if self.reforecasts else [])]
         # Members are held as they are decoded and as they are read, and then twice on the common grid.
         per_cell = sum(4 * files.members * (2 * files.fineness + 2) for files in ensembles)
+        per_cell += self.treatment.bytes_per_member * sum(files.members for files in self.forecasts.values())
         per_cell += 64 * self.truth.fineness  # likewise, eight times of the truth
         per_cell += case_bytes_per_cell(len(self.regions.names), thresholds, bool(self.climates))
         other_bytes = max(files.chunk_bytes for files in (*ensembles, self.truth))
@@ -156,13 +161,12 @@ def _by_date_if_daily(record: Files, forecast: Files) -> Files:
 
 def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Array, Array, Array]:
     """The forecasts' common starts and leads, and which of those cases they and the truth hold."""
-    first, last = forecasts["forecast"], [*forecasts.values()][-1]
-    starts = np.intersect1d(first.times, last.times)
-    leads = np.intersect1d(first.lead_hours, last.lead_hours)
+    starts = reduce(np.intersect1d, (files.times for files in forecasts.values()))
+    leads = reduce(np.intersect1d, (files.lead_hours for files in forecasts.values()))
     valid = starts[:, None] + hours(leads)
-    known = (
-        np.isin(valid, truth.times) & first.holds(starts, leads) & last.holds(starts, leads)
-    )  # (start, lead)
+    known = np.isin(valid, truth.valid_times)  # (start, lead)
+    for files in forecasts.values():
+        known &= files.holds(starts, leads)
     if not known.any():
         spans = [
             f"the {name} is valid from {label(files.times[0] + hours(files.lead_hours[0]))} to "
@@ -170,7 +174,8 @@ def _common_cases(forecasts: Mapping[str, Files], truth: Files) -> tuple[Array, 
             for name, files in {**forecasts, "truth": truth}.items()
         ]
         raise UserError(
-            f"There is no time in common: {'; '.join(spans)}. Give a truth that holds the forecast's valid times."
+            f"There is no time in common{f' in {truth.request.period}' if truth.request.period else ''}: "
+            f"{'; '.join(spans)}. Give a truth that holds the forecast's valid times."
         )
     has_start, has_lead = known.any(axis=1), known.any(axis=0)
     return starts[has_start], leads[has_lead], known[has_start][:, has_lead]
@@ -234,30 +239,53 @@ class _Relaying:
             yield result
 
 
-def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple[Tally, str]:
-    """The sums of `forecast`, `other` and the baselines that the truth allows, and what the truth's data is."""
-    if all(describe(name).units == "K" for name in request.variables):
-        require_kelvin("--threshold", *request.thresholds)
+class Matched(NamedTuple):
+    """Forecasts and their truth on one grid, with the cases that all of them hold."""
+
+    forecasts: dict[str, Files]
+    truth: Files
+    starts: Array
+    lead_hours: Array
+    known: Array  # (start, lead)
+
+
+def matched(request: Comparison) -> Matched:
+    if request.shifts:
+        raise UserError("--shift moves the dates of stations, and this truth is a grid.")
     options = request.options()
-    forecasts = {"forecast": Files.open(request, "forecast", options["forecast"])}
+    forecasts = {
+        name: Files.open(request.model_copy(update={"forecast": uris}), "forecast", options["forecast"])
+        for name, uris in request.ensembles.items()
+    }
     if request.against:
         forecasts["other"] = Files.open(request, "against", options["against"])
-    windows = forecasts["forecast"].source.windows()
-    truth = Files.open(request, "truth", options["truth"], like=windows)
+    truth = Files.open(request, "truth", options["truth"], like=forecasts["forecast"].source.windows())
     if truth.members > 1:
         raise UserError("The truth has several members. It must be one analysis: select it first.")
     _check_windows(forecasts, truth)
     grid = _common_grid([files.grid for files in (*forecasts.values(), truth)])
-
-    def opened(side: str, like: Mapping[str, TimeWindow] | None = None) -> Files | None:
-        return replace(Files.open(request, side, options[side], like), grid=grid) if side in options else None
-
     forecasts = {name: replace(files, grid=grid) for name, files in forecasts.items()}
     truth = _by_date_if_daily(replace(truth, grid=grid), forecasts["forecast"])
     starts, leads, known = _common_cases(forecasts, truth)
     for name in request.variables:
         for files in forecasts.values():
             _check_units(name, files, truth, starts[0], int(leads[known[0]][0]))
+    return Matched(forecasts, truth, starts, leads, known)
+
+
+def compare(
+    request: Comparison, mapper_for_large: Mapper = serial_map, treatment: Treatment = UNTREATED
+) -> tuple[Tally, str]:
+    """The sums of `forecast`, `other` and the baselines that the truth allows, and what the truth's data is."""
+    if all(describe(name).units == "K" for name in request.variables):
+        require_kelvin("--threshold", *request.thresholds)
+    forecasts, truth, starts, leads, held = matched(request)
+    options, grid, windows = request.options(), truth.grid, forecasts["forecast"].source.windows()
+    known = treatment.scorable(request.variables, starts, leads, held)
+
+    def opened(side: str, like: Mapping[str, TimeWindow] | None = None) -> Files | None:
+        return replace(Files.open(request, side, options[side], like), grid=grid) if side in options else None
+
     climatology = opened("climatology", like=windows)
     record = _by_date_if_daily(climatology, forecasts["forecast"]) if climatology else truth
     reforecasts = opened("reforecasts")
@@ -269,6 +297,7 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
         np.isin(starts, truth.times_of(name)).all() for name in request.variables
     )
 
+    is_limited = request.period or treatment.corrections
     fields = forecasts["forecast"].source.fields
     is_large = sum(4 * math.prod(fields[name].shape) for name in request.variables) > _IN_PROCESS_BYTES
     mapper = _Relaying(mapper_for_large) if is_large else thread_map
@@ -279,7 +308,10 @@ def compare(request: Comparison, mapper_for_large: Mapper = serial_map) -> tuple
             name: thresholds_of(PERCENTILES if name in climates else (), request.thresholds)
             for name in request.variables
         }
-        inputs = _Inputs(forecasts, reforecasts, truth, climates, regions, with_persistence)
+        inputs = _Inputs(forecasts, reforecasts, truth, climates, regions, with_persistence, treatment)
         tiling = inputs.tiling(max(map(len, thresholds.values())))
-        tally = Scorer(inputs, tiling, leads.tolist(), regions.names, thresholds).gather(starts, mapper)
+        skipped = ~known & np.isin(starts[:, None] + hours(leads), truth.times) if is_limited else None
+        tally = Scorer(inputs, tiling, leads.tolist(), regions.names, thresholds).gather(
+            starts, mapper, skipped
+        )
     return tally, truth.source.data_kind

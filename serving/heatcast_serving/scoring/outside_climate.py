@@ -24,7 +24,7 @@ from heatcast_serving.scoring.memory import fitted_tiling
 from heatcast_serving.store.outside import Files
 
 PERCENTILES = (75.0, 95.0)
-_HARMONICS = 3
+HARMONICS = 3
 _LONGEST_DAYS = 30 * 365
 _SHORTEST_DAYS = 45
 _SEASONS = 24  # parts of the year, each of which the record must reach if a forecast does
@@ -73,7 +73,7 @@ class OutsideClimate:
     def _tiling(self) -> Tiling:
         shape = self.files.grid.shape
         per_cell = fitting_bytes_per_cell(
-            len(np.unique(hour_of_day(self.times))), _HARMONICS, len(PERCENTILES)
+            len(np.unique(hour_of_day(self.times))), HARMONICS, len(PERCENTILES)
         )
         return fitted_tiling(shape, per_cell, 3 * block_bytes(), shape[0])
 
@@ -106,7 +106,7 @@ class OutsideClimate:
     def _fit_harmonics(self, usable: Array, rows: range) -> float:
         """Save the tile's harmonics, and return its share of the whole grid's mean variance."""
         read = partial(self._blocks, rows, self._covered(rows), usable)
-        climate = fit_harmonics(read, self.times, _HARMONICS)
+        climate = fit_harmonics(read, self.times, HARMONICS)
         climate.save(f"{self._tile_uri(rows)}.harmonics")
         return (
             float(np.mean(climate.typical_variance, dtype=np.float64)) * len(rows) / self.files.grid.shape[0]

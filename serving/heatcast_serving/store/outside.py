@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -13,6 +14,7 @@ from heatcast.arrays import Array
 from heatcast.config import Config
 from heatcast.data.canonical.axes import LEAD, MEMBER
 from heatcast.data.climate.climatology import Climate
+from heatcast.data.prepared.splits import Period
 from heatcast.data.preparing.analysis import standard_times
 from heatcast.data.reading.windows import TimeWindow, is_part_of
 from heatcast.data.source import Source
@@ -40,6 +42,15 @@ class Comparison(Config):
     thresholds: tuple[Kelvin, ...] = ()
     names: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
+    pooled_with: tuple[tuple[str, ...], ...] = ()  # further ensembles, which join the forecast's members
+    period: Period | None = None  # of the valid times
+    shifts: dict[str, Annotated[int, Field(ge=-2, le=2)]] = Field(default_factory=dict)  # in days, by station
+
+    @property
+    def ensembles(self) -> dict[str, tuple[str, ...]]:
+        """The files of each ensemble in the pool."""
+        further = {f"ensemble {number}": uris for number, uris in enumerate(self.pooled_with, start=2)}
+        return {"forecast": self.forecast, **further}
 
     def options(self) -> dict[str, Options]:
         """The names and units that are meant for each side that has files."""
@@ -134,6 +145,12 @@ class Files:
     @property
     def source(self) -> Source:
         return _opened(self.opening, self.stamp)
+
+    @property
+    def valid_times(self) -> Array:
+        """Of an analysis: those in the period that was asked for."""
+        period = self.request.period
+        return self.times[period.contains(self.times)] if period else self.times
 
     def times_of(self, name: str) -> Array:
         """The times at which a variable has a record."""

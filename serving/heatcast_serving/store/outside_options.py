@@ -1,13 +1,14 @@
 """Decides which side of a comparison each `--name` and `--units` option is meant for."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from heatcast.data.canonical import variables
 from heatcast.data.canonical.units import is_stated, same_units
 from heatcast.data.reading.pieces import Piece
+from heatcast.data.reading.stations.source import StationSource
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
 
@@ -20,13 +21,21 @@ SIDES = ("forecast", "truth", "against", *_FOLLOWS)
 class Options:
     names: dict[str, str]
     units: dict[str, str]
+    bare_units: dict[str, str] = field(default_factory=dict)  # those that name no side
+
+    def stations(self, uris: Sequence[str], only: Sequence[str], *, as_truth: bool = False) -> StationSource:
+        """Units that name no side hold only where the stations' files state none."""
+        for_this_side = dict(self.units.items() - self.bare_units.items())
+        return StationSource(
+            uris, self.names, for_this_side, only=only, as_truth=as_truth, unstated_units=self.bare_units
+        )
 
 
 def options_by_side(
     uris: Mapping[str, tuple[str, ...]], names: Mapping[str, str], units: Mapping[str, str]
 ) -> dict[str, Options]:
     """`truth:t2m` names its side. Bare names hold for all sides, and bare units for those that need them."""
-    options = {side: Options(_bare(names) | _for_side(names, side), {}) for side in uris}
+    options = {side: Options(_bare(names) | _for_side(names, side), {}, _bare(units)) for side in uris}
     for name, stated in _bare(units).items():
         undecided = [side for side in uris if name not in _for_side(units, side)]
         for side in _sides_that_need(name, stated, {side: uris[side] for side in undecided}, options):
