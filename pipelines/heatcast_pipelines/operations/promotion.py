@@ -75,9 +75,9 @@ def _mean_over_leads(tally: Tally, system: str, criterion: Criterion) -> Array:
     return np.asarray(values.mean(axis=1))
 
 
-def finding(tally: Tally, criterion: Criterion) -> GateCheck:
-    """The paired difference of `first` from `second`, averaged over the leads."""
-    first, second = (_mean_over_leads(tally, system, criterion) for system in ("first", "second"))
+def finding(tally: Tally, criterion: Criterion, systems: tuple[str, str] = ("first", "second")) -> GateCheck:
+    """The paired difference of the first system from the second, averaged over the leads."""
+    first, second = (_mean_over_leads(tally, system, criterion) for system in systems)
     difference, low, high = map(float, interval(first - second, len(tally.starts)))
     return GateCheck(criterion, float(second[0]), difference, low, high)
 
