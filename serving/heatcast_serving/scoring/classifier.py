@@ -121,6 +121,18 @@ def _metrics(predicted: Predictions, system: str, year_index: Array, counts: Arr
     return metrics | spread | {"brier": brier / total, "brier_skill": 1 - brier / reference}
 
 
+def _gains(predicted: Predictions, system: str, year_index: Array, counts: Array) -> dict[str, Array]:
+    """Its metrics, and for a trained system how far it is ahead of the logistic regression in the same years."""
+    metrics = _metrics(predicted, system, year_index, counts)
+    if system in ("logistic", "climatology"):
+        return metrics
+    baseline = _metrics(predicted, "logistic", year_index, counts)
+    return metrics | {
+        "gain_in_mcc": metrics["mcc"] - baseline["mcc"],
+        "gain_in_brier": 1 - metrics["brier"] / baseline["brier"],
+    }
+
+
 def _rows(
     entry: ClassifierSystem, region: int, delay: int, predicted: Predictions
 ) -> Iterator[tuple[object, ...]]:
@@ -131,7 +143,7 @@ def _rows(
     where = event.regions[region].name, event.label, 24 * delay
     for system in predicted.probabilities:
         for metric, (value, low, high) in estimates(
-            partial(_metrics, predicted, system, year_index), len(years), block=1
+            partial(_gains, predicted, system, year_index), len(years), block=1
         ).items():
             least, most = (0, np.inf) if metric == "mcc_spread" else bounds(metric)
             if np.isfinite(value):

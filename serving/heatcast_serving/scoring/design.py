@@ -46,21 +46,21 @@ def _tile_sums(stores: RunStores, variable: str, task: tuple[np.datetime64, rang
     """Sums weighted by area, each with the leads first."""
     start, rows = task
     request = stores.request
-    areas = cell_areas(request.grid, rows).ravel()
     climate = stores.forecast.truth.within(rows).climate(variable)
     ensembles = stores.raw(variable, rows).rollout(start, request.lead_hours)
     controls = stores.controls(variable, rows).rollout(start, request.lead_hours)
     sums: dict[str, list[Array]] = {}
     for lead in request.lead_hours:
-        control = next(controls)[variable].reshape(-1, len(areas))  # (checkpoint, cell)
-        deviations = control - control.mean(axis=0, dtype=np.float64)
+        control = next(controls)[variable].reshape(request.roster.checkpoints, -1)  # (checkpoint, cell)
+        areas = cell_areas(request.grid, rows).ravel() * np.isfinite(control).any(axis=0)
+        deviations = np.where(areas > 0, control - control.mean(axis=0, dtype=np.float64), 0)
         at_lead = {"area": areas.sum(), "covariance": (deviations * areas) @ deviations.T}
         if request.config.output == "members":
             members = np.asarray(next(ensembles)[variable])
             times = start + hours([lead])
             anomalies = (members - climate.mean(times)) / climate.std(times)
             anomalies.sort(axis=0)
-            by_rank = anomalies.reshape(len(members), -1) @ areas
+            by_rank = np.where(areas > 0, anomalies.reshape(len(members), -1), 0) @ areas
             at_lead["highest"] = expected_highest(by_rank, _sizes(len(members)))
         for part, values in at_lead.items():
             sums.setdefault(part, []).append(values)

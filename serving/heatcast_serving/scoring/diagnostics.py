@@ -19,6 +19,7 @@ from heatcast_serving.scoring.design import design
 from heatcast_serving.scoring.memory import StoreFootprint, free_run_tiling, spectra_tiling, spectrum_members
 from heatcast_serving.scoring.starts_mean import StartsMean
 from heatcast_serving.scoring.systems import RunStores
+from heatcast_serving.scoring.tails import tails
 from heatcast_serving.store.stored import StoredMembers
 
 _FREE_RUN_DAYS = 365
@@ -44,6 +45,8 @@ def diagnose(stores: RunStores, wanted: Collection[str], mapper: Mapper) -> dict
             groups[f"spectra/{name}"] = _spectra(stores, name, mapper)
         if "design" in wanted:
             groups[f"design/{name}"] = design(stores, name, mapper)
+        if "tails" in wanted:
+            groups[f"tails/{name}"] = tails(stores, name, mapper)
     return groups
 
 
