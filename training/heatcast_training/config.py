@@ -45,6 +45,8 @@ class ModelConfig(Config):
     # Constant inputs that came with a published network. They are saved with it, and no source need hold them.
     own_fields: Names = added(())
     call_hours: PositiveInt | None = added(None)  # sets input_times and output_times by the data's step
+    # It also reads the mean of its inputs over each of these spans, which holds the slow anomalies.
+    memory_days: tuple[Annotated[int, Field(ge=2, le=366)], ...] = added(())
 
 
 class Phase(Config):
@@ -69,6 +71,9 @@ class LossConfig(Config):
     parent_penalty: NonNegativeFloat = 0.0  # on the squared distance from the parent's weights
     fairness: float = added(1.0, ge=0, le=1)  # of the CRPS: 1 is the fair one, and 0 the plain one
     phases: tuple[Phase, ...] = added(())  # that come first, in this order
+    lead_decay: NonNegativeFloat = added(0.0)  # the nth lead counts n to the minus this
+    # Of the CRPS of the changes from step to step and of the mean over the steps, which keeps a member in one piece.
+    coherence: NonNegativeFloat = added(0.0)
 
     @model_validator(mode="after")
     def _leaves_steps(self) -> Self:
@@ -107,6 +112,7 @@ class TrainingConfig(Config):
     max_passes: PositiveFloat = 20.0  # but passes over the training period no more often than this
     validation_samples: PositiveInt = 1024
     batch_size: PositiveInt = 32  # over all workers and accumulation steps
+    batch_cells: PositiveFloat | None = added(None)  # on a small grid, batch_size doubles up to so many cells
     optimizer: Literal["adam", "adamw", "amsgrad", "muon"] = "adam"
     learning_rate: PositiveFloat = 1e-3
     betas: tuple[float, float] = (0.9, 0.999)

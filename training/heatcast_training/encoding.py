@@ -1,7 +1,7 @@
 """Between physical fields on the model's grid and the numbers that a network sees."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from heatcast.data.climate.climatology import Climate
 from heatcast.data.prepared.store import PreparedStore
 from heatcast.sphere import sun
 from heatcast.times import hour_of_day, year_fraction
+from heatcast_training.memory import Memory
 from heatcast_training.spec import Channel, ModelSpec
 
 _OROGRAPHY_SCALE = 2000 * GRAVITY
@@ -63,6 +64,21 @@ class Encoding:
             return fields
         fields[..., ~self.domain] = np.nan
         return fields if keep_gaps else np.nan_to_num(fields, copy=False)
+
+    def states(self, store: PreparedStore, index: Array) -> Array:
+        """(state, slot, channel, *grid), from the positions (state, input time)."""
+        distinct, repeats = np.unique(index, return_inverse=True)
+        latest = self.encode(self.spec.inputs, store, distinct)[repeats.reshape(index.shape)]
+        if not self.spec.model.memory_days:
+            return latest
+        return np.concatenate([self.memories(store, index[:, -1]), latest], axis=1)
+
+    def memories(self, store: PreparedStore, positions: Array) -> Array:
+        """(state, mean, channel, *grid), for the states that end at these positions."""
+        memory, encoded = Memory(self.spec, store), partial(self.encode, self.spec.inputs, store)
+        distinct, repeats = np.unique(positions, return_inverse=True)
+        means = np.stack([memory.weighted(*memory.weights(position), encoded) for position in distinct])
+        return np.asarray(means[repeats])
 
     @cached_property
     def domain(self) -> Array | None:

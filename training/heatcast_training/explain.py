@@ -61,11 +61,10 @@ class Explainer:
 
     def _inputs(self, model: SavedModel, predictor: Predictor, start: np.datetime64) -> Tensor:
         store, spec = shared_store(self.store_uri), model.spec
-        state = model.encoding.encode(
-            spec.inputs, store, np.searchsorted(store.times, start + hours(spec.input_hours))
-        )
+        index = np.searchsorted(store.times, start + hours(spec.input_hours))
+        state = model.encoding.states(store, index[None])
         forcings = model.encoding.forcings(start + hours(spec.forcing_hours))
-        return predictor.inputs(torch.from_numpy(state)[None], torch.from_numpy(forcings)[None])[0]
+        return predictor.inputs(torch.from_numpy(state), torch.from_numpy(forcings)[None])[0]
 
     def _anomaly(
         self, model: SavedModel, predictor: Predictor, start: np.datetime64, lead_hours: int, inputs: Tensor
@@ -74,14 +73,13 @@ class Explainer:
         spec, times = model.spec, start + hours([lead_hours])
         calls, step = divmod(lead_hours // spec.step_hours - 1, spec.model.output_times)
         predicted = predictor.from_inputs(inputs)
-        state = inputs[:, : spec.model.input_times * len(spec.inputs)].unflatten(
-            1, (spec.model.input_times, -1)
-        )
+        slots = len(spec.state_names)
+        state = inputs[:, : slots * len(spec.inputs)].unflatten(1, (slots, -1))
         for call in range(1, calls + 1):
             forcings = model.encoding.forcings(
                 start + hours(call * spec.output_hours[-1]) + hours(spec.forcing_hours)
             )
-            state = advanced(state, predicted)
+            state = advanced(state, predicted, spec.memory_steps)
             predicted = predictor(state, torch.from_numpy(forcings).expand(len(state), *forcings.shape))
         number = [channel.variable for channel in spec.outputs].index(self.variable)
         centre, scale = model.encoding.centre_and_scale(spec.outputs[number], times)
@@ -99,6 +97,8 @@ class Explainer:
             if "lsm" in store.recipe.static
             else remapper(store.source_grid, store.grid)(covered_fraction(continents(), store.source_grid))
         )
+        if store.recipe.has_gaps:
+            land = land * np.isfinite(store.climate(self.variable).typical_std())
         summer = np.sign(store.grid.centres()[0]) == (1 if month_of(time)[0] in (6, 7, 8) else -1)
         climate, weights = store.climate(self.variable), store.grid.areas() * land * summer
         observed = ((store.at(self.variable, time) - climate.mean(time)) / climate.std(time))[0]

@@ -45,7 +45,7 @@ def cached_chunks(layout: NetworkLayout, chunk_steps: int, cache_gb: float) -> i
 
 def sample_bytes(layout: NetworkLayout, loss: LossConfig) -> int:
     model, calls = layout.model, network_calls(layout, loss)
-    state = model.input_times * len(layout.inputs)
+    state = len(layout.state_names) * len(layout.inputs)
     target = calls * model.output_times * len(layout.outputs)
     forcings = calls * len(layout.forcing_hours) * len(layout.forcings)
     noise_fields = calls * len(model.noise_km) or len(layout.inputs)

@@ -35,3 +35,15 @@ def fair_crps(members: Tensor, target: Tensor, fairness: float = 1.0) -> Tensor:
     spread = sum((members[gap:] - members[:-gap]).abs().sum(0) for gap in range(1, count))
     per_pair = fairness / max(count * (count - 1), 1) + (1 - fairness) / count**2
     return (members - target).abs().mean(0) - per_pair * spread
+
+
+def crps_in_time(members: Tensor, target: Tensor, is_known: Tensor | None, fairness: float) -> list[Tensor]:
+    """The CRPS of the changes from step to step, and of the mean over the steps. The target is (sample, step, ...).
+
+    Each step's own CRPS is blind to how a member runs from day to day, and a heatwave is just that.
+    """
+    changes = fair_crps(members.diff(dim=2), target.diff(dim=1), fairness)
+    means = fair_crps(members.mean(dim=2, keepdim=True), target.mean(dim=1, keepdim=True), fairness)
+    if is_known is None:
+        return [changes, means]
+    return [changes * (is_known[:, 1:] & is_known[:, :-1]), means * is_known.all(dim=1, keepdim=True)]

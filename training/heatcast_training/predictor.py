@@ -1,5 +1,7 @@
 """One call of a network on encoded fields. Training and forecasting share it."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -8,7 +10,7 @@ from heatcast_training.spatial import RowSplit
 
 
 class Predictor(nn.Module):
-    """States are (batch, time, channel, *grid), and forcings (batch, time, forcing, *grid).
+    """States are (batch, slot, channel, *grid), and forcings (batch, time, forcing, *grid).
 
     Noise is (batch, channel, *grid). Without it, a network that reads noise gets zeros: that is its control run.
     """
@@ -31,7 +33,7 @@ class Predictor(nn.Module):
         self.register_buffer("domain", domain, persistent=False)
         persisted = None
         if spec.model.predict_change:
-            latest = (spec.model.input_times - 1) * len(spec.inputs)
+            latest = (len(spec.state_names) - 1) * len(spec.inputs)
             persisted = torch.tensor([latest + spec.inputs.index(channel) for channel in spec.outputs])
         # A buffer, since a list would be sent to the device at every call.
         self.register_buffer("persisted", persisted, persistent=False)
@@ -59,7 +61,17 @@ class Predictor(nn.Module):
         return self.from_inputs(self.inputs(state, forcings, noise))
 
 
-def advanced(state: Tensor, predicted: Tensor) -> Tensor:
-    """A stepper's next input: the latest times of its state and its prediction."""
-    input_times, output_times = state.shape[1], predicted.shape[1]
-    return torch.cat([state[:, output_times:], predicted[:, -input_times:]], dim=1)
+def advanced(state: Tensor, predicted: Tensor, memory_steps: Sequence[int] = ()) -> Tensor:
+    """A stepper's next input: the latest times of its state and its prediction.
+
+    In each mean of its memory, the predicted steps take the place of as many average ones.
+    """
+    means = [
+        torch.lerp(state[:, slot], predicted[:, -steps:].mean(dim=1), min(1, predicted.shape[1] / steps))[
+            :, None
+        ]
+        for slot, steps in enumerate(memory_steps)
+    ]
+    latest = state[:, len(means) :]
+    input_times, output_times = latest.shape[1], predicted.shape[1]
+    return torch.cat([*means, latest[:, output_times:], predicted[:, -input_times:]], dim=1)

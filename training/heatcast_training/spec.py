@@ -80,6 +80,24 @@ class NetworkLayout(Config):
         return [self.step_hours * step for step in range(1 - self.model.input_times, 1)]
 
     @property
+    def state_names(self) -> list[str]:
+        """The slots of a state: its means over the last days, and then its input times."""
+        return [
+            *(f":mean{days}d@0" for days in self.model.memory_days),
+            *(f"@{hour}" for hour in self.input_hours),
+        ]
+
+    @property
+    def memory_hours(self) -> list[int]:
+        """The times that enter the longest of the means, oldest first."""
+        steps = 24 * max(self.model.memory_days, default=0) // self.step_hours
+        return [self.step_hours * step for step in range(1 - steps, 1)]
+
+    @property
+    def memory_steps(self) -> list[int]:
+        return [24 * days // self.step_hours for days in self.model.memory_days]
+
+    @property
     def output_hours(self) -> list[int]:
         return [self.step_hours * step for step in range(1, self.model.output_times + 1)]
 
@@ -122,7 +140,7 @@ class NetworkLayout(Config):
     def input_names(self) -> list[str]:
         """The network's input channels, in order. `t2m@-6` is six hours before the start."""
         return [
-            *(f"{channel}@{hour}" for hour in self.input_hours for channel in self.inputs),
+            *(f"{channel}{slot}" for slot in self.state_names for channel in self.inputs),
             *(f"{name}@{hour}" for hour in self.forcing_hours for name in self.forcings),
             *self.constants,
             *self.noise_names,

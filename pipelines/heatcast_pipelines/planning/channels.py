@@ -56,6 +56,11 @@ def fitted_channels(
             "A stepper predicts its own inputs, and predict_change needs each output as an input. "
             "Set model.outputs to auto."
         )
+    if model.memory_days and any(Channel.parse(name).transform == "value" for name in inputs):
+        raise UserError(
+            "model.memory_days needs inputs that are anomalies, since it takes a missing day for a normal one. "
+            "Set model.transform to anomaly."
+        )
     return model.model_copy(update={"inputs": inputs, "outputs": outputs})
 
 

@@ -115,6 +115,12 @@ def amplitudes_to_try(settings: ForecastConfig, config: CalibrationConfig) -> tu
     return config.amplitudes if has_amplitude and config.amplitudes else (settings.perturbation.amplitude,)
 
 
+def _validation_store(store_uri: str, checkpoints: Sequence[Checkpoint]) -> str:
+    """On days that the climate has absorbed, the fit would take a network's memory for an error, and undo it."""
+    store, has_memory = shared_store(store_uri), SavedModel(checkpoints[0].uri).spec.model.memory_days
+    return store.drifted_uri if has_memory and store.climate_saw_validation else store_uri
+
+
 def _corrected(
     ensemble: Ensemble,
     starts: Array,
@@ -127,8 +133,9 @@ def _corrected(
     """With the amplitude whose raw CRPS is best, and the corrections and chances that go with it."""
     targets = tuple(name for name in shared_store(ensemble.store_uri).targets if name in ensemble.outputs)
     validation = validation_settings(settings, config).model_copy(update={"variables": targets})
+    store_uri = _validation_store(ensemble.store_uri, ensemble.checkpoints)
     trials = [
-        ForecastRequest(ensemble.store_uri, ensemble.perturbed(amplitude=amplitude), validation, starts)
+        ForecastRequest(store_uri, ensemble.perturbed(amplitude=amplitude), validation, starts)
         for amplitude in amplitudes_to_try(settings, config)
     ]
     knots = knots_of(trials[0], for_cpu_work(mapper))

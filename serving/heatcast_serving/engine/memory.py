@@ -30,7 +30,7 @@ def block_memory(
     """For blocks of so many members, whose variables are decoded to a grid of so many cells. No lead adds to it."""
     network = network_size(layout)
     weights = network.weight_bytes + network.table_bytes
-    state = 4 * len(layout.input_hours) * len(layout.inputs) * math.prod(layout.grid.shape)
+    state = 4 * len(layout.state_names) * len(layout.inputs) * math.prod(layout.grid.shape)
     analyses = state * (perturbation.cycles + 1 if perturbation.method == "bred" else 1)
     stepping = block * _STATE_COPIES * state + min(block, states_at_once(layout)) * network.inference_bytes
     decoded = 4 * block * variables * source_cells

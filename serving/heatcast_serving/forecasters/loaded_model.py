@@ -52,8 +52,8 @@ class LoadedModel:
         return to_device(np.ascontiguousarray(values, dtype=np.float32), self.device)
 
     def analyses(self, store: PreparedStore, clocks: Array) -> Tensor:
-        """Encoded states (clock, input time, channel, *grid) that end at the clocks. Do not change them."""
-        key = self.uri, self.device, store.uri, clocks.tobytes()
+        """Encoded states (clock, slot, channel, *grid) that end at the clocks. Do not change them."""
+        key = self.uri, self.device, store.uri, store.is_drifted, clocks.tobytes()
         with _reading:
             if key not in _latest_analyses:
                 _latest_analyses.clear()
@@ -68,14 +68,18 @@ class LoadedModel:
                 f"The data lacks {label(times[lacking][0])}, which this start needs. Choose another start."
             )
         shape = len(self.spec.inputs), *self.spec.grid.shape
-        states = torch.empty(*index.shape, *shape, device=self.device)
+        means = len(self.spec.model.memory_days)
+        states = torch.empty(len(clocks), len(self.spec.state_names), *shape, device=self.device)
+        if means:
+            states[:, :means] = self.tensor(self.encoding.memories(store, index[:, -1]))
         # A stored chunk at a time, which on a fine grid is one time.
         chunks = index // store.chunk_steps
         for chunk in np.unique(chunks):
             wanted = np.unique(index[chunks == chunk])
             encoded = self.tensor(self.encoding.encode(self.spec.inputs, store, wanted))
             for clock, input_time in np.argwhere(chunks == chunk).tolist():
-                states[clock, input_time] = encoded[int(np.searchsorted(wanted, index[clock, input_time]))]
+                row = int(np.searchsorted(wanted, index[clock, input_time]))
+                states[clock, means + input_time] = encoded[row]
         return states
 
     @torch.inference_mode()
@@ -109,7 +113,8 @@ class LoadedModel:
                 raise UserError(
                     f"This model forecasts {self.call_hours} hours ahead at most. Lower forecast.days."
                 )
-            state, clocks = advanced(state, predicted), clocks + hours(self.call_hours)
+            state = advanced(state, predicted, self.spec.memory_steps)
+            clocks = clocks + hours(self.call_hours)
 
 
 class Earth2StudioModel(LoadedModel):

@@ -36,7 +36,7 @@ def _hemispheres(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 class Perturber:
-    """Reads its analyses when it is made, and never changes them. States are (member, input time, channel, *grid)."""
+    """Reads its analyses when it is made, and never changes them. States are (member, slot, channel, *grid)."""
 
     def __init__(
         self, model: LoadedModel, ensemble: Ensemble, store: PreparedStore, start: np.datetime64, seed: int
@@ -68,7 +68,7 @@ class Perturber:
         for number, vector in enumerate(vectors):
             rng = vector.rng(self.seed, self.start)
             for channel in channels:
-                fields[number, :, channel] = noise.draw([rng])[0]
+                fields[number, len(spec.model.memory_days) :, channel] = noise.draw([rng])[0]
         return self.rescaled(fields)
 
     def _bred(self, vectors: Sequence[Member]) -> Tensor:
@@ -80,7 +80,8 @@ class Perturber:
             analysis = self._analyses[cycle]
             # The first state is the control run, which serves every vector.
             states = torch.cat([analysis[None], self._clipped(analysis + perturbations, clock)])
-            states = advanced(states, self.model.call(states, np.full(len(states), clock)))
+            predicted = self.model.call(states, np.full(len(states), clock))
+            states = advanced(states, predicted, self.model.spec.memory_steps)
             perturbations = self.rescaled(states[1:] - states[:1])
         return perturbations
 
@@ -88,7 +89,8 @@ class Perturber:
         """Each channel gets its amplitude poleward of 20 S and of 20 N, with a linear blend of factors between."""
         cap_means, blend = _hemispheres(self.model.spec.grid, self.model.device)
         by_cell = perturbations.flatten(3)
-        sizes = (by_cell.square().mean(dim=1) @ cap_means).sqrt()  # (vector, channel, cap)
+        latest = by_cell[:, len(self.model.spec.model.memory_days) :]
+        sizes = (latest.square().mean(dim=1) @ cap_means).sqrt()  # (vector, channel, cap)
         factors = (self._amplitudes / sizes).masked_fill(~(sizes > 0), 0.0) @ blend  # (vector, channel, cell)
         return (by_cell * factors[:, None]).view_as(perturbations)
 
@@ -99,5 +101,6 @@ class Perturber:
             if variables.describe(channel.variable).non_negative:
                 centre, scale = self.model.encoding.centre_and_scale(channel, clock + hours(spec.input_hours))
                 encoded_zero = self.model.tensor(-centre / scale)
-                states[:, :, number] = torch.maximum(states[:, :, number], encoded_zero)
+                latest = states[:, len(spec.model.memory_days) :, number]
+                latest.copy_(torch.maximum(latest, encoded_zero))
         return states

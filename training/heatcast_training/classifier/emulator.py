@@ -15,7 +15,7 @@ from heatcast.data.prepared.splits import Splits
 from heatcast.data.prepared.store import Moments, PreparedStore, shared_store
 from heatcast.errors import UserError
 from heatcast.runtime.stages import Stage
-from heatcast.sphere.noise import SphericalNoise
+from heatcast.sphere.noise import RegionalNoise, SphericalNoise, noise_on
 from heatcast.times import DAY, hours
 from heatcast_training.classifier.config import EmulatorConfig
 from heatcast_training.device import compute_device, to_device
@@ -30,15 +30,21 @@ from heatcast_training.trainer import Session, Trainer
 RUNS_AT_ONCE = 16
 
 
+def _sum_and_area(fields: Array, areas: Array) -> tuple[float, float]:
+    """Over the cells that have a value."""
+    return np.tensordot(np.nan_to_num(fields), areas).sum(), np.tensordot(np.isfinite(fields), areas).sum()
+
+
 def _moments(store: PreparedStore, name: str, climate: Climate) -> Moments:
     areas, times = store.grid.areas() / store.grid.areas().sum(), store.times[store.in_split("train")]
-    sums = np.zeros(4)  # of the mean, the square and the squared change, and the count of changes
+    sums = np.zeros((3, 2))  # of the values, their squares and their squared changes
     for at, values in store.blocks(name, times):
         changes = np.diff(values, axis=0)[np.diff(at) == DAY]
-        fields = values, values.astype(np.float64) ** 2, changes**2
-        sums += [*(np.tensordot(field, areas).sum() for field in fields), len(changes)]
-    mean, square = sums[:2] / len(times)
-    variances = square - mean**2, np.sum(climate.typical_std() ** 2 * areas), sums[2] / max(sums[3], 1)
+        for total, field in zip(sums, (values, values.astype(np.float64) ** 2, changes**2), strict=True):
+            total += _sum_and_area(field, areas)
+    mean, square, squared_change = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], 1)
+    squared_anomaly = np.divide(*_sum_and_area(climate.typical_std() ** 2, areas))
+    variances = square - mean**2, squared_anomaly, squared_change
     std, anomaly_std, change_std = (
         float(np.sqrt(variance)) if variance > 0 else 1.0 for variance in variances
     )
@@ -95,8 +101,8 @@ class Emulator:
         return Predictor(self.saved.network(), self.saved.encoding).to(compute_device())
 
     @cached_property
-    def _noises(self) -> list[SphericalNoise]:
-        return [SphericalNoise(self.saved.spec.grid, km) for km in self.saved.spec.model.noise_km]
+    def _noises(self) -> list[SphericalNoise | RegionalNoise]:
+        return [noise_on(self.saved.spec.grid, km) for km in self.saved.spec.model.noise_km]
 
     def can_start(self, starts: Array, allowed: Array) -> Array:
         """Whether each start's inputs all lie at allowed positions of the store."""
@@ -108,8 +114,7 @@ class Emulator:
         spec, encoding, device = self.saved.spec, self.saved.encoding, compute_device()
         store, clocks = shared_store(self.store_uri), starts
         at = np.searchsorted(store.times, starts[:, None] + hours(spec.input_hours))
-        distinct, repeats = np.unique(at, return_inverse=True)
-        state = to_device(encoding.encode(spec.inputs, store, distinct)[repeats.reshape(at.shape)], device)
+        state = to_device(encoding.states(store, at), device)
         while True:
             forcings = encoding.forcings(clocks[:, None] + hours(spec.forcing_hours))
             noise = [
@@ -128,7 +133,8 @@ class Emulator:
                     * np.float32(spec.moments[channel.variable].anomaly_std)
                     for number, channel in enumerate(spec.outputs)
                 }
-            state, clocks = advanced(state, predicted), clocks + hours(spec.output_hours[-1])
+            state = advanced(state, predicted, spec.memory_steps)
+            clocks = clocks + hours(spec.output_hours[-1])
 
     def regional_means(self, starts: Array, days: int, weights: Array, members: int, seed: int) -> Array:
         """(start, member, day, region): the mean t2m anomalies of an ensemble, from the day after each start."""

@@ -62,7 +62,8 @@ class NoisyUNet(nn.Module):
 
     The last `noise_channels` inputs are noise, which every block reads again. `widths` gives the filters at each
     level, finest first. The coarsest has `blocks` blocks, and the others one on the way down and one on the way up.
-    Each cell learns `cell_features` numbers of its own.
+    Each cell learns `cell_features` numbers of its own. `linear_path` adds a weighted sum of each cell's inputs to
+    its outputs, so that a fading anomaly need not pass through the narrow first level.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class NoisyUNet(nn.Module):
         widths: Sequence[int] = (32, 64),
         blocks: int = 2,
         cell_features: int = 8,
+        linear_path: bool = False,
     ) -> None:
         super().__init__()
         if not widths or min(widths) < 2 or any(width % 2 for width in widths):
@@ -97,6 +99,7 @@ class NoisyUNet(nn.Module):
         )
         self.decoder = nn.ModuleList(level(width) for width in widths[:-1])
         self.output = _zeroed(nn.Conv2d(widths[0], out_channels, 1))
+        self.output_from_inputs = _zeroed(nn.Conv2d(in_channels, out_channels, 1)) if linear_path else None
 
     def forward(self, fields: Tensor) -> Tensor:
         inputs = patches.split(fields, self.patch_count)
@@ -118,4 +121,7 @@ class NoisyUNet(nn.Module):
         for number, (skipped, noise) in reversed(list(enumerate(skips))):
             height, width = skipped.shape[2:]
             state = self.decoder[number](skipped + self.up[number](state)[:, :, :height, :width], noise)
-        return patches.merge(self.output(state), self.patch_count, self.grid_shape)
+        outputs = self.output(state)
+        if self.output_from_inputs is not None:
+            outputs = outputs + self.output_from_inputs(inputs)
+        return patches.merge(outputs, self.patch_count, self.grid_shape)

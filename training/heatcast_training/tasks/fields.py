@@ -19,6 +19,7 @@ from heatcast_training.feeding import cached_chunks, network_calls, window_hours
 from heatcast_training.predictor import Predictor, advanced
 from heatcast_training.spatial import RowSplit
 from heatcast_training.tasks import Batch
+from heatcast_training.tasks.recall import Recall
 
 __all__ = ["FieldTask", "channel_weights", "window_hours"]
 
@@ -60,9 +61,12 @@ class FieldTask:
             )
         scales_km = (self.spec.model.noise_km or [_NOISE_LENGTH_SCALE_KM]) if loss.name == "crps" else []
         self._noises = {km: noise_on(store.grid, km) for km in set(scales_km)}
+        self._recall = Recall(store, encoding, self._inputs.take) if self.spec.model.memory_days else None
 
     def epoch(self, rng: np.random.Generator) -> Array:
-        return np.asarray(self._train[shuffled(self._train, self.store.chunk_steps, self._capacity, rng)])
+        reach = max(0, len(self.spec.memory_hours) - self.spec.model.input_times)
+        spans = np.column_stack([self._train[:, 0] - reach, self._train[:, -1]])
+        return np.asarray(self._train[shuffled(spans, self.store.chunk_steps, self._capacity, rng)])
 
     def validation(self) -> Array:
         return self.store.windows("validation", self._hours)
@@ -87,6 +91,8 @@ class FieldTask:
             "target": self._outputs.take(samples[:, given:]),
             "forcings": self.encoding.forcings(self.store.times[samples[:, forced]]),
         }
+        if self._recall:
+            batch["state"], batch["target"] = self._recall(samples, batch["state"], batch["target"], seed)
         if self.spec.has_gaps:
             batch["is_known"] = np.isfinite(batch["target"])
             batch |= {name: np.nan_to_num(batch[name], copy=False) for name in ("state", "target")}
@@ -141,7 +147,9 @@ class _Objective(nn.Module):
         state, forcings, target = batch["state"], batch["forcings"], batch["target"]
         noise_by_call: Sequence[Tensor | None] = [None] * forcings.shape[1]
         if "noise" in batch:
-            state = (state[:, None] + batch["noise"][:, :, None]).flatten(0, 1)
+            state = state[:, None].repeat_interleave(self.loss.members, dim=1)
+            state[:, :, len(self.predictor.spec.model.memory_days) :] += batch["noise"][:, :, None]
+            state = state.flatten(0, 1)
         elif "read_noise" in batch:
             state = state.repeat_interleave(self.loss.members, dim=0)
             noise_by_call = batch["read_noise"].flatten(0, 1).unbind(1)
@@ -149,7 +157,7 @@ class _Objective(nn.Module):
             forcings = forcings.repeat_interleave(self.loss.members, dim=0)
         predictions: list[Tensor] = []
         for call, noise in enumerate(noise_by_call):
-            state = advanced(state, predictions[-1]) if call else state
+            state = advanced(state, predictions[-1], self.predictor.spec.memory_steps) if call else state
             predictions.append(self.predictor(state, forcings[:, call], noise))
         predicted = torch.cat(predictions, dim=1)
         if self.loss.name == "crps":
@@ -161,4 +169,14 @@ class _Objective(nn.Module):
             pointwise = losses.squared_error(predicted, target)
         if "is_known" in batch:
             pointwise = pointwise * batch["is_known"]
+        if self.loss.lead_decay:
+            by_lead = torch.arange(1, target.shape[1] + 1, device=target.device) ** -self.loss.lead_decay
+            pointwise = pointwise * (by_lead / by_lead.mean()).reshape(-1, *[1] * self.weights.ndim)
+        by_sample = self._mean(pointwise)
+        if self.loss.coherence and len(predicted) > len(target) and target.shape[1] > 1:
+            in_time = losses.crps_in_time(by_member, target, batch.get("is_known"), self.loss.fairness)
+            by_sample = by_sample + self.loss.coherence * sum(map(self._mean, in_time))
+        return by_sample
+
+    def _mean(self, pointwise: Tensor) -> Tensor:
         return (pointwise * self.weights).flatten(1).mean(dim=1)

@@ -161,7 +161,9 @@ def _rollouts(stage: str, forecasting: Forecasting, roster: Roster, starts: int,
     ):  # each pair shares a vector, and each block breeds against a control of its own
         calls += config.perturbation.cycles * (1 / 2 + 1 / block)
     blocks = starts * len(roster) // block
-    history = len(layout.input_hours) + (config.perturbation.cycles if roster.method == "bred" else 0)
+    history = max(len(layout.input_hours), len(layout.memory_hours)) + (
+        config.perturbation.cycles if roster.method == "bred" else 0
+    )
     state_bytes = 4 * history * len(layout.inputs) * math.prod(layout.grid.shape)
     return ResourceNeeds(
         stage,

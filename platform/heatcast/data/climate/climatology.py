@@ -263,19 +263,19 @@ def with_variance_floor(climate: Climate, mean_variance: float) -> Climate:
 def fit_climate(read: Reader, times: Array, harmonics: int) -> Climate:
     """The mean and the spread of a whole grid."""
     climate = fit_harmonics(read, times, harmonics)
-    return with_variance_floor(climate, float(np.mean(climate.typical_variance)))
+    return with_variance_floor(climate, float(np.nanmean(climate.typical_variance)))
 
 
 def _mean_penalty(harmonics: int) -> Array:
     return _penalty(harmonics, 0.05, 1.0)
 
 
-def out_of_sample_widening(times: Array, harmonics: int) -> float:
+def out_of_sample_widening(times: Array, harmonics: int, memory_days: float = _WEATHER_MEMORY_DAYS) -> float:
     """The fitted mean absorbs some of its own record's weather, and carries it as error into other years."""
     basis = _basis(year_fraction(np.unique(times.astype("datetime64[D]"))), harmonics)
     gram = basis.T @ basis
     fitted = np.trace(np.linalg.solve(gram + _mean_penalty(harmonics), gram))
-    share = min(fitted * _WEATHER_MEMORY_DAYS / len(basis), 0.5)
+    share = min(fitted * memory_days / len(basis), 0.5)
     return float(np.sqrt((1 + share) / (1 - share)))
 
 

@@ -13,6 +13,7 @@ from heatcast.arrays import Array
 from heatcast.config import Config, added, check_format, chosen
 from heatcast.data.canonical.derived import Derivation, derivation
 from heatcast.data.climate.climatology import Climate, out_of_sample_widening
+from heatcast.data.climate.drift import DriftPatterns, drift_phases, drift_size
 from heatcast.data.earlier_releases import read_format_1
 from heatcast.data.prepared.recipe import DataConfig
 from heatcast.data.prepared.samples import window_index
@@ -24,7 +25,7 @@ from heatcast.runtime.relocation import lasting_fingerprint
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import damaged
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.sphere.remap import Grid
+from heatcast.sphere.remap import Grid, remapper
 from heatcast.sphere.tiles import as_slice
 from heatcast.times import hours, positions
 
@@ -32,6 +33,7 @@ PREPARED_FORMAT = 2
 Side = Literal["model", "source"]
 
 _MOST_BLOCK_STEPS = 512
+_DRIFTED = "#drifted"  # ends the URI of a store that is read with a drift
 
 
 def block_bytes() -> int:
@@ -73,6 +75,7 @@ class PreparedStore:
 
     def __init__(self, uri: str, spec: StoreSpec | None = None) -> None:
         """`spec` is for `prepare`, which reads the store before it is complete."""
+        self.is_drifted, uri = uri.endswith(_DRIFTED), uri.removesuffix(_DRIFTED)
         self.uri = uri
         self._group = zarr.open_group(storage.zarr_store(uri), mode="r", use_consolidated=False)
         if spec is None:
@@ -90,6 +93,7 @@ class PreparedStore:
         self.climate_folder = spec.climate_uri or f"{uri.rsplit('/', 1)[0]}/climate"
         self._arrays: dict[str, zarr.Array[Any]] = {}
         self._shards: dict[Side, Shards] = {}
+        self._drift_patterns: dict[Side, Array] = {}
         self._climates: dict[tuple[str, Side, range | None], Climate] = {}  # they hold no field
 
     def _side(self, side: Side) -> Side:
@@ -141,10 +145,31 @@ class PreparedStore:
     @cached_property
     def validation_narrowing(self) -> float:
         """The size of the validation period's anomalies over a new year's. It is under 1 if the climate saw it."""
-        in_climatology = self.in_split("climatology")
-        if not in_climatology[self.in_split("validation")].all():
+        if self.is_drifted or not self.climate_saw_validation:
             return 1.0
-        return 1 / out_of_sample_widening(self.times[in_climatology], self.recipe.harmonics)
+        return 1 / out_of_sample_widening(self.times[self.in_split("climatology")], self.recipe.harmonics)
+
+    @property
+    def climate_saw_validation(self) -> bool:
+        return bool(self.in_split("climatology")[self.in_split("validation")].all())
+
+    @property
+    def drifted_uri(self) -> str:
+        """Opens this store with a drift added to its fields, so that the climate's own days look like a new year's."""
+        return self.uri + _DRIFTED
+
+    @cached_property
+    def drift_size(self) -> float:
+        return drift_size(self.times[self.in_split("climatology")], self.recipe.harmonics)
+
+    def _drift(self, names: Sequence[str], at: Array, side: Side, rows: range | None) -> Array:
+        """(time, name, *tile). It is the same in every process, on both grids and for every variable."""
+        if (side := self._side(side)) not in self._drift_patterns:
+            patterns = DriftPatterns(self.source_grid).draw(np.random.default_rng(0))
+            self._drift_patterns[side] = remapper(self.source_grid, self.grid_of(side))(patterns)
+        patterns = self._drift_patterns[side][:, as_slice(rows) if rows else slice(None)]
+        sizes = self.drift_size * np.stack([self.climate(name, side, rows).typical_std() for name in names])
+        return np.asarray(np.tensordot(drift_phases(self.times[at]), patterns, axes=1)[:, None] * sizes)
 
     def windows(self, split: str, offsets_hours: list[int]) -> Array:
         """Positions (window, offset) of each unbroken run of usable times inside a split."""
@@ -161,10 +186,14 @@ class PreparedStore:
         at = np.arange(len(self.times))[index]
         try:
             if self.spec.format == 1:
-                return read_format_1([self._array(name, side) for name in names], at, rows, self.usable)
-            return self.shards(side).read(names, at, rows)
+                fields = read_format_1([self._array(name, side) for name in names], at, rows, self.usable)
+            else:
+                fields = self.shards(side).read(names, at, rows)
         except (FileNotFoundError, RuntimeError, ValueError) as error:
             raise damaged(self.uri, f"{', '.join(names[:3])}: {error}") from error
+        if self.is_drifted:
+            fields += self._drift(names, at, side, rows)
+        return fields
 
     def at(self, name: str, times: Array, side: Side = "model", rows: range | None = None) -> Array:
         """(time, *grid), and NaN at times that the store lacks. A daily statistic is made as it is read."""
