@@ -2,6 +2,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 
 from builders import ensemble_for, job_for, settings, trained
@@ -11,7 +12,8 @@ from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_training.saved import SavedModel
 
 
-def test_the_example_in_the_docs_trains_fine_tunes_and_forecasts(source, tmp_path, monkeypatch):
+@pytest.mark.parametrize("region", [None, {"south": 20, "north": 70, "west": -30, "east": 30}])
+def test_the_example_in_the_docs_trains_fine_tunes_and_forecasts(region, source, tmp_path, monkeypatch):
     blocks = dict(
         re.findall(
             r"```(\w+)\n(.*?)```", (Path(__file__).parents[2] / "docs/own-model.md").read_text(), re.DOTALL
@@ -28,7 +30,7 @@ def test_the_example_in_the_docs_trains_fine_tunes_and_forecasts(source, tmp_pat
     monkeypatch.syspath_prepend(tmp_path)
 
     experiment, store_uri, ensemble = ensemble_for(
-        settings(source, model=yaml.safe_load(blocks["yaml"])["model"])
+        settings(source, data={"region": region}, model=yaml.safe_load(blocks["yaml"])["model"])
     )
     child = SavedModel(trained(job_for(experiment, store_uri, parent=ensemble.checkpoints[0])).uri)
     assert (type(child.network()).__name__, len(child.spec.lineage)) == (target.split(":")[1], 2)

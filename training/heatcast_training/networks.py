@@ -11,6 +11,7 @@ from torch import nn
 
 from heatcast.errors import UserError, suggestion
 from heatcast.sphere.cube import CubedSphere
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast_training.models import DLWP, SFNO, HeatNet
 from heatcast_training.models.noisy_unet import NoisyUNet
 from heatcast_training.models.nvidia_dlwp import NvidiaDLWP
@@ -28,6 +29,7 @@ _BUILT_IN: dict[str, Callable[..., nn.Module]] = {
     "nvidia-dlwp": NvidiaDLWP,
 }
 NEEDED_GRID = {"dlwp": "cube", "heatnet": "cube", "nvidia-dlwp": "cube", "sfno": "source"}
+ALSO_ON_A_REGION = ("heatnet",)
 
 
 def _factory(name: str) -> Callable[..., nn.Module]:
@@ -51,7 +53,10 @@ def build_network(layout: NetworkLayout, *, more_inputs: int = 0, more_outputs: 
     It also gets those of `grid`, `face_size` and `noise_channels` that it takes.
     """
     name, on_cube = layout.model.name, isinstance(layout.grid, CubedSphere)
-    if NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
+    fits_region = (
+        name in ALSO_ON_A_REGION and isinstance(layout.grid, LatLonGrid) and not layout.grid.is_global
+    )
+    if not fits_region and NEEDED_GRID.get(name) not in (None, "cube" if on_cube else "source"):
         raise UserError(
             f"The model '{name}' cannot run on a {layout.grid}. Set data.grid to '{NEEDED_GRID[name]}'."
         )

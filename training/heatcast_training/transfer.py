@@ -16,14 +16,25 @@ from heatcast_training.saved import SavedModel
 from heatcast_training.spec import ModelSpec, NetworkLayout
 
 
+def _same_grid(parent: NetworkLayout, child: NetworkLayout) -> bool:
+    if isinstance(parent.grid, LatLonGrid) and isinstance(child.grid, LatLonGrid):
+        return parent.grid.matches(child.grid)
+    return parent.grid == child.grid
+
+
+def _moves_to_a_region(parent: NetworkLayout, child: NetworkLayout) -> bool:
+    """Convolutions serve on any grid of rows and columns, though a cell may then stand for another distance."""
+    if not (isinstance(parent.grid, LatLonGrid) and isinstance(child.grid, LatLonGrid)):
+        return False
+    return not child.grid.is_global and not _same_grid(parent, child)
+
+
 def check_parent(parent: NetworkLayout, child: NetworkLayout) -> None:
     """The child may order its channels differently and may add some, but needs all of the parent's."""
-    same_grid = parent.grid == child.grid or (
-        isinstance(parent.grid, LatLonGrid)
-        and isinstance(child.grid, LatLonGrid)
-        and parent.grid.matches(child.grid)
-    )
-    if not same_grid or parent.step_hours != child.step_hours:
+    if (
+        not (_same_grid(parent, child) or _moves_to_a_region(parent, child))
+        or parent.step_hours != child.step_hours
+    ):
         raise UserError(
             f"The parent runs on a {parent.grid} every {parent.step_hours} hours, but the data is on a "
             f"{child.grid} every {child.step_hours} hours. Set data.grid, face_size and step_hours to the parent's."
@@ -40,9 +51,9 @@ def check_parent(parent: NetworkLayout, child: NetworkLayout) -> None:
 
 
 def inherit(spec: ModelSpec, parent: ModelSpec) -> ModelSpec:
-    """Normalisation stays the parent's; only a new variable takes the new data's."""
+    """Normalisation stays the parent's; only a new variable, or another region, takes the new data's."""
     check_parent(parent, spec)
-    moments = spec.moments | parent.moments
+    moments = spec.moments if _moves_to_a_region(parent, spec) else spec.moments | parent.moments
     if parent.published:  # it came with means and deviations alone
         moments = {
             name: inherited.model_copy(update={"mean": moments[name].mean, "std": moments[name].std})
@@ -86,7 +97,10 @@ def _channel_axes(layout: NetworkLayout) -> dict[tuple[str, int], str]:
 def load_parent(
     network: nn.Module, child: NetworkLayout, weights: Mapping[str, Tensor], parent: NetworkLayout
 ) -> None:
-    """New inputs start with zero weight, so the child first predicts exactly what the parent did."""
+    """New inputs start with zero weight, so the child first predicts exactly what the parent did.
+
+    What the parent has learnt of each cell does not move to another region with it.
+    """
     state = network.state_dict()
     if set(state) != set(weights):
         raise UserError(
@@ -100,6 +114,12 @@ def load_parent(
     channel_axes = {} if is_same else _channel_axes(child)
     for name, fresh in state.items():
         moved = weights[name]
+        if (
+            _moves_to_a_region(parent, child)
+            and fresh.shape[-2:] == child.grid.shape
+            and moved.shape[-2:] == parent.grid.shape
+        ):
+            continue
         for axis in range(moved.ndim):
             side, shape = channel_axes.get((name, axis)), list(moved.shape)
             if side and shape[axis] == len(places[side]):

@@ -1,4 +1,4 @@
-"""What the classifier sees: Fourier transforms of anomalies poleward of a latitude."""
+"""What the classifier sees: Fourier transforms of anomalies poleward of a latitude, or of a whole region."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,7 @@ from heatcast.arrays import Array
 from heatcast.data.climate.climatology import Climate, fit_climate
 from heatcast.data.prepared.splits import Splits, within
 from heatcast.data.prepared.store import PreparedStore, shared_store
-from heatcast.heat.events import EventConfig
+from heatcast.heat.events import EventConfig, region_means
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.tensors import save_arrays
@@ -42,10 +42,12 @@ def spectra_of_anomalies(
     grid: LatLonGrid,
     config: ClassifierConfig,
 ) -> Array:
-    rows = np.copysign(1, config.latitude_edge) * np.array(grid.latitude) >= abs(config.latitude_edge)
+    is_poleward = np.copysign(1, config.latitude_edge) * np.array(grid.latitude) >= abs(config.latitude_edge)
+    rows = is_poleward | (not grid.is_global)
     channels = []
     for name in config.variables:
-        scaled = anomalies[name][:, rows] / np.sqrt(np.mean(climates[name].typical_std()[rows] ** 2))
+        size = np.sqrt(np.nanmean(climates[name].typical_std()[rows] ** 2))
+        scaled = np.nan_to_num(anomalies[name][:, rows] / size, copy=False)  # a gap counts as normal
         waves = _lowest_waves(_lowest_waves(scaled, config.spectrum_size, 2), config.spectrum_size, 1)
         channels += [waves.real, waves.imag]
     return np.stack(channels, axis=1).astype(np.float32)
@@ -53,7 +55,9 @@ def spectra_of_anomalies(
 
 def region_weights(store: PreparedStore, event: EventConfig) -> Array:
     """(cell, region)."""
-    return event.weights(store.source_grid, store.static("lsm") if "lsm" in store.recipe.static else None)
+    land = store.static("lsm") if "lsm" in store.recipe.static else None
+    domain = np.isfinite(store.climate("t2m").typical_std()) if store.recipe.has_gaps else None
+    return event.weights(store.source_grid, land, domain)
 
 
 def fold_features(
@@ -85,7 +89,7 @@ def fold_features(
             climate.save(f"{stage.uri}/climate/{name}.safetensors")
         weights = region_weights(store, event)
         series = [
-            (values - climates["t2m"].mean(at)).reshape(len(at), -1) @ weights
+            region_means(values - climates["t2m"].mean(at), weights)
             for at, values in store.blocks("t2m", store.times)
         ]
         needed = np.isin(

@@ -51,7 +51,8 @@ class Labelling:
     event: EventConfig
 
     def _starts(self, split: str, delay_days: int) -> Array:
-        allowed = self.usable & within(self.splits.periods(split), self.days)
+        is_known = self.usable & np.isfinite(self.anomalies).all(axis=1)
+        allowed = is_known & within(self.splits.periods(split), self.days)
         starts = window_index(self.days, allowed, 24, [0, 24 * (delay_days + self.event.duration_days - 1)])[
             :, 0
         ]

@@ -16,7 +16,7 @@ from heatcast.config import Config, check_format
 from heatcast.data.climate.climatology import Climate
 from heatcast.data.prepared.splits import Splits, within
 from heatcast.errors import UserError
-from heatcast.heat.events import EventConfig
+from heatcast.heat.events import EventConfig, region_means
 from heatcast.runtime import storage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.tensors import load_arrays
@@ -127,9 +127,7 @@ class SavedClassifier:
         if not self.spec.settings.from_logistic:
             return np.zeros((len(times), len(self.spec.event.regions)))
         anomalies = fields["t2m"] - Climate.load(f"{self.uri}/fold{fold}/t2m.safetensors").mean(times)
-        return np.asarray(
-            anomalies.reshape(len(times), -1) @ load_arrays(f"{self.uri}/regions.safetensors")["weights"]
-        )
+        return region_means(anomalies, load_arrays(f"{self.uri}/regions.safetensors")["weights"])
 
     def predict(self, fields: Mapping[str, Array], times: Array, delay_days: int) -> Array:
         """Probabilities (time, region) from daily means. A time that one fold was tested on is left to that fold."""

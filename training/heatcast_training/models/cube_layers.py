@@ -7,7 +7,7 @@ out, which equals mirroring it around every convolution.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch.nn import functional
 
 from heatcast.arrays import Array
 from heatcast.sphere.cube import NORTH, halo_index
+from heatcast_training.models.plane_layers import Plane
 
 
 class Stitching(NamedTuple):
@@ -55,8 +56,11 @@ class Faces(NamedTuple):
         return self.apply(lambda part: functional.interpolate(part, scale_factor=factor))
 
 
-def join(*states: Faces) -> Faces:
-    return Faces(*(torch.cat(parts, dim=1) for parts in zip(*states, strict=True)))
+State = TypeVar("State", Faces, Plane)
+
+
+def join(*states: State) -> State:
+    return type(states[0])(*(torch.cat(parts, dim=1) for parts in zip(*states, strict=True)))
 
 
 @cache
