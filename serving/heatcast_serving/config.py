@@ -17,12 +17,12 @@ def _listed(value: Any) -> Any:
 
 
 def _count_or_listed(value: Any) -> Any:
-    return value if isinstance(value, int) else _listed(value)
+    return value if isinstance(value, int) or (isinstance(value, str) and value == "auto") else _listed(value)
 
 
 Values = Annotated[tuple[Kelvin, ...], BeforeValidator(_listed)]  # a bare number is in the variable's units
 Part = Literal["bias", "slope", "spread"]
-Diagnostic = Literal["spectra", "design", "lagged", "free_run"]
+Diagnostic = Literal["spectra", "design", "lagged", "free_run", "tails"]
 
 
 class PerturbationConfig(Config):
@@ -36,7 +36,9 @@ class ForecastConfig(Config):
     days: int = Field(7, gt=0, le=3660)
     every_hours: PositiveInt | Auto = "auto"  # the model's step
     # So many, spread over the test period, or these very times.
-    starts: Annotated[PositiveInt | tuple[Time, ...], BeforeValidator(_count_or_listed)] = 24
+    starts: Annotated[PositiveInt | tuple[Time, ...] | Auto, BeforeValidator(_count_or_listed)] = 24
+    # A count of starts is spread over these months alone. `hottest` is the three that run hottest.
+    months: Literal["hottest"] | tuple[Annotated[int, Field(ge=1, le=12)], ...] = added(())
     vectors: int = Field(2, gt=0, le=100_000)  # for each checkpoint; each gives two members, or one if lagged
     perturbation: PerturbationConfig = PerturbationConfig()
     seed: NonNegativeInt = 0
@@ -64,7 +66,7 @@ class CalibrationConfig(Config):
     enabled: bool = True
     corrects: Annotated[tuple[Part, ...], BeforeValidator(_listed)] = ("bias", "slope", "spread")
     amplitudes: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_listed)] = ()  # to choose from, by CRPS
-    starts: PositiveInt = 24
+    starts: PositiveInt | Auto = 24
     vectors: PositiveInt = 4  # at most, for each checkpoint
     chances: bool = added(True)  # also fit the chances of the heat products
 

@@ -14,7 +14,6 @@ model:
 event:
   duration_days: 14
   level: 0.05
-  months: [6, 7, 8]
 classifier:
   protocol: stacked
   delays_days: [0, 1, 5, 10, 15]

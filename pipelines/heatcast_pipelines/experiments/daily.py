@@ -22,4 +22,6 @@ def overruled(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     if isinstance(old_model, Mapping) and isinstance(new_model, Mapping):
         name = old_model.get("name")
         settings = settings if new_model.get("name", name) == name else {}
+    if isinstance(training := changes.get("training"), Mapping) and "batch_size" in training:
+        changes = {**changes, "training": {**training, "batch_cells": None}}  # which would enlarge it
     return {**values, SECTION: _without(settings, changes)}

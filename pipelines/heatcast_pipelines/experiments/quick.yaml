@@ -3,6 +3,10 @@ data:
   variables: [t2m, z500, z1000, tau300_700]
   skip_absent: true
   grid: auto
+  test_years: auto
+  validation_years: auto
+  climate_years: 30
+  long_climate_harmonics: 6
 model:
   name: noisy-unet
   transform: anomaly
@@ -38,10 +42,33 @@ training:
   max_gradient_norm: 1
 forecast:
   days: 7
-  starts: 24
+  starts: auto
   fit_disk: true
   vectors: 8
   batch_size: 8
   perturbation: {method: learned}
 calibration:
-  starts: 48
+  starts: auto
+on_daily_data:
+  # A whole week a call, with a memory of the last two months.
+  model:
+    options: {widths: [16, 32, 48], blocks: 1, linear_path: true}
+    output_times: 7
+    memory_days: [5, 15, 60]
+    noise_km: [500, 500, 1000, 1000, 1000, 1000, 2000, 2000]
+    noise_cells: [0.7, 2, 2, 4, 4, 4, 10, 10]
+    forcings: [insolation, normal, spread]
+  training:
+    loss:
+      calls: 1
+      lead_decay: 0.5
+      coherence: 0.3
+      phases: [{share: 0.4, single: true}]
+    budget_cells: 2e7
+    max_passes: 12
+    validation_samples: 64
+    batch_size: 2
+    batch_cells: 16000
+    learning_rate: 3e-3
+    weight_decay: 0.4
+    keep: last

@@ -3,11 +3,14 @@
 import numpy as np
 
 from heatcast.config import chosen
-from heatcast.data.prepared.splits import automatic_splits, describe
+from heatcast.data.prepared.splits import describe
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
+from heatcast.sphere.regions import GLOBAL, Region
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import data as planned_data
+from heatcast_pipelines.planning.hot_season import hottest_months
+from heatcast_pipelines.planning.periods import with_periods
 from heatcast_training.classifier.fit import check_parent
 from heatcast_training.classifier.folds import Labelling, year_folds
 from heatcast_training.classifier.saved import ClassifierSpec
@@ -33,6 +36,23 @@ def classifier_spec(experiment: Experiment, analysis: Analysis) -> ClassifierSpe
     )
 
 
+def _fitted_to_region(experiment: Experiment, analysis: Analysis, notes: list[str]) -> Experiment:
+    """On a regional record, the event is by default one of its whole domain, in its hottest months."""
+    if analysis.grid.is_global:
+        return experiment
+    given = experiment.event.model_fields_set
+    if "regions" not in given:
+        experiment = experiment.with_("event", regions=(Region(name=GLOBAL),))
+    if "months" not in given:
+        experiment = experiment.with_("event", months=hottest_months(analysis))
+    event = experiment.event
+    notes.append(
+        f"Events: in {', '.join(region.name for region in event.regions)}, "
+        f"beginning in months {', '.join(map(str, event.months))}"
+    )
+    return experiment.with_("data", has_gaps=True)
+
+
 def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[str]) -> Experiment:
     """With the variables that the source holds, and with its periods chosen."""
     data, settings = experiment.data, experiment.classifier
@@ -50,16 +70,11 @@ def _fitted_to_source(experiment: Experiment, analysis: Analysis, notes: list[st
         variables = planned_data.present_variables(more, analysis, notes)
     if "z500" not in variables and "z500" in settings.variables:
         experiment = experiment.with_("classifier", protocol="temperature")
-    splits = data.splits
-    if splits == "auto":
-        days = experiment.event.duration_days + max(settings.delays_days)
-        splits = automatic_splits(
-            analysis.times, days, test_seasons=data.test_years, validation_seasons=data.validation_years
-        )
-    planned_data.check_splits(splits, analysis)
+    data = with_periods(data, analysis.times, experiment.event.duration_days + max(settings.delays_days))
+    planned_data.check_splits(chosen(data.splits), analysis)
     static = planned_data.present_static(data, analysis)
-    return experiment.with_(
-        "data", variables=variables, static=static, targets=(), grid="source", splits=splits
+    return experiment.model_copy(update={"data": data}).with_(
+        "data", variables=variables, static=static, targets=(), grid="source"
     )
 
 
@@ -94,7 +109,7 @@ def plan_round(
     """Returns the experiment with every automatic setting chosen, or refuses it."""
     if not analysis.is_daily:
         raise UserError("The classifier works on daily means. Set data.daily_mean to true.")
-    planned_data.require_global(analysis, "the classifier")
+    experiment = _fitted_to_region(experiment, analysis, notes)
     experiment = _fitted_to_source(experiment, analysis, notes)
     spec, event = classifier_spec(experiment, analysis), experiment.event
     network = spec.network()

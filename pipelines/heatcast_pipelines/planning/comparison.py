@@ -9,13 +9,12 @@ from heatcast.arrays import Array
 from heatcast.config import chosen
 from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
-from heatcast.times import spread_evenly
 from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.data import calendar_for
 from heatcast_pipelines.planning.inference import InferencePlan, Opened, open_for, plan_inference
 from heatcast_pipelines.running.registry import Registered
-from heatcast_serving.engine.starts import starts_in
+from heatcast_serving.engine.starts import spread_starts, starts_in
 from heatcast_training.saved import SavedModel
 
 
@@ -97,8 +96,8 @@ def plan_comparison(
     )
     second = reduce(np.intersect1d, others)
     common, wanted = np.intersect1d(first, second), experiment.forecast.starts
-    if isinstance(wanted, int):
-        starts = spread_evenly(common, wanted)
+    if isinstance(wanted, int | str):
+        starts = spread_starts(common, wanted, "test", models[-1].layout)
     else:
         starts = np.intersect1d(common, np.array(wanted, dtype=common.dtype))
     experiment = experiment.with_("forecast", starts=tuple(starts.astype("datetime64[s]").tolist()))

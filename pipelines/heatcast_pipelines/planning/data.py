@@ -41,7 +41,7 @@ def require_global(analysis: Analysis, model_name: str) -> None:
     if not analysis.grid.is_global:
         raise UserError(
             f"The source is on a {analysis.grid}, but '{model_name}' needs the whole globe. "
-            "The network 'noisy-unet', as in the experiment `quick`, runs on any region."
+            "The networks 'noisy-unet', as in the experiment `quick`, and 'heatnet' run on any region."
         )
 
 

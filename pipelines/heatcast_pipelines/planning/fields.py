@@ -6,25 +6,29 @@ import numpy as np
 
 from heatcast.config import chosen
 from heatcast.data.prepared.samples import window_index
-from heatcast.data.prepared.splits import automatic_splits, describe
+from heatcast.data.prepared.splits import describe
 from heatcast.data.preparing.analysis import Analysis
 from heatcast.errors import UserError
 from heatcast.sphere.cube import CubedSphere
 from heatcast.sphere.latlon import EARTH_RADIUS_KM, LatLonGrid
 from heatcast.times import year_fraction
-from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.experiments.loading import merged
+from heatcast_pipelines.experiments.messages import validated
+from heatcast_pipelines.experiments.schema import Experiment, OnDailyData
 from heatcast_pipelines.planning import data as planned_data
 from heatcast_pipelines.planning.channels import fitted_channels, with_outputs
 from heatcast_pipelines.planning.data import ordered_union
+from heatcast_pipelines.planning.periods import with_periods
 from heatcast_serving.engine.starts import Calendar
 from heatcast_training import transfer
 from heatcast_training.config import LossConfig, ModelConfig
-from heatcast_training.networks import NEEDED_GRID, check_network, check_splittable
+from heatcast_training.networks import ALSO_ON_A_REGION, NEEDED_GRID, check_network, check_splittable
 from heatcast_training.spec import NetworkLayout
 from heatcast_training.tasks.fields import window_hours
 
 _MOST_INPUT_TIMES = 4
 _MOST_SOURCE_CELLS = 12_000  # 2.5 degrees. A laptop trains on no more
+_FEWEST_STEPS_A_PASS = 100
 _USUAL_LEVELS = 3  # of a U-Net
 _TRAINING_SHARE = 0.4  # of a record short enough for this to matter
 
@@ -41,6 +45,22 @@ def layout_of(experiment: Experiment, analysis: Analysis) -> NetworkLayout:
 
 def calendar_of(experiment: Experiment, analysis: Analysis) -> Calendar:
     return planned_data.calendar_for(analysis, chosen(experiment.data.splits))
+
+
+def _fitted_to_daily_data(
+    experiment: Experiment, step_hours: int, parent: NetworkLayout | None
+) -> Experiment:
+    """With the section `on_daily_data`. A parent that was built without it goes on without it."""
+    changes = experiment.on_daily_data
+    experiment = experiment.model_copy(update={"on_daily_data": OnDailyData()})
+    is_built_without = parent and parent.model.output_times != changes.model.get(
+        "output_times", parent.model.output_times
+    )
+    if step_hours < 24 or is_built_without:
+        return experiment
+    given = experiment.model_dump(include={"model", "training"}, exclude_unset=True)
+    changed = validated(Experiment, merged(given, changes.model_dump()), "In on_daily_data: ")
+    return experiment.model_copy(update={"model": changed.model, "training": changed.training})
 
 
 def _fitted_to_step(experiment: Experiment, step_hours: int) -> Experiment:
@@ -71,9 +91,12 @@ def fitted_to_domain(experiment: Experiment, analysis: Analysis, parent: Network
     if grid.is_global and not experiment.data.has_gaps:
         return experiment
     name = (parent.model if parent else model).name
-    if name in NEEDED_GRID:
+    needed_grid = None if name in ALSO_ON_A_REGION and not grid.is_global else NEEDED_GRID.get(name)
+    if needed_grid:
         planned_data.require_global(analysis, name)
-    if NEEDED_GRID.get(name) == "cube" or experiment.data.grid not in ("auto", "source"):
+    if not grid.is_global and "grid" not in experiment.data.model_fields_set:
+        experiment = experiment.with_("data", grid="auto")
+    if needed_grid == "cube" or experiment.data.grid not in ("auto", "source"):
         raise UserError(
             "A region, or a record with gaps, is learnt on the source's own grid. Set data.grid to auto, "
             "with a network that does not need the cubed sphere."
@@ -132,18 +155,10 @@ def _face_size(
 
 def _with_splits(experiment: Experiment, analysis: Analysis, layout: NetworkLayout) -> Experiment:
     """Automatic periods are each long enough for a training sample and for a forecast."""
-    data = experiment.data
-    if data.splits != "auto":
-        return experiment
     window = window_hours(layout, experiment.training.loss)
     span_hours = max(window[-1], 24 * experiment.forecast.days) - window[0]
-    splits = automatic_splits(
-        analysis.times,
-        math.ceil(span_hours / 24) + 1,
-        test_seasons=data.test_years,
-        validation_seasons=data.validation_years,
-    )
-    return experiment.with_("data", splits=splits)
+    data = with_periods(experiment.data, analysis.times, math.ceil(span_hours / 24) + 1)
+    return experiment.model_copy(update={"data": data})
 
 
 def samples_in(split: str, calendar: Calendar, layout: NetworkLayout, loss: LossConfig) -> int:
@@ -158,7 +173,16 @@ def samples_in(split: str, calendar: Calendar, layout: NetworkLayout, loss: Loss
     return count
 
 
+def _with_batch_size(experiment: Experiment, cells: int, held_samples: int) -> Experiment:
+    """A small grid doubles its batch up to `batch_cells`, while a pass over the record still takes many steps."""
+    size, most_cells = experiment.training.batch_size, experiment.training.batch_cells or 0
+    while 2 * size * cells <= most_cells and held_samples >= 2 * size * _FEWEST_STEPS_A_PASS:
+        size *= 2
+    return experiment.with_("training", batch_size=size, batch_cells=None)
+
+
 def _with_epoch_size(experiment: Experiment, layout: NetworkLayout, held_samples: int) -> Experiment:
+    experiment = _with_batch_size(experiment, math.prod(layout.grid.shape), held_samples)
     training = experiment.training
     if training.samples_per_epoch != "auto":
         return experiment
@@ -198,10 +222,14 @@ def plan_round(
     experiment: Experiment, analysis: Analysis, parent: NetworkLayout | None, notes: list[str]
 ) -> Experiment:
     """Returns the experiment with every automatic setting chosen, or refuses it."""
+    experiment = _fitted_to_daily_data(experiment, analysis.step_hours, parent)
     experiment = _with_noise_if_learnt(_fitted_to_step(experiment, analysis.step_hours))
     experiment = fitted_to_domain(experiment, analysis, parent)
+    noise_km = experiment.model.noise_km
     variables = planned_data.present_variables(experiment.data, analysis, notes)
     model = fitted_channels(experiment.model, variables, experiment.data.variables, parent)
+    if parent and not analysis.grid.is_global and len(noise_km) == len(model.noise_km):
+        model = model.model_copy(update={"noise_km": noise_km}) if parent.grid != analysis.grid else model
     experiment = experiment.with_("data", grid=_grid(experiment, model, analysis, parent))
     face_size = _face_size(experiment, model, analysis, parent)
     if parent and isinstance(parent.grid, CubedSphere):

@@ -70,6 +70,10 @@ def plan_forecast(
         _fitted_to_direct_model(experiment, layout) if layout.model.task == "direct" else experiment.forecast
     )
     starts = forecast_starts(calendar, layout, config, history_for(experiment.scores, layout))
+    if "tails" in experiment.scores.diagnostics and config.output != "members":
+        raise UserError("The diagnostic 'tails' needs every member. Set forecast.output to members.")
+    if config.starts == "auto":
+        config = config.model_copy(update={"starts": len(starts)})
     members = len(Roster(checkpoints, config.vectors, config.perturbation.method))
     size = output_bytes(config, members, len(starts), grid, layout.step_hours)
     if size > 1e9 * config.max_output_gb or members > MAX_MEMBERS:

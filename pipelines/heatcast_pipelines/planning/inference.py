@@ -16,6 +16,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.channels import usual_targets
 from heatcast_pipelines.planning.data import calendar_for, open_data, present_static, present_variables
 from heatcast_pipelines.planning.forecast import plan_forecast
+from heatcast_pipelines.planning.hot_season import with_start_months
 from heatcast_pipelines.planning.lineage import weights_rest_on
 from heatcast_pipelines.planning.plan import check_reachable
 from heatcast_pipelines.planning.products import fitted_products
@@ -113,7 +114,7 @@ def _needed_period(experiment: Experiment, layout: NetworkLayout, calendar: Cale
     history = max(history_for(experiment.scores, layout), history_hours(layout, experiment.forecast))
     starts = forecast_starts(calendar, layout, experiment.forecast, history)
     lead_up_days = LEAD_UP_DAYS if experiment.products.enabled else 1
-    first = starts[0] - hours(max(history, 24 * lead_up_days))
+    first = starts[0] - hours(max(history, 24 * lead_up_days) + 24 * max(layout.model.memory_days, default=0))
     if experiment.model_climate.enabled:  # its reforecasts start in earlier years
         first = calendar.times[0]
     days = 365 if "free_run" in experiment.scores.diagnostics else experiment.forecast.days
@@ -161,6 +162,7 @@ def plan_inference(experiment: Experiment, model: Registered, opened: Opened | N
             f"{model.without_climate} So this forecast is uncalibrated, with no scores or heat products."
         )
         experiment = experiment.with_("scores", diagnostics=()).with_("model_climate", enabled=False)
+    experiment = with_start_months(experiment, analysis, notes)
     experiment = fitted_products(experiment, recipe, analysis, notes, *learnt_from(model))
     calendar = calendar_for(analysis, chosen(recipe.splits))
     experiment = plan_forecast(experiment, layout, len(ensemble.checkpoints), calendar, analysis.grid, notes)

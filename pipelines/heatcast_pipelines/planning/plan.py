@@ -13,6 +13,7 @@ from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning import classifier, fields
 from heatcast_pipelines.planning.data import open_data, with_highs_and_lows
 from heatcast_pipelines.planning.forecast import plan_forecast
+from heatcast_pipelines.planning.hot_season import with_start_months
 from heatcast_pipelines.planning.lineage import Learning, ancestors_of, check_unseen, weights_rest_on
 from heatcast_pipelines.planning.products import check_alerts, fitted_products
 from heatcast_pipelines.running import registry
@@ -153,8 +154,7 @@ def _plan_round(
     if isinstance(parent, NetworkLayout) and experiment.data.step_hours == "auto":
         experiment = experiment.with_("data", step_hours=parent.step_hours)
     recipe, analysis = open_data(experiment.data)
-    if not experiment.is_classifier:
-        recipe, analysis = with_highs_and_lows(recipe, analysis)
+    recipe, analysis = with_highs_and_lows(recipe, analysis)
     experiment = experiment.model_copy(update={"data": recipe})
     notes.append(f"Data: {recipe.label or analysis.source.data_kind}, on a {analysis.grid}")
     if recipe.t2m_is_tasmax:
@@ -168,6 +168,7 @@ def _plan_round(
     experiment = fields.plan_round(experiment, analysis, parent, notes)
     layout = fields.layout_of(experiment, analysis)
     if is_last:
+        experiment = with_start_months(experiment, analysis, notes)
         experiment = fitted_products(experiment, experiment.data, analysis, notes)
         calendar, checkpoints = fields.calendar_of(experiment, analysis), experiment.training.checkpoints
         experiment = plan_forecast(experiment, layout, checkpoints, calendar, analysis.grid, notes)

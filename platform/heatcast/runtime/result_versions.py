@@ -24,7 +24,7 @@ RESULT_VERSIONS = {
     "extremes": 1,
     "outlook": 2,
     "scores": 2,
-    "classifier-scores": 1,
+    "classifier-scores": 2,
     "comparison": 2,
     "products": 3,
     "exports": 2,

@@ -1,17 +1,22 @@
 """Which times a forecast can start from."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from heatcast.arrays import Array
+from heatcast.config import Auto
 from heatcast.data.prepared.samples import window_index
 from heatcast.data.prepared.splits import Splits, describe, within
 from heatcast.data.prepared.store import PreparedStore
 from heatcast.errors import UserError
-from heatcast.times import label, spread_evenly
+from heatcast.times import label, month_of, spread_evenly
 from heatcast_serving.config import ForecastConfig
 from heatcast_training.spec import NetworkLayout
+
+_FEWEST_AUTOMATIC_STARTS = {"test": 24, "validation": 48}
+_MOST_AUTOMATIC_CELLS = 500_000  # over all starts
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def history_hours(layout: NetworkLayout, config: ForecastConfig) -> int:
 
 def starts_in(
     split: str,
-    count: int,
+    count: int | Auto,
     calendar: Calendar,
     layout: NetworkLayout,
     config: ForecastConfig,
@@ -68,6 +73,19 @@ def starts_in(
             f"forecast, which needs {history / 24:g} unbroken days before its start and {config.days} after. "
             "Lower forecast.days, or lengthen the period in data.splits."
         )
+    if split == "test" and isinstance(config.months, tuple) and config.months:
+        possible = possible[np.isin(month_of(possible), config.months)]
+        if not len(possible):
+            raise UserError(f"The test period holds no start in forecast.months, {list(config.months)}.")
+    return spread_starts(possible, count, split, layout)
+
+
+def spread_starts(possible: Array, count: int | Auto, split: str, layout: NetworkLayout) -> Array:
+    """With `auto`, a period gets one more start for every six days beyond a year, as far as the grid's size allows."""
+    if count == "auto":
+        fewest, days = _FEWEST_AUTOMATIC_STARTS[split], len(possible) * layout.step_hours // 24
+        affordable = _MOST_AUTOMATIC_CELLS // math.prod(layout.grid.shape)
+        count = max(fewest, min(fewest + (days - 366) // 6, affordable))
     return spread_evenly(possible, count)
 
 
@@ -75,7 +93,7 @@ def forecast_starts(
     calendar: Calendar, layout: NetworkLayout, config: ForecastConfig, history: int = 0
 ) -> Array:
     """The starts that `forecast.starts` asks for, which must all be possible."""
-    if isinstance(config.starts, int):
+    if isinstance(config.starts, int | str):
         return starts_in("test", config.starts, calendar, layout, config, history)
     if not config.starts:
         raise UserError("forecast.starts is empty. Give a count, or a list of times.")

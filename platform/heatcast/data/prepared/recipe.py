@@ -56,9 +56,13 @@ class DataConfig(Config):
     face_size: Annotated[int, Field(ge=4, le=1024)] | Auto = "auto"
     cube_maps: str | None = added(None, pattern=r"^[0-9a-f]{16}$")  # planning takes it from an imported model
     splits: Splits | Auto = "auto"
-    test_years: PositiveInt = 1  # for automatic splits
-    validation_years: PositiveInt = 1
+    test_years: PositiveInt | Auto = 1  # for automatic splits
+    validation_years: PositiveInt | Auto = 1
+    train_years: PositiveInt | None = added(None)  # the last so many before the validation; by default all
     harmonics: int = Field(3, ge=0, le=12)
+    # Planning settles these two, in `splits` and `harmonics`.
+    climate_years: PositiveInt | None = added(None)  # the last so many of the training make the climate
+    long_climate_harmonics: int | None = added(None, ge=0, le=12)  # for a climate of 20 years or more
     percentiles: tuple[Annotated[float, Field(gt=0, lt=100)], ...] = (75.0, 95.0)
 
     def model_grid(self, source_grid: LatLonGrid) -> Grid:

@@ -139,7 +139,12 @@ def _days(times: Array) -> int:
 
 
 def automatic_splits(
-    times: Array, window_days: int, *, test_seasons: int = 1, validation_seasons: int = 1
+    times: Array,
+    window_days: int,
+    *,
+    test_seasons: int = 1,
+    validation_seasons: int = 1,
+    train_seasons: int | None = None,
 ) -> Splits:
     """The last whole years or seasons are the test, and those before them the validation.
 
@@ -172,8 +177,11 @@ def automatic_splits(
     test = span(test_start, whole[-1])
     if len(whole) > 2:
         validation_start = whole[-test_seasons - validation_seasons]
+        train_start = max(0, validation_start - train_seasons) if train_seasons else 0
         return Splits(
-            train=span(0, validation_start - 1), validation=span(validation_start, test_start - 1), test=test
+            train=span(train_start, validation_start - 1),
+            validation=span(validation_start, test_start - 1),
+            test=test,
         )
     days = np.unique(np.concatenate(parts[:test_start]).astype("datetime64[D]"))
     length = max(window_days + 2, len(days) // 18)
