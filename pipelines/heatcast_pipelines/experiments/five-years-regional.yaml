@@ -1,0 +1,13 @@
+extends: quick
+description: A new network that learns a region from five years alone, to set beside transfer-regional.
+data:
+  daily_mean: true
+  static: []
+  train_years: 5
+training:
+  checkpoints: 1
+  max_passes: 3
+calibration:
+  starts: 96
+products:
+  enabled: false
