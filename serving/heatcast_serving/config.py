@@ -78,8 +78,23 @@ class ModelClimateConfig(Config):
     members: int = Field(12, ge=2)
 
 
+class StationsConfig(Config):
+    sources: Annotated[tuple[str, ...], BeforeValidator(_listed)] = Field(min_length=1)
+    names: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+    shifts: dict[str, Annotated[int, Field(ge=-2, le=2)]] = Field(default_factory=dict)  # in days, by id
+
+
+def _as_sources(value: Any) -> Any:
+    return {"sources": value} if isinstance(value, str | list | tuple) else value
+
+
 class ScoresConfig(Config):
     regions: Annotated[tuple[Region, ...], BeforeValidator(_listed)] = Field(
         default=("land", "summer_land"), validate_default=True
     )
     diagnostics: Annotated[tuple[Diagnostic, ...], BeforeValidator(_listed)] = ("spectra",)
+    stations: Annotated[
+        StationsConfig | None,
+        BeforeValidator(_as_sources, json_schema_input_type=StationsConfig | str | list[str] | None),
+    ] = added(None)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from heatcast.arrays import Array
-from heatcast.config import Config
+from heatcast.config import Config, added
 from heatcast.data.canonical.variables import describe
 from heatcast.data.prepared.store import shared_store
 from heatcast.heat.variables import DERIVED_HEAT, warned_of
@@ -78,6 +78,7 @@ class StoredForecast(Config):
     held_out: tuple[int, ...] = ()  # the positions of the starts that no training saw
     chances: dict[str, ChanceFit] = Field(default_factory=dict)  # the calibration of its heat products
     extremes_uri: str | None = None  # its indices against the model's own climate
+    corrected_uri: str | None = added(None)  # the folder with what a correction gave its towns
     non_finite: Failures = Field(default_factory=dict)
     unavailable: dict[str, str] = Field(default_factory=dict)  # what it lacks, each as a sentence
     engine_run: EngineRun | None = None

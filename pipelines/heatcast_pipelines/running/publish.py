@@ -20,7 +20,7 @@ from heatcast.runtime.locks import exclusive_everywhere
 
 RESULT_NAMES = (
     *("forecast.zarr", "scores.csv", "comparisons.csv", "diagnostics.zarr", "report.html", "extremes.zarr"),
-    *("report.csv", "report-maps.nc"),
+    *("report.csv", "report-maps.nc", "station_scores.csv", "correction.csv"),
     *("districts.csv", "districts.geojson", "places.csv", "people.csv", "bulletin.html", "alerts.atom"),
     *(
         "products.nc",

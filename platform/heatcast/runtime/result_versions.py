@@ -23,6 +23,8 @@ RESULT_VERSIONS = {
     "member": 1,
     "extremes": 1,
     "outlook": 2,
+    "corrected": 1,
+    "station-scores": 1,
     "scores": 2,
     "classifier-scores": 2,
     "comparison": 2,
