@@ -6,7 +6,7 @@ data:
   train_years: 5
 training:
   checkpoints: 1
-  max_passes: 3
+  max_passes: 8
 calibration:
   starts: 96
 products:
