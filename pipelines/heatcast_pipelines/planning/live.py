@@ -84,4 +84,8 @@ def plan_live(experiment: Experiment, model: Registered, start: str) -> Inferenc
     opened = open_data(trained.recipe.model_copy(update=changes))
     plan = plan_inference(experiment.with_("forecast", starts=(state.start,)), model, opened)
     plan.notes.append(feed.credit)
+    if days := max(model.layout.model.memory_days, default=0):
+        plan.notes.append(
+            f"The model remembers {days} days. Those that the feed does not give count as normal."
+        )
     return replace(plan, observed=observed)
