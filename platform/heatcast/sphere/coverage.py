@@ -4,6 +4,8 @@ By Green's theorem, each piece of an anticlockwise outline adds the area between
 where it runs north, and takes that area away where it runs south.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import shapely
 
@@ -28,6 +30,31 @@ def shape_fraction(shape: shapely.Geometry, grid: LatLonGrid, rows: range | None
         if longitude[0] + turn < east and longitude[-1] + turn > west:
             share += _covered_share(edges, latitude, longitude + turn)
     return np.asarray(np.abs(share.round(_DECIMALS)).clip(max=1))
+
+
+def shape_cells(shapes: Iterable[shapely.Geometry], grid: LatLonGrid) -> Iterator[tuple[Array, Array]]:
+    """For each shape: the flat positions of the cells that it touches, and its exact share of each.
+
+    Only the cells within a shape's own bounds are looked at.
+    """
+    latitude, longitude = grid.latitude_edges(), grid.longitude_edges()
+
+    def between(edges: Array, low: float, high: float) -> range:
+        first, stop = np.searchsorted(edges, low, "right") - 1, np.searchsorted(edges, high)
+        return range(max(int(first), 0), min(int(stop), len(edges) - 1))
+
+    for shape in shapes:
+        (west, south, east, north), edges = shape.bounds, _anticlockwise_edges(shape)
+        rows, cells, shares = between(latitude, south, north), [np.zeros(0, dtype=int)], [np.zeros(0)]
+        for turned in (longitude + turn for turn in (-720, -360, 0, 360)):
+            if rows and (columns := between(turned, west, east)):
+                window = latitude[rows.start : rows.stop + 1], turned[columns.start : columns.stop + 1]
+                share = np.abs(_covered_share(edges, *window).round(_DECIMALS))
+                row, column = np.nonzero(share)
+                cells.append((rows.start + row) * grid.shape[1] + columns.start + column)
+                shares.append(share[row, column])
+        distinct, position = np.unique(np.concatenate(cells), return_inverse=True)
+        yield distinct, np.bincount(position, np.concatenate(shares), len(distinct)).clip(max=1)
 
 
 def outside_share(shape: shapely.Geometry, grid: LatLonGrid) -> float:

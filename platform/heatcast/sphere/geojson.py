@@ -12,6 +12,7 @@ from heatcast.errors import UserError
 from heatcast.sphere.coverage import edges_of
 from heatcast.text import read_text
 
+GDAL_SUFFIXES = (".shp", ".gpkg", ".zip")  # a zip holds a shapefile
 MAX_BYTES = 50_000_000
 MAX_VERTICES = 1_000_000
 # Districts that were simplified one by one cross along their borders, so a larger file may have more of each.
@@ -21,6 +22,11 @@ _EDGES_AT_ONCE = 64
 
 
 def read_shape(uri: str) -> shapely.Geometry:
+    """A shapefile or a GeoPackage serves too."""
+    if uri.lower().endswith(GDAL_SUFFIXES):
+        from heatcast.sphere.features import read_features  # which builds on this module
+
+        return shapely.union_all([feature.shape for feature in read_features(uri)])
     text = read_text(uri, MAX_BYTES)
     try:
         return parse_shape(text)
@@ -36,7 +42,9 @@ def parse_shape(text: str, most_vertices: int = MAX_VERTICES) -> shapely.Geometr
     return shape_of(document, most_vertices)
 
 
-def shape_of(document: Any, most_vertices: int = MAX_VERTICES) -> shapely.Geometry:
+def shape_of(
+    document: Any, most_vertices: int = MAX_VERTICES, *, may_be_empty: bool = False
+) -> shapely.Geometry:
     try:
         outlines = list(_outlines(document))
         if sum(len(ring) for rings in outlines for ring in rings) > most_vertices:
@@ -59,7 +67,7 @@ def shape_of(document: Any, most_vertices: int = MAX_VERTICES) -> shapely.Geomet
         raise UserError(
             f"It is not GeoJSON that holds polygons ({type(error).__name__}: {error})."
         ) from error
-    if shape.area == 0:
+    if shape.area == 0 and not may_be_empty:
         raise UserError("It holds no area. A region needs a Polygon or a MultiPolygon.")
     return shape
 
