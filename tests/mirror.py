@@ -28,6 +28,9 @@ _PARAMETERS = {
     "mx2t": (0, 0, 103, 2, "TMAX:2 m above ground"),
     "mn2t": (0, 0, 103, 2, "TMIN:2 m above ground"),
     "gh": (3, 5, 100, 50000, "HGT:500 mb"),
+    "10u": (2, 2, 103, 10, "UGRD:10 m above ground"),
+    "10v": (2, 3, 103, 10, "VGRD:10 m above ground"),
+    "ssrd": (4, 7, 1, 0, "DSWRF:surface"),
 }
 
 
@@ -45,7 +48,17 @@ def temperature(cycle, hours, member, latitude, longitude):
     )
 
 
-def _values(name, cycle, step, span, member, latitude, longitude):
+def sunshine(step, latitude):
+    """The mean flux of the six hours up to the step."""
+    return (100 + 25 * (step % 24)) * np.cos(np.radians(latitude))
+
+
+def _values(centre, name, cycle, step, span, member, latitude, longitude):
+    if name == "ssrd":
+        energy = sum(21_600 * sunshine(end, latitude) for end in range(6, step + 1, 6))
+        return (energy if centre == "ecmwf" else sunshine(step, latitude)) + 0 * longitude
+    if name in ("10u", "10v"):
+        return {"10u": 3.0, "10v": -4.0}[name] + 0 * (latitude + longitude)
     if span:
         hourly = [temperature(cycle, step - back, member, latitude, longitude) for back in range(span + 1)]
         return np.max(hourly, axis=0) if name == "mx2t" else np.min(hourly, axis=0)
@@ -58,6 +71,7 @@ class Mirror:
 
     def __init__(self, cycles, degrees=10, templates=None, members=None):
         self.cycles, self.degrees, self.templates, self.members = cycles, degrees, templates or {}, members
+        self.has_wind_and_sun = False
         self.lacks = lambda cycle, step, member, name: False
         self.fault = lambda path, wanted_range: None  # or the name of a way to go wrong
         self.sent = Counter()  # by path and range
@@ -91,11 +105,15 @@ class Mirror:
             "dataDate": int(f"{cycle:%Y%m%d}"),
             "dataTime": 100 * cycle.hour,
             "parameterCategory": category,
-            "parameterNumber": {"mx2t": 4, "mn2t": 5}[name] if span and centre == "noaa" else number,
+            "parameterNumber": {"mx2t": 4, "mn2t": 5}.get(name, number) if centre == "noaa" else number,
             "typeOfFirstFixedSurface": level_type,
             "scaleFactorOfFirstFixedSurface": 0,
             "scaledValueOfFirstFixedSurface": level,
-            **({"typeOfStatisticalProcessing": 2 if name == "mx2t" else 3} if span else {}),
+            **(
+                {"typeOfStatisticalProcessing": {"mx2t": 2, "mn2t": 3}.get(name, int(centre == "ecmwf"))}
+                if span
+                else {}
+            ),
             "stepRange": f"{step - span}-{step}" if span else str(step),
         }
         latitude, longitude = np.linspace(90, -90, rows)[:, None], west + self.degrees * np.arange(columns)
@@ -109,7 +127,7 @@ class Mirror:
             for key, value in keys.items():
                 eccodes.codes_set(handle, key, value)
             eccodes.codes_set_values(
-                handle, _values(name, cycle, step, span, member or 0, latitude, longitude).ravel()
+                handle, _values(centre, name, cycle, step, span, member or 0, latitude, longitude).ravel()
             )
             message = eccodes.codes_get_message(handle)
             eccodes.codes_release(handle)
@@ -120,6 +138,8 @@ class Mirror:
         span = {"ifs": 3 if step <= 144 else 6, "gefs": 6}.get(model, 0) if step else 0
         names = [("2d", 0), *([("mn2t", span), ("mx2t", span)] if span else []), ("gh", 0), ("2t", 0)]
         names = names if step == 0 else [name for name in names if name[0] != "gh"]
+        if self.has_wind_and_sun and step % 6 == 0:
+            names += [("10u", 0), ("10v", 0), *([("ssrd", 6 if model == "gefs" else step)] if step else [])]
         members = [member for member in members if self.members is None or (member or 0) < self.members]
         fields = [(name, name_span, member) for name, name_span in names for member in members]
         return [field for field in fields if not self.lacks(cycle, step, field[2] or 0, field[0])]
@@ -145,7 +165,11 @@ class Mirror:
             entry = {"date": match["date"], "time": f"{match['hour']}00", "step": str(step), "levtype": "sfc"}
             entry |= {"levtype": "pl", "levelist": "500"} if name == "gh" else {}
             entry |= {"number": str(member)} if member else {}
-            entry |= {"param": f"{name}{span or ''}", "_offset": slot * SLOT_BYTES, "_length": len(message)}
+            entry |= {
+                "param": f"{name}{span}" if name in ("mx2t", "mn2t") else name,
+                "_offset": slot * SLOT_BYTES,
+                "_length": len(message),
+            }
             lines.append(json.dumps(entry))
         return "\n".join(lines).encode() if match["ending"] == "index" else messages
 
@@ -153,7 +177,7 @@ class Mirror:
         member = int(match["member"]) if match["member"] else None
         messages, lines, offset = {}, [], 0
         for number, (name, span, _) in enumerate(self._fields(match["model"], cycle, step, [member]), 1):
-            statistic = "max" if name == "mx2t" else "min"
+            statistic = {"mx2t": "max", "mn2t": "min"}.get(name, "ave")
             when = (
                 f"{step - span}-{step} hour {statistic} fcst"
                 if span

@@ -12,7 +12,7 @@ from heatcast import progress
 from heatcast.arrays import Array
 from heatcast.data.feeds.cycles import published_cycles
 from heatcast.data.feeds.messages import Wanted
-from heatcast.data.feeds.parameters import HIGHEST, LOWEST
+from heatcast.data.feeds.parameters import HIGHEST, LOWEST, SUNSHINE
 from heatcast.data.feeds.providers import Feed
 from heatcast.data.feeds.reader import Place, Reader
 from heatcast.errors import UserError
@@ -26,6 +26,10 @@ _ENOUGH_SHARE = 0.9  # of the members must have a further variable, or else all 
 
 def _parts(feed: Feed, variable: str, cycle: datetime, step: int, member: int) -> list[Wanted]:
     """The messages behind one variable at one step. At the start, an extreme is the temperature itself."""
+    if variable == SUNSHINE:
+        last = step or 24  # the start has no hours before it, so it takes those of the next day
+        ends = (last, last - STEP_HOURS) if feed.centre == "ecmwf" else (last,)
+        return [Wanted(variable, cycle, end, member) for end in ends if end]
     if variable not in (HIGHEST, LOWEST):
         return [Wanted(variable, cycle, step, member)]
     windows = [Wanted(variable, cycle, last, member, span) for last, span in feed.extreme_windows(step)]
@@ -50,13 +54,16 @@ class Survey:
     def read(self, variable: str, step: int, member: int) -> tuple[LatLonGrid, Array]:
         parts = _parts(self.reader.feed, variable, self.cycle, step, member)
         grids, fields = zip(*(self.reader.read(part, self.places[part]) for part in parts), strict=True)
+        if variable == SUNSHINE and self.reader.feed.centre == "ecmwf":
+            return grids[0], np.maximum(fields[0] - sum(fields[1:]), 0) / (3600 * STEP_HOURS)
         join: Callable[[Array, Array], Array] = np.maximum if variable == HIGHEST else np.minimum
         return grids[0], reduce(join, fields)
 
 
-def _survey(reader: Reader, cycle: datetime, days: int) -> Survey:
+def _survey(reader: Reader, cycle: datetime, days: int, with_wind_and_sun: bool) -> Survey:
     feed, steps = reader.feed, range(0, 24 * days + 1, STEP_HOURS)
     groups = [("t2m",), ("d2m",), *([(HIGHEST, LOWEST)] if feed.has_extremes else [])]
+    groups += [("u10", "v10", SUNSHINE)] if with_wind_and_sun else []
     needs = {
         (group, member): [
             part for name in group for step in steps for part in _parts(feed, name, cycle, step, member)
@@ -80,7 +87,7 @@ def _survey(reader: Reader, cycle: datetime, days: int) -> Survey:
     return Survey(reader, cycle, steps, tuple(members), sum(kept, ()), places, first_gap)
 
 
-def _latest(reader: Reader, days: int) -> Survey:
+def _latest(reader: Reader, days: int, with_wind_and_sun: bool) -> Survey:
     """The newest cycle that reaches its last step, or the one before it if that is more complete."""
     feed = reader.feed
 
@@ -90,7 +97,7 @@ def _latest(reader: Reader, days: int) -> Survey:
 
     surveys = []
     for cycle in islice(published_cycles(reader, last_step), 2):
-        surveys.append(_survey(reader, cycle, days))
+        surveys.append(_survey(reader, cycle, days, with_wind_and_sun))
         if surveys[-1].first_gap is None:
             break
     best = max(surveys, key=lambda survey: survey.wholeness)
@@ -101,12 +108,16 @@ def _latest(reader: Reader, days: int) -> Survey:
     return best
 
 
-def survey_of(reader: Reader, cycle: datetime | None, days: int) -> Survey:
+def survey_of(
+    reader: Reader, cycle: datetime | None, days: int, *, with_wind_and_sun: bool = False
+) -> Survey:
     """Of this cycle, or else of the latest. Nothing but indexes is fetched."""
     feed = reader.feed
     if 24 * days > (reach := feed.reach(cycle) if cycle else feed.reach_hours):
         raise UserError(f"{feed.title} reaches only {reach // 24} days from this start. Lower --days.")
-    survey = _survey(reader, cycle, days) if cycle else _latest(reader, days)
+    survey = (
+        _survey(reader, cycle, days, with_wind_and_sun) if cycle else _latest(reader, days, with_wind_and_sun)
+    )
     if len(survey.members) < _FEWEST_MEMBERS:
         raise UserError(
             f"The cycle of {label(survey.cycle)} UTC is incomplete, or not on this host: it lacks {survey.first_gap}. "

@@ -13,7 +13,7 @@ MOST_INDEX_BYTES = 16_000_000  # that of IFS ENS has about 2 MB
 MOST_MESSAGE_BYTES = 32_000_000  # a field at 0.25 degrees has about 1 MB
 _MOST_OFFSET = 1 << 40
 _NOAA_LINE = re.compile(r"[0-9.]{1,12}:([0-9]{1,13}):d=[0-9]{10}:([^:]*):([^:]*):([^:]*)(?::.*)?")
-_NOAA_TIME = re.compile(r"anl|(?:([0-9]{1,4})-)?([0-9]{1,4}) (hour|day) (?:(max|min) )?fcst")
+_NOAA_TIME = re.compile(r"anl|(?:([0-9]{1,4})-)?([0-9]{1,4}) (hour|day) (?:(max|min|ave) )?fcst")
 
 
 class Key(NamedTuple):
@@ -52,7 +52,7 @@ def _ecmwf_entries(lines: list[str]) -> Iterator[tuple[Key, Extent]]:
 
 
 def _noaa_entries(lines: list[str]) -> Iterator[tuple[Key, Extent]]:
-    """Means and sums over time are passed over, as are extremes that do not span six hours."""
+    """Sums over time are passed over, as are extremes and means of sunshine that do not span six hours."""
     fields = []
     for line in lines:
         if not (match := _NOAA_LINE.fullmatch(line)):
@@ -64,6 +64,8 @@ def _noaa_entries(lines: list[str]) -> Iterator[tuple[Key, Extent]]:
         if time := _NOAA_TIME.fullmatch(when):
             first, last, unit, extreme = time.groups()
             hours, offset = 24 if unit == "day" else 1, int(offset_text)
+            if extreme == "ave" and name != "DSWRF":  # the mean of anything else would hide its instant
+                continue
             if not extreme or hours * (int(last) - int(first or 0)) == 6:
                 length = ends[offset] - offset if offset in ends else None
                 yield Key(name, level, None, hours * int(last or 0)), Extent(offset, length)

@@ -9,7 +9,7 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.canonical import variables
-from heatcast.data.feeds.parameters import HIGHEST, LOWEST, Parameter
+from heatcast.data.feeds.parameters import HIGHEST, LOWEST, SUNSHINE, Parameter
 from heatcast.data.reading.grib_index import GribField, decode, index_message, placement
 from heatcast.data.reading.placement import AtPoints
 from heatcast.errors import UserError
@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
 
 
 def _is_wanted(field: GribField, wanted: Wanted, parameter: Parameter) -> bool:
-    statistic = {HIGHEST: "max", LOWEST: "min"}.get(wanted.variable, "instant")
+    statistic = {HIGHEST: "max", LOWEST: "min", SUNSHINE: "summed"}.get(wanted.variable, "instant")
     is_named_plainly = field.name == "t2m" or statistic == "instant"
     return (
         field.name in parameter.decoded_names
@@ -84,6 +84,8 @@ def values_of(
     if parameter.factor != 1:
         values *= parameter.factor
     low, high = variables.describe("t2m" if wanted.window_hours else wanted.variable).physical_range
+    if wanted.variable == SUNSHINE:
+        low, high = -np.inf, np.inf  # it may be a sum. Only a missing value fails
     if not low <= values.min() <= values.max() <= high:
         raise PassingError(f"{wanted} has missing or impossible values")
     return points.grid, values

@@ -7,6 +7,7 @@ from heatcast.data.canonical.units import GRAVITY
 
 Centre = Literal["ecmwf", "noaa"]
 HIGHEST, LOWEST = "t2m_max", "t2m_min"  # over the hours before a step
+SUNSHINE = "ssrd"  # ECMWF gives the energy since the start, and NOAA the mean flux of the hours before a step
 
 
 class Parameter(NamedTuple):
@@ -62,6 +63,9 @@ def parameter_of(centre: Centre, variable: str, window_hours: int = 0) -> Parame
         if is_ecmwf:
             return Parameter(f"{short}{window_hours}", "sfc", decoded)
         return Parameter(long.upper(), _AT_2M, decoded)
+    if variable == SUNSHINE:
+        decoded = "ssrd", "dswrf", "sdswrf", "avg_sdswrf", "msdwswrf"
+        return Parameter("ssrd", "sfc", decoded) if is_ecmwf else Parameter("DSWRF", "surface", decoded)
     if variable in _SURFACE:
         ecmwf_name, noaa_name, noaa_level, others = _SURFACE[variable]
         name, level = (ecmwf_name, "sfc") if is_ecmwf else (noaa_name, noaa_level)
