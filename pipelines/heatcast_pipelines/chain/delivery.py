@@ -1,4 +1,4 @@
-"""The stages that any stored forecast goes through: scores, products, exports, the catalogue and the report."""
+"""The stages that any stored forecast goes through: scores, products, exports, the bulletin and the report."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,8 +16,12 @@ from heatcast_pipelines.running.publish import RESULT_NAMES, has_results, publis
 from heatcast_serving.api import catalogue
 from heatcast_serving.config import ScoresConfig
 from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.notify import NotifyConfig
+from heatcast_serving.products.delivery.issue import Issue, issue
+from heatcast_serving.products.delivery.notify import notify
 from heatcast_serving.products.making.shortcomings import GAP_KEYS
 from heatcast_serving.products.stored import reading
+from heatcast_serving.report.sizes import CURVES_FILE, MAPS_FILE
 from heatcast_serving.stored_forecast import Role, StoredForecast
 
 
@@ -32,6 +36,7 @@ class Delivery:
     beside: StoredForecast | None = None  # to score on the same cases
     is_exported: bool = True
     is_reported: bool = False
+    notify: NotifyConfig | None = None
     # Its id in the API, if that is not to come from its products.
     forecast_id: Callable[[StoredForecast], str | None] = lambda _: None
 
@@ -110,6 +115,24 @@ class Export(_Delivering, ChainStage[dict[str, str]]):
 
 
 @dataclass
+class IssueWarnings(ChainStage[Issue]):
+    """Writes the bulletin and the alerts, and sends what changed. It runs in the process that holds the secrets."""
+
+    delivery: Delivery
+    products: ChainStage[str]
+
+    def run(self, launcher: Launcher) -> Issue:
+        arguments = self.delivery.name, self.products.result, self.delivery.products.exported_starts
+        return launcher.task("issue", partial(issue, *arguments))
+
+    def record(self, launcher: Launcher, outcome: Outcome) -> None:
+        outcome.outputs |= self.result.outputs
+        catalogue.note_issue(str(outcome.forecast_id), self.result.folder)
+        for line in notify(self.result, self.delivery.notify) if self.delivery.notify else ():
+            progress.say(line)
+
+
+@dataclass
 class Report(_Delivering, ChainStage[str | None]):
     scores: ChainStage[str | None]
     products: ChainStage[str] | None
@@ -122,11 +145,14 @@ class Report(_Delivering, ChainStage[str | None]):
         if (scores_uri := self.scores.result) is None:
             return None
         products_uri = self.products.result if self.products else None
-        return launcher.step(steps.report, self.delivery.name, self.forecast.result, scores_uri, products_uri)
+        name, forecast, scores = self.delivery.name, self.forecast.result, self.delivery.scores
+        regions = *self.delivery.products.regions, *(scores.regions if scores else ())
+        return launcher.step(steps.report, name, forecast, scores_uri, products_uri, regions)
 
     def record(self, launcher: Launcher, outcome: Outcome) -> None:
         if self.result:
-            outcome.outputs["report.html"] = self.result
+            folder = self.result.rsplit("/", 1)[0]
+            outcome.outputs |= {name: f"{folder}/{name}" for name in (CURVES_FILE, MAPS_FILE, "report.html")}
             attach_report(launcher.run, self.result)
 
 
@@ -159,8 +185,9 @@ def delivery_stages(
     scores = Score(*shared, delivery.scores) if delivery.scores else None
     products = Products(*shared) if delivery.products.enabled and role == "public" else None
     export = Export(*shared, products) if products and delivery.is_exported else None
+    issued = IssueWarnings(delivery, products) if products and export else None
     report = Report(*shared, scores, products) if scores and delivery.is_reported else None
-    return [stage for stage in (scores, products, export, report) if stage]
+    return [stage for stage in (scores, products, export, issued, report) if stage]
 
 
 def deliver(forecast: StoredForecast, delivery: Delivery) -> Outcome:

@@ -23,7 +23,10 @@ def outlook(
     ] = None,
     climate: Annotated[
         list[str] | None,
-        typer.Option(metavar="SOURCE", help="A record that says what is unusual. Repeat it for more files."),
+        typer.Option(
+            metavar="SOURCE",
+            help="What says how unusual heat is: era5, a saved climate, or a record. Repeat it for more files.",
+        ),
     ] = None,
     observed: Annotated[
         list[str] | None,
@@ -31,15 +34,42 @@ def outlook(
     ] = None,
     out: Out = None,
     overrides: Overrides = None,
+    config: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A service's settings: its area, districts and criteria."),
+    ] = None,
+    example: Annotated[
+        bool,
+        typer.Option(
+            "--example", help="Print such a file to start from. Add india or uk for their criteria."
+        ),
+    ] = False,
+    save_climate: Annotated[
+        str | None, typer.Option(metavar="FILE.climate", help="Also save the prepared climate as one file.")
+    ] = None,
 ) -> None:
     """Make heat products from a public ensemble, with no training and no cluster."""
+    if example:
+        from heatcast_pipelines.experiments.services import example_text
+
+        print(example_text(*(files or ())[:1]), end="")
+        return
     with before_services():
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations.outlooks import make_outlook
 
-        settings = load(None, climate or (), overrides or ())[-1]
-        folder = checked_out(out, "outlook")
-        outputs = make_outlook(settings, feed, files or (), start, days, observed=observed or (), out=folder)
+        settings = load(config, climate or (), overrides or ())[-1]
+        folder = checked_out(out or settings.outlook.out, settings.name if config else "outlook")
+        outputs = make_outlook(
+            settings,
+            feed,
+            files or (),
+            start,
+            days,
+            observed=observed or (),
+            out=folder,
+            climate_file=save_climate,
+        )
     for uri in outputs.values():
         print(uri)
     typer.echo("To see the map: heatcast serve", err=True)

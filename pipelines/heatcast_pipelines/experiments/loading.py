@@ -17,9 +17,12 @@ from heatcast_pipelines.experiments.daily import overruled
 from heatcast_pipelines.experiments.messages import validated
 from heatcast_pipelines.experiments.packaged import packaged_names, packaged_text
 from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_serving.products.definitions.territory import names_a_file
 
+ERA5 = "era5"  # as a source, names a public climate
+_PATH_KEYS = ("geojson", "table", "places", "population", "file", "out")
 _MOST_EXTENDS = 10
-_REPLACED_WHOLE = ("splits", "period", "space")
+_REPLACED_WHOLE = ("splits", "period", "space", "area")
 _OF_ONE_SOURCE = ("label", "names", "units", "period", "splits")
 
 
@@ -44,6 +47,12 @@ def _beside(path: Any, folder: str) -> Any:
     return storage.absolute(path if "://" in path or path.startswith(("/", "~")) else f"{folder}/{path}")
 
 
+def _holds_paths(key: str, value: Any) -> bool:
+    if key == "sources":
+        return value not in (ERA5, [ERA5])
+    return isinstance(value, str) and (key in _PATH_KEYS or (key == "area" and names_a_file(value)))
+
+
 def _anchored(value: Any, folder: str) -> Any:
     """With every relative path taken from the folder."""
     if isinstance(value, list):
@@ -51,7 +60,7 @@ def _anchored(value: Any, folder: str) -> Any:
     if not isinstance(value, dict):
         return value
     return {
-        key: _beside(item, folder) if key in ("sources", "geojson") else _anchored(item, folder)
+        key: _beside(item, folder) if _holds_paths(key, item) else _anchored(item, folder)
         for key, item in value.items()
     }
 
@@ -138,7 +147,11 @@ def _with_sources(values: dict[str, Any], sources: Sequence[str]) -> dict[str, A
     for number, finetune in enumerate(finetunes if isinstance(finetunes, list) else ()):
         if isinstance(finetune, dict) and "sources" in (finetune.get("data") or {}):
             section = f"finetunes.{number}.data"
-    values = with_setting(values, f"{section}.sources", [storage.absolute(source) for source in sources])
+    values = with_setting(
+        values,
+        f"{section}.sources",
+        [source if source == ERA5 else storage.absolute(source) for source in sources],
+    )
     values = with_setting(values, f"{section}.label", None)
     return _without_recent_source(values)
 

@@ -11,6 +11,7 @@ from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.tracking import CHAMPION
 from heatcast_serving.config import CalibrationConfig, ForecastConfig, ModelClimateConfig, ScoresConfig
 from heatcast_serving.products.definitions.config import ProductsConfig
+from heatcast_serving.products.definitions.notify import NotifyConfig
 from heatcast_training.classifier.config import ClassifierConfig
 from heatcast_training.config import ModelConfig, TrainingConfig
 from heatcast_training.search import SearchConfig
@@ -80,6 +81,14 @@ class LiveConfig(Config):
     schedule: str = "30 8 * * *"
 
 
+class OutlookConfig(Config):
+    """The daily outlook, from a centre's own ensemble."""
+
+    feed: Literal["ifs-ens", "aifs-ens", "gefs"] | None = None
+    schedule: str = "30 9 * * *"
+    out: str | None = None  # where the results go, unless the command says
+
+
 class Experiment(Config):
     name: Annotated[str, matching(NAME_PATTERN, NAME_RULE)] = "experiment"
     description: str = ""
@@ -102,6 +111,8 @@ class Experiment(Config):
     search: SearchConfig = SearchConfig()
     hindcast: HindcastConfig = HindcastConfig()
     live: LiveConfig = LiveConfig()
+    outlook: OutlookConfig = added(OutlookConfig())
+    notify: NotifyConfig = added(NotifyConfig())
     promotion: PromotionConfig = PromotionConfig()
     execution: ExecutionConfig = ExecutionConfig()
 

@@ -1,4 +1,4 @@
-"""The daily forecast: a registered ensemble from today's weather."""
+"""The daily runs from today's weather: a registered ensemble's forecast, and a centre's outlook."""
 
 from prefect import flow
 
@@ -7,6 +7,9 @@ from heatcast_pipelines.chain.stage import Outcome
 from heatcast_pipelines.experiments.loading import load, setting
 from heatcast_pipelines.flows.common import carry_out, narrated
 from heatcast_pipelines.operations.live import planned_live
+from heatcast_pipelines.operations.outlooks import make_outlook
+from heatcast_pipelines.operations.planned import results_folder
+from heatcast_serving.products.delivery.issue import service_folder
 
 
 @flow(name="daily-forecast", persist_result=False)
@@ -30,3 +33,27 @@ def daily_forecast(
         overrides = [*(overrides or ()), *([setting("live.feed", feed)] if feed else [])]
         settings = load(experiment, sources or (), overrides)[-1]
         return carry_out(planned_live(settings, model or settings.champion, start, out))
+
+
+@flow(name="daily-outlook", persist_result=False)
+def daily_outlook(
+    experiment: str,
+    feed: str | None = None,
+    start: str = LATEST,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+) -> Outcome:
+    """A service's bulletin, alerts and messages from a centre's ensemble. It needs no model.
+
+    Args:
+        experiment: The service's file.
+        feed: ifs-ens, aifs-ens or gefs; by default outlook.feed.
+        start: A cycle in UTC, or latest.
+        sources: The climate; by default data.sources.
+        out: Where the results go; by default outlook.out, or else services/NAME/latest in the storage.
+    """
+    with narrated():
+        settings = load(experiment, sources or (), overrides or ())[-1]
+        folder = results_folder(out or settings.outlook.out or f"{service_folder(settings.name)}/latest")
+        return Outcome(outputs=make_outlook(settings, feed, start=start, out=folder))

@@ -1,4 +1,4 @@
-"""Makes an outlook, and keeps a record of it for the hindcast to score."""
+"""Makes an outlook, and keeps a record of it for the hindcast to score and for cases."""
 
 import datetime as dt
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ from heatcast.data.feeds.cycles import LATEST, named_cycle
 from heatcast.data.feeds.host import Host
 from heatcast.data.feeds.providers import ENSEMBLES, feed_named
 from heatcast.data.feeds.reader import Reader
+from heatcast.data.prepared.saved_climate import SUFFIX
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
 from heatcast.runtime import relocation, storage
@@ -18,14 +19,15 @@ from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import parse_time
-from heatcast_pipelines.chain.commands import outlook_chain
 from heatcast_pipelines.chain.forecasting import StoreMembers
+from heatcast_pipelines.chain.outlook import outlook_chain
 from heatcast_pipelines.chain.stage import Launcher
 from heatcast_pipelines.experiments.schema import Experiment
 from heatcast_pipelines.planning.outlook import check_outlook_settings, plan_outlook
 from heatcast_serving.outlook.from_feed import feed_ensemble
 from heatcast_serving.outlook.from_files import files_ensemble
 from heatcast_serving.outlook.members import ExternalEnsemble
+from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_serving.stored_forecast import Role, StoredForecast
 
@@ -38,10 +40,14 @@ class StoredOutlook(Config):
     start: dt.datetime
     lead_hours: tuple[int, ...]
     forecast_uri: str
+    # As it was published. Earlier releases kept neither.
+    issued: StoredForecast | None = None
+    products: ProductsConfig | None = None
+    is_part: bool = False  # of a feed's globe, or from files. The hindcast scores only whole ones
 
     @property
     def name(self) -> str:
-        return f"{self.feed}-{self.start:%Y%m%d%H}"
+        return f"{self.feed}-{self.start:%Y%m%d%H}" + "-part" * self.is_part
 
     def forecast(self) -> StoredForecast:
         dataset = open_forecast(self.forecast_uri)
@@ -61,12 +67,13 @@ def _folder() -> str:
     return f"{Settings().storage_root}/outlooks"
 
 
-def stored_outlooks() -> Iterator[StoredOutlook]:
+def stored_outlooks(*, with_parts: bool = False) -> Iterator[StoredOutlook]:
     """The latest that was made of each feed and start, if its members are still there."""
     for name in sorted(name for name in storage.names_in(_folder()) if name.endswith(".json")):
         stored = relocation.read_record(f"{_folder()}/{name}")
         check_format(name, stored["format"], OUTLOOK_FORMAT)
-        if storage.exists((outlook := StoredOutlook.model_validate(stored)).forecast_uri):
+        outlook = StoredOutlook.model_validate(stored)
+        if (with_parts or not outlook.is_part) and storage.exists(outlook.forecast_uri):
             yield outlook
 
 
@@ -84,16 +91,17 @@ def _opened(
 ) -> Iterator[tuple[ExternalEnsemble, Reader | None]]:
     if bool(feed) == bool(files):
         raise UserError("An outlook needs either --feed or forecast files, and not both.")
+    indices = settings.products.wanted_indices
     if feed:
         chosen, cycle = feed_named(feed, ENSEMBLES), named_cycle(start)
         with Host(chosen.root) as host:
-            yield feed_ensemble(reader := Reader(chosen, host), cycle, days), reader
+            yield feed_ensemble(reader := Reader(chosen, host), cycle, days, indices), reader
         return
     time, uris = (
         None if start.strip().lower() == LATEST else parse_time(start),
         list(map(storage.absolute, files)),
     )
-    yield files_ensemble(uris, time, days, settings.data.names, settings.data.units), None
+    yield files_ensemble(uris, time, days, settings.data.names, settings.data.units, indices), None
 
 
 def make_outlook(
@@ -106,24 +114,37 @@ def make_outlook(
     observed: Sequence[str] = (),
     role: Role = "public",
     out: str | None = None,
+    climate_file: str | None = None,
 ) -> dict[str, str]:
-    """Returns the URI of each result, by its name. The climate is that of `data.sources`, if there are any."""
+    """Returns the URI of each result, by its name. The climate is that of `data.sources`, if there are any.
+
+    With `climate_file`, the prepared climate is saved there too.
+    """
     check_outlook_settings(settings)
+    if climate_file and not (climate_file.endswith(SUFFIX) and settings.data.sources):
+        raise UserError(f"--save-climate needs a --climate to save, and a name that ends in {SUFFIX}.")
+    feed = feed or (None if files else settings.outlook.feed)
     if "days" in settings.forecast.model_fields_set:
         days = days or settings.forecast.days
     with _opened(settings, feed, files, start, days) as (ensemble, reader):
         observed = list(map(storage.absolute, observed))
         plan = plan_outlook(settings, ensemble, observed, reader if role == "public" else None)
         name = ensemble.name if settings.name == Experiment().name else settings.name
-        chain = outlook_chain(plan, name, role, out)
+        chain = outlook_chain(plan, name, role, out, climate_file and storage.absolute(climate_file))
         for note in chain.notes:
             progress.say(note)
         chain.estimate.require_fit()
         outputs = chain.run(Launcher(thread_map)).outputs
-    if feed and not settings.forecast.region:  # the hindcast scores whole outlooks
-        members = next(stage for stage in chain.stages if isinstance(stage, StoreMembers))
-        record = StoredOutlook(
-            feed=feed, start=ensemble.start, lead_hours=ensemble.lead_hours, forecast_uri=members.result.uri
-        )
-        relocation.write_record(f"{_folder()}/{record.name}.json", record)
+    members = next(stage for stage in chain.stages if isinstance(stage, StoreMembers)).result
+    whole_feed = None if settings.forecast.region or settings.products.area else feed
+    record = StoredOutlook(
+        feed=whole_feed or name,
+        start=ensemble.start,
+        lead_hours=ensemble.lead_hours,
+        forecast_uri=members.uri,
+        issued=members,
+        products=plan.size.product_set.config,
+        is_part=whole_feed is None,
+    )
+    relocation.write_record(f"{_folder()}/{record.name}.json", record)
     return outputs

@@ -3,17 +3,32 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from heatcast.config import chosen
 from heatcast.data.feeds.reader import Reader
 from heatcast.data.preparing.records import climates_with_records
 from heatcast.errors import UserError
 from heatcast.sphere.regions import RegionSet
-from heatcast.times import label, year_of
+from heatcast.times import label
 from heatcast_pipelines.experiments.schema import Experiment
-from heatcast_pipelines.planning.climate import plan_climate, plan_observed, plan_observed_in_feed
+from heatcast_pipelines.planning.climate import (
+    plan_observed,
+    plan_observed_in_feed,
+    plan_outlook_climate,
+)
 from heatcast_pipelines.planning.inference import Opened
-from heatcast_pipelines.planning.products import check_alerts, check_products, check_temperatures, with_limits
+from heatcast_pipelines.planning.products import (
+    area_box,
+    check_alerts,
+    check_products,
+    check_temperatures,
+    check_territory,
+    with_limits,
+)
 from heatcast_pipelines.planning.sizing.results import ForecastSize
 from heatcast_serving.outlook.members import ExternalEnsemble, planned_forecast
+from heatcast_serving.products.definitions.layers import extremes_among
+from heatcast_serving.products.definitions.notify import NotifyConfig
+from heatcast_serving.products.delivery.notify import address_problems
 from heatcast_serving.products.making.shortcomings import unavailable
 
 # The keys that an outlook reads, by section. It has no use for the sections that are not here.
@@ -21,7 +36,7 @@ _READ_KEYS = {
     "data": {"sources", "names", "units", "label", "period", "harmonics"},
     "forecast": {"days", "region"},
 }
-_READ_WHOLE = ("name", "description", "products", "execution")
+_READ_WHOLE = ("name", "description", "products", "execution", "outlook", "notify")
 _FOR_OUR_MODELS = ("event", "classifier")  # of `products`
 
 
@@ -29,9 +44,12 @@ _FOR_OUR_MODELS = ("event", "classifier")  # of `products`
 class OutlookPlan:
     ensemble: ExternalEnsemble
     size: ForecastSize  # its product set holds the settings, resolved
-    climate: Opened | None
+    climate: Opened | None  # to prepare
     observed: Opened | None
     notes: list[str]
+    notify: NotifyConfig | None = None
+    climate_store_uri: str | None = None  # of one that needs no preparing
+    climate_kept_as: str | None = None  # the file that is to spare later runs the preparing
 
 
 def check_outlook_settings(settings: Experiment) -> None:
@@ -47,8 +65,8 @@ def check_outlook_settings(settings: Experiment) -> None:
             ignored.append(section)
     if ignored:
         raise UserError(
-            f"An outlook has no use for {', '.join(ignored)}. It reads `products`, forecast.region, forecast.days, "
-            "and the keys of `data` that describe its climate."
+            f"An outlook has no use for {', '.join(ignored)}. It reads `products`, `notify`, forecast.region, "
+            "forecast.days, and the keys of `data` that describe its climate."
         )
 
 
@@ -56,7 +74,10 @@ def plan_outlook(
     settings: Experiment, ensemble: ExternalEnsemble, observed_sources: Sequence[str], reader: Reader | None
 ) -> OutlookPlan:
     """With a reader, the days before the start come from its feed, unless they are given."""
-    ensemble = ensemble.within(settings.forecast.region)
+    region = settings.forecast.region
+    if region is None and settings.products.area:
+        region = area_box(settings.products, ensemble.grid())
+    ensemble = ensemble.within(region)
     planned, products = planned_forecast(ensemble), settings.products
     notes = [
         f"Outlook: {ensemble.data_kind} from {label(ensemble.start)} UTC, "
@@ -71,14 +92,21 @@ def plan_outlook(
     check_alerts(products, ensemble.data_kind)
     RegionSet.of(products.regions, planned.grid)  # refuses a region that is unreadable or empty
 
+    check_territory(products, planned.grid, notes)
+    notes += address_problems(settings.notify)
+
     size = ForecastSize.of(planned, products)
-    climate = plan_climate(settings.data, products, planned, notes) if settings.data.sources else None
+    climate = plan_outlook_climate(settings.data, products, planned, notes) if settings.data.sources else None
     if climate:
-        recipe, analysis = climate
-        check_alerts(products, recipe.label or analysis.source.data_kind)
-        first, last = year_of(analysis.times[[0, -1]]).tolist()
-        years = (first, last) if climates_with_records(recipe) else None
-        size = replace(size, product_set=replace(size.product_set, climates=recipe.daily, record_years=years))
+        recipe, splits = climate.recipe, chosen(climate.recipe.splits)
+        check_alerts(
+            products, recipe.label or (climate.analysis.source.data_kind if climate.analysis else "")
+        )
+        years = (
+            (splits.train[0].first.year, splits.test[-1].last.year) if climates_with_records(recipe) else None
+        )
+        climates = *recipe.daily, *extremes_among(recipe.variables, recipe.step_hours == 24)
+        size = replace(size, product_set=replace(size.product_set, climates=climates, record_years=years))
     check_products(size.product_set)
 
     observed = None
@@ -90,4 +118,6 @@ def plan_outlook(
     elif reader:
         observed = plan_observed_in_feed(reader, planned.grid, ensemble.start, products)
     notes += [*unavailable(planned, size.product_set).values(), *filter(None, [ensemble.credit])]
-    return OutlookPlan(ensemble, size, climate, observed, notes)
+    to_prepare = (climate.recipe, climate.analysis) if climate and climate.analysis else None
+    saved = (climate.store_uri, climate.kept_as) if climate else (None, None)
+    return OutlookPlan(ensemble, size, to_prepare, observed, notes, settings.notify, *saved)

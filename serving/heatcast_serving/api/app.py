@@ -33,6 +33,7 @@ Start = Annotated[
     Query(min_length=4, max_length=64, description="A start time or its date; by default the latest"),
 ]
 Name = Annotated[str | None, Query(max_length=200)]
+Day = Annotated[int | None, Query(ge=1)]
 Every = Annotated[
     int | None,
     Query(
@@ -121,6 +122,24 @@ def cities(
         return View(forecast_id, start).cities(day, limit)
 
 
+@forecasts.get("/{forecast_id}/districts")
+def districts(forecast_id: str, day: Day = None, start: Start = None) -> JSONResponse:
+    """The rows of districts.csv, for all days or for one."""
+    return JSONResponse(View(forecast_id, start).sites("district", day))
+
+
+@forecasts.get("/{forecast_id}/places")
+def service_places(forecast_id: str, day: Day = None, start: Start = None) -> JSONResponse:
+    """The rows of places.csv, for all days or for one."""
+    return JSONResponse(View(forecast_id, start).sites("place", day))
+
+
+@forecasts.get("/{forecast_id}/bulletin")
+def bulletin(forecast_id: str) -> Response:
+    """The page of its latest start."""
+    return Response(View(forecast_id).bulletin(), media_type="text/html")
+
+
 def _forecasts_url(request: Request) -> str:
     return str(request.url_for("list_forecasts"))
 
@@ -134,7 +153,7 @@ def alert_feed(forecast_id: str, request: Request, start: Start = None) -> Respo
 
 @forecasts.get("/{forecast_id}/alerts/{name}.xml")
 def alert(forecast_id: str, name: str) -> Response:
-    """One day's warning at one level, in CAP 1.2."""
+    """One day's warning for one district or area, in CAP 1.2."""
     with _whole_fields:
         return Response(View(forecast_id).alert(name), media_type=CAP_TYPE)
 
@@ -239,10 +258,10 @@ def create_app(
         return [city._asdict() for city in places.search(q, limit)]
 
     @app.get("/api/alerts", tags=["forecasts"])
-    def newest_alerts(request: Request) -> Response:
-        """The Atom feed of the forecast with the latest start."""
-        if not (listed := views.listed()):
-            raise NotFoundError("There is no forecast yet.")
+    def newest_alerts(request: Request, name: Name = None) -> Response:
+        """The Atom feed of the forecast with the latest start, among all or among those of one name."""
+        if not (listed := [forecast for forecast in views.listed() if name in (None, forecast["name"])]):
+            raise NotFoundError(f"There is no forecast {'of this name' if name else 'yet'}.")
         return alert_feed(max(listed, key=lambda forecast: forecast["starts"][-1])["id"], request)
 
     @app.get("/health", tags=["operations"])

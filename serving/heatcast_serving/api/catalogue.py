@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from pydantic import ValidationError
 
-from heatcast.config import Config, check_format
+from heatcast.config import Config, added, check_format
 from heatcast.data.source import FORECAST_FORMAT
 from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
@@ -25,6 +25,7 @@ class CatalogueEntry(Config):
     created: datetime
     products_uri: str
     scores_uri: str | None = None
+    issue_folder: str | None = added(None)  # that has its bulletin, and its alerts as they were sent
 
 
 def _folder() -> str:
@@ -49,9 +50,17 @@ def add(
         created=before.created if before else datetime.now(UTC),
         products_uri=products_uri,
         scores_uri=scores_uri or (before.scores_uri if before else None),
+        issue_folder=before.issue_folder if before and before.products_uri == products_uri else None,
     )
     relocation.write_record(f"{_folder()}/{entry.id}.json", entry)
     return entry
+
+
+def note_issue(forecast_id: str, folder: str) -> None:
+    """What was issued last counts as the newest."""
+    if (entry := find(forecast_id)) and entry.issue_folder != folder:
+        entry = entry.model_copy(update={"issue_folder": folder, "created": datetime.now(UTC)})
+        relocation.write_record(f"{_folder()}/{forecast_id}.json", entry)
 
 
 def find(forecast_id: str) -> CatalogueEntry | None:

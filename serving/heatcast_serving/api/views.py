@@ -2,7 +2,6 @@
 
 import re
 import time
-from datetime import datetime
 from functools import lru_cache
 from threading import Condition
 from typing import Any
@@ -14,23 +13,25 @@ from cachetools import LRUCache, cached
 from heatcast.arrays import Array
 from heatcast.data.canonical.variables import describe
 from heatcast.errors import UserError, suggestion
+from heatcast.runtime import storage
 from heatcast.sphere.coverage import outside_share, shape_fraction
 from heatcast.sphere.places import City, cities
 from heatcast.times import label, parse_time
 from heatcast.verify.results import Scores
 from heatcast_serving.api import catalogue, fields
 from heatcast_serving.api.catalogue import CatalogueEntry
-from heatcast_serving.api.feed import atom_feed
+from heatcast_serving.api.feed import ServedAlerts
 from heatcast_serving.api.fields import plain
-from heatcast_serving.products.delivery.alerts import Alert, alerts_of
 from heatcast_serving.products.delivery.cities import city_table, civil_dates, most_exposed
+from heatcast_serving.products.delivery.site_tables import records_of, site_table
 from heatcast_serving.products.stored.reading import Products
+from heatcast_serving.products.stored.territory import SiteKind
 
 _WINDOW_CELLS = 1024  # around a point, that a query keeps for the next one
 _WINDOW_CACHE_BYTES = _SCORE_CACHE_BYTES = _ALERT_CACHE_BYTES = 64_000_000
 _ENTRY_SECONDS = 2  # how long a replaced forecast may still be served
 _IN_OVERVIEW = {"level_names", "variables", "skill", "level_scores", "reliability", "long_lasting_skill"}
-_MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share", "years")
+_MAPPED = ("level", "probability", "temperature", "index", "factor", "days", "share", "years", "degree_days")
 
 
 class NotFoundError(UserError):
@@ -102,15 +103,22 @@ def _city_table(uri: str, position: int) -> pd.DataFrame:
     return city_table(products, position, [products.attrs["warning_level"]["verified_by"]])
 
 
-@cached(LRUCache(64), condition=Condition())
-def _alert_keys(uri: str, position: int) -> dict[str, tuple[int, int]]:
-    """The day and the level of each alert, by its name."""
-    return {alert.name: (alert.day, alert.level) for alert in alerts_of(_products(uri), position)}
+def _outlines_bytes(served: ServedAlerts) -> int:
+    return min(
+        _ALERT_CACHE_BYTES, 100_000 + sum(1000 + len(alert.outline) for alert in served.by_name.values())
+    )
 
 
-@cached(LRUCache(_ALERT_CACHE_BYTES, len), condition=Condition())
-def _alert_xml(uri: str, position: int, day: int, level: int, sent: datetime) -> bytes:
-    return Alert(_products(uri), position, day, level).xml(sent)
+@cached(LRUCache(_ALERT_CACHE_BYTES, _outlines_bytes), condition=Condition())
+def _alerts(forecast: CatalogueEntry, position: int) -> ServedAlerts:
+    return ServedAlerts.of(
+        _products(forecast.products_uri), position, forecast.issue_folder, forecast.created
+    )
+
+
+@cached(LRUCache(4), condition=Condition())
+def _site_table(uri: str, position: int, kind: SiteKind) -> pd.DataFrame:
+    return site_table(_products(uri), position, kind)
 
 
 @lru_cache(maxsize=1)
@@ -174,6 +182,8 @@ class View:
             "day_kind": products.day_kind,
             "dates": {start: products.dates(at) for at, start in enumerate(self.entry.starts)},
             "layers": layers,
+            "has_bulletin": self.entry.issue_folder is not None,
+            "has_area": products.territory.area is not None,
             "regions": list(dict.fromkeys([*metadata.regions, *event_regions])),
         }
 
@@ -237,23 +247,35 @@ class View:
             **most_exposed(_city_table(self.products.uri, self.position), day, limit),
         }
 
+    def sites(self, kind: SiteKind, day: int | None) -> dict[str, Any]:
+        territory = self.products.territory
+        if not (territory.sites(kind) and territory.has_layers(self.position)):
+            raise NotFoundError(
+                f"This start has no {kind}s. They need products.{kind}s, and only the exported starts have them."
+            )
+        table = _site_table(self.products.uri, self.position, kind)
+        return self._context() | {
+            f"{kind}s": records_of(table if day is None else table[table["day"] == day])
+        }
+
+    def bulletin(self) -> bytes:
+        folder = self.entry.issue_folder
+        if not (folder and storage.exists(uri := f"{folder}/bulletin.html")):
+            raise NotFoundError("This forecast has no bulletin.")
+        return storage.read_bytes(uri)
+
     def feed(self, forecasts_url: str) -> bytes:
-        forecast, keys = self.entry, _alert_keys(self.products.uri, self.position).values()
-        alerts = (Alert(self.products, self.position, day, level) for day, level in keys)
-        title = f"Heat warnings of {forecast.name}, from {forecast.starts[self.position]} UTC"
-        unknown = self.products.metadata.unavailable.get("unknown_levels")
-        subtitle = unknown and f"{unknown} That there is no alert does not mean that there is no danger."
-        return atom_feed(
-            forecast.id, title, subtitle, forecast.created, alerts, f"{forecasts_url}/{forecast.id}"
+        return _alerts(self.entry, self.position).feed(
+            self.entry.name, f"{forecasts_url}/{self.entry.id}/alerts"
         )
 
     def alert(self, name: str) -> bytes:
         """An alert's name begins with its start, so it is found under any."""
         stamps = [re.sub(r"\D", "", start)[:10] for start in self.entry.starts]
-        position = stamps.index(name[:10]) if name[:10] in stamps else self.position
-        if (key := _alert_keys(self.products.uri, position).get(name)) is None:
+        served = _alerts(self.entry, stamps.index(name[:10]) if name[:10] in stamps else self.position)
+        if name not in served.by_name:
             raise NotFoundError("This forecast has no such alert. Its feed lists them.")
-        return _alert_xml(self.products.uri, position, *key, self.entry.created)
+        return served.xml(name)
 
     def region(self, name: str) -> dict[str, Any]:
         metadata, start = self.products.metadata, label(self.products.starts[self.position])

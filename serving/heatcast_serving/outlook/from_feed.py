@@ -1,5 +1,6 @@
 """A feed's ensemble, for an outlook."""
 
+from collections.abc import Collection
 from datetime import datetime
 
 from heatcast.data.feeds.ensembles import survey_of
@@ -10,10 +11,16 @@ from heatcast_serving.outlook.members import ExternalEnsemble
 DEFAULT_DAYS = 10
 
 
-def feed_ensemble(reader: Reader, cycle: datetime | None, days: int | None) -> ExternalEnsemble:
+def feed_ensemble(
+    reader: Reader, cycle: datetime | None, days: int | None, indices: Collection[str] = ()
+) -> ExternalEnsemble:
+    """Wind and sunshine are fetched only for the `indices` that need them."""
     feed = reader.feed
     survey = survey_of(
-        reader, cycle, days or min(DEFAULT_DAYS, feed.reach(cycle) // 24 if cycle else DEFAULT_DAYS)
+        reader,
+        cycle,
+        days or min(DEFAULT_DAYS, feed.reach(cycle) // 24 if cycle else DEFAULT_DAYS),
+        with_wind_and_sun=bool(indices),
     )
     unavailable = {}
     if missing := sorted(set(range(feed.members)) - set(survey.members)):

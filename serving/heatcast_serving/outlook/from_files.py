@@ -1,6 +1,6 @@
 """Anyone's ensemble in files, for an outlook: at steps through the day, or as one value a day."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, partial
@@ -9,17 +9,19 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast.data.canonical.axes import LEAD, MEMBER
-from heatcast.data.feeds.parameters import HIGHEST, LOWEST
+from heatcast.data.canonical.derived import ingredients
+from heatcast.data.feeds.parameters import HIGHEST, LOWEST, SUNSHINE
 from heatcast.data.preparing.analysis import standard_times
 from heatcast.data.reading.windows import hours_to_its_date
 from heatcast.data.source import Source
 from heatcast.errors import UserError, suggestion
-from heatcast.heat.variables import DERIVED_HEAT, derivable_from
+from heatcast.heat.variables import INDEX_FORMS, derivable_from
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.times import DAY, HOUR, label, positions
 from heatcast_serving.outlook.members import ExternalEnsemble
 from heatcast_serving.products.definitions.days import LONGEST_STEP_HOURS
 from heatcast_serving.products.definitions.layers import DAILY_LOWS
+from heatcast_serving.products.delivery.issue import UNNAMED
 
 _LONGEST_BRIDGED_HOURS = 12  # between two leads of an input such as the dewpoint, which changes slowly
 
@@ -108,19 +110,25 @@ def _at_or_between(variable: str, lead: int, held: Array) -> list[tuple[str, int
     return [(variable, int(before[0]), 1 - share), (variable, int(after[0]), share)]
 
 
-def _other_inputs(members: _Members, leads: Mapping[int, int]) -> Recipes:
-    """Of the derived heat variables. `leads` gives the files' lead for each stored one."""
-    derived = (DERIVED_HEAT[name] for name in derivable_from({"t2m", *members.source.fields}))
-    names = {name for heat in derived for name in heat.inputs_among(members.source.fields)} - {"t2m"}
+def _other_inputs(members: _Members, leads: Mapping[int, int], indices: Collection[str]) -> Recipes:
+    """Of the derived heat variables, and of these indices. `leads` gives the files' lead for each stored one."""
+    listed = {"t2m", *members.source.fields}
+    derived = *derivable_from(listed), *(form for index in indices for form in INDEX_FORMS[index])
+    names = {name for variable in derived for name in ingredients(variable, listed - {variable})} - {"t2m"}
     held = {name: members.held_leads(name) for name in sorted(names) if members.has_values(name)}
+
+    def lead_of(name: str, lead: int) -> int:
+        """A flux has no value at the start, so it takes that of the next day."""
+        return 24 if name == SUNSHINE and lead == 0 and 0 not in held[name] else lead
+
     return {
-        (name, stored): _at_or_between(name, lead, held[name])
+        (name, stored): _at_or_between(name, lead_of(name, lead), held[name])
         for name in held
         for stored, lead in leads.items()
     }
 
 
-def _by_steps(members: _Members, days: int | None) -> Recipes:
+def _by_steps(members: _Members, days: int | None, indices: Collection[str]) -> Recipes:
     """Every lead that there is, and the extremes between them if each has its own."""
     held = members.held_leads("t2m")
     last_hour = 24 * _require_days(held[-1] // 24, days, held)
@@ -131,7 +139,7 @@ def _by_steps(members: _Members, days: int | None) -> Recipes:
         names = {lead: f"{prefix}{span}" if lead else "t2m" for lead, span in zip(leads, spans, strict=True)}
         if all(lead in members.held_leads(name) for lead, name in names.items()):
             recipes |= {(stored, lead): [(name, lead, 1.0)] for lead, name in names.items()}
-    return recipes | _other_inputs(members, {lead: lead for lead in leads})
+    return recipes | _other_inputs(members, {lead: lead for lead in leads}, indices)
 
 
 def _leads_by_date(members: _Members, variable: str) -> dict[int, int]:
@@ -150,7 +158,7 @@ def _leads_by_date(members: _Members, variable: str) -> dict[int, int]:
     return {date: lead for date, lead in zip(dates.tolist(), leads.tolist(), strict=True) if date >= 0}
 
 
-def _by_dates(members: _Members, temperature: str, days: int | None) -> Recipes:
+def _by_dates(members: _Members, temperature: str, days: int | None, indices: Collection[str]) -> Recipes:
     """A stored lead is valid on its day's date. A day that the files skip is missing."""
     highs, lows = _leads_by_date(members, temperature), _leads_by_date(members, "tasmin")
     first, last = min(highs, default=0), max(highs, default=-1)
@@ -159,7 +167,7 @@ def _by_dates(members: _Members, temperature: str, days: int | None) -> Recipes:
     recipes: Recipes = {("t2m", stored): [(temperature, lead, 1.0)] for stored, lead in leads.items()}
     if members.has_values("tasmin"):
         recipes |= {(DAILY_LOWS, 24 * date): [("tasmin", lows.get(date, -1), 1.0)] for date in dates}
-    return recipes | _other_inputs(members, leads)
+    return recipes | _other_inputs(members, leads, indices)
 
 
 def _read(
@@ -176,6 +184,7 @@ def files_ensemble(
     days: int | None,
     names: Mapping[str, str],
     units: Mapping[str, str],
+    indices: Collection[str] = (),
 ) -> ExternalEnsemble:
     """From the files' latest start, unless one is given. Daily maxima serve unless t2m has steps that show the high."""
     source = Source(uris, names, units)
@@ -191,7 +200,9 @@ def files_ensemble(
     shortest_step = np.diff(members.held_leads("t2m")).min(initial=24)
     temperature = "t2m" if shortest_step <= LONGEST_STEP_HOURS else held[-1]
     is_daily = temperature == "tasmax" or shortest_step == 24
-    recipes = _by_dates(members, temperature, days) if is_daily else _by_steps(members, days)
+    recipes = (
+        _by_dates(members, temperature, days, indices) if is_daily else _by_steps(members, days, indices)
+    )
     lead_hours, statistic = (
         sorted({lead for _, lead in recipes}),
         source.fields[temperature].pieces[0].statistic,
@@ -202,7 +213,7 @@ def files_ensemble(
             "Steps of 24 hours cannot show the day's high, so each value is taken as its whole day's."
         )
     return ExternalEnsemble(
-        "outlook",
+        UNNAMED,
         source.data_kind,
         source.fingerprint,
         members.start.astype("datetime64[s]").item(),

@@ -62,6 +62,7 @@ function showControls(forecast, { start, layer, day, units, tab }) {
   byId("day-label").textContent = layer.by_day ? dayText : `All ${forecast.days} days`;
   byId("credit").textContent = forecast.credit ?? "";
   byId("alerts").href = `api/forecasts/${encodeURIComponent(forecast.id)}/alerts?${new URLSearchParams({ start })}`;
+  Object.assign(byId("bulletin"), { href: `api/forecasts/${encodeURIComponent(forecast.id)}/bulletin`, hidden: !forecast.has_bulletin });
   byId("units").value = units;
   const simulated = forecast.data_kind.includes("simulated") ? " (not real weather)" : "";
   const facts = `Data: ${forecast.data_kind}${simulated}. Model ${forecast.model}, ${forecast.members} members.`;

@@ -16,7 +16,7 @@ export function scaleFor(layer, units, forecast) {
   const needsHeatwave = /^heatwave_(onset|length|peak)$/.test(layer.name);
   const needsYears = /^record_for_|_return_/.test(layer.name);
   const missing = needsHeatwave ? "no heatwave, or no forecast" : needsYears ? "too few years, or no forecast" : "no forecast";
-  return { ...coloursFor(layer, units, forecast), missing };
+  return { ...coloursFor(layer, units, forecast), missing: forecast.has_area ? `outside the area, or ${missing}` : missing };
 }
 
 function coloursFor(layer, units, forecast) {
@@ -35,6 +35,7 @@ function coloursFor(layer, units, forecast) {
   }
   if (layer.kind === "index") return classes([-0.8, -0.6, -0.4, -0.2, 0.2, 0.4, 0.6, 0.8], BOTH_WAYS, String);
   if (layer.kind === "years") return classes([2, 5, 10, 20, 50, 100, 500], HEAT, (edge) => `${edge} years`);
+  if (layer.kind === "degree_days") return classes([0.1, 2, 4, 6, 9, 12, 15], HEAT, (edge) => `${edge} K`);
   if (layer.kind === "factor") return classes([0.1, 1, 2, 5, 10, 20, 40], HEAT, (edge) => `${edge} K²`);
   const step = Math.ceil(forecast.days / 7);
   const edges = [1, 2, 3, 4, 5, 6].map((count) => 1 + count * step);

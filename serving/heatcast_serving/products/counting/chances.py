@@ -7,8 +7,11 @@ import numpy as np
 
 from heatcast.arrays import Array
 from heatcast_serving.ensemble.chances import ChanceFit
+from heatcast_serving.products.counting.counts import AT_MOST
+from heatcast_serving.products.counting.criteria import climate_chance
 from heatcast_serving.products.counting.kernels import chance_above
 from heatcast_serving.products.counting.local_climate import LocalClimate
+from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.events import EVENTS, implied_by
 from heatcast_serving.products.definitions.layers import MEANS, RAW_SUFFIX, ProductSet
 
@@ -18,7 +21,7 @@ def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
     product_set = local_climate.product_set
     highs = {
         name: local_climate.distribution(product_set.high_of(name), with_trend=True)
-        for name in product_set.variables
+        for name in product_set.variables_with_climate
     }
     chances = {
         product: chance_above(highs[name], limit) for product, (name, limit) in local_climate.limits.items()
@@ -38,7 +41,22 @@ def climate_chances(local_climate: LocalClimate) -> dict[str, Array]:
     if product_set.has_nights:
         lows = local_climate.distribution(product_set.low, with_trend=True)
         chances["hot_night"] = chance_above(lows, product_set.config.hot_night_kelvin)
-    return chances
+    return chances | {
+        name: climate_chance(local_climate, clause) for name, clause in product_set.criteria.items()
+    }
+
+
+def fit_name(config: ProductsConfig, product: str) -> str:
+    """A service may change what its event means, so such a fit is saved under the meaning too."""
+    return f"{product}@{config.definition_of(product)}" if product in config.events else product
+
+
+def with_own_fits(fits: Mapping[str, ChanceFit], config: ProductsConfig) -> dict[str, ChanceFit]:
+    """With one under the name of each of the service's events. One that was not fitted borrows that of its kind."""
+    return dict(fits) | {
+        name: fits.get(fit_name(config, name)) or fits["heatwave" if criterion.reach_days else "hot_day"]
+        for name, criterion in (config.criteria if fits else {}).items()
+    }
 
 
 def _fit_for(product: str, fits: Mapping[str, ChanceFit]) -> ChanceFit:
@@ -116,6 +134,8 @@ def warning_levels(
         holds, is_open = chance >= probability, np.isnan(chance)
         if least_shares and rule.product in least_shares:
             holds |= is_open & (least_shares[rule.product] >= probability)
+        if least_shares and rule.product + AT_MOST in least_shares:
+            is_open &= least_shares[rule.product + AT_MOST] >= probability
         for wider in implied_by(rule.product):
             is_open &= ~(chances[wider] < probability)
         np.maximum(level, rule.level, out=level, where=holds)

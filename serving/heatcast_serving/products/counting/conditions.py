@@ -25,6 +25,7 @@ class Occurrence:
 
     holds: Array  # for certain, whatever the missing values are
     is_known: Array
+    may_hold: Array | None = None  # for some missing values. Only a service's own criteria say
 
     def __and__(self, other: "Occurrence") -> "Occurrence":
         return Occurrence(self.holds & other.holds, self.is_known & other.is_known)

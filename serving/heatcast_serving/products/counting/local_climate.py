@@ -1,7 +1,7 @@
 """What one start's members are judged against, on one tile: the climate, the limits and the days before."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -17,8 +17,9 @@ from heatcast.times import DAY, hours
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.kernels import Distribution, pooled_quantile
 from heatcast_serving.products.counting.record_days import by_column, first_dates, first_day_ends
+from heatcast_serving.products.definitions.criteria import Comparison
 from heatcast_serving.products.definitions.days import Series, Zone, lead_zones, local_zones, misses_afternoon
-from heatcast_serving.products.definitions.layers import LOWS, MEANS, ProductSet
+from heatcast_serving.products.definitions.layers import DAILY_LOWS, LOWS, MEANS, ProductSet
 from heatcast_serving.stored_forecast import StoredForecast
 
 LEAD_UP_DAYS = ACCLIMATISATION_DAYS + EXCESS_HEAT_DAYS - 1
@@ -36,13 +37,20 @@ class LocalClimate:
     rows: range
     whole_recent: PreparedRecord | None = None  # knows the days before the start, where the other may not
     narrowing: float = 1.0  # of the climate, for days that it was fitted to and so lies too close to
+    own_limits: Mapping[str, Array] = field(default_factory=dict)  # (row, column), by a table's column
 
     @classmethod
     def of(
-        cls, forecast: StoredForecast, product_set: ProductSet, position: int, rows: range
+        cls,
+        forecast: StoredForecast,
+        product_set: ProductSet,
+        position: int,
+        rows: range,
+        own_limits: Mapping[str, Array] | None = None,
     ) -> "LocalClimate":
         start = forecast.starts[position]
-        return cls(product_set, forecast.grid, forecast.local_record, start, rows, forecast.recent_record)
+        record, recent = forecast.local_record, forecast.recent_record
+        return cls(product_set, forecast.grid, record, start, rows, recent, own_limits=own_limits or {})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,17 +115,34 @@ class LocalClimate:
         longitude = np.array(self.grid.longitude)
         return first_day_ends(record, self.product_set, self.start, self.zones, longitude, is_night=is_night)
 
-    def on_days(self, at_times: Callable[[Array], Array], statistic: str) -> Array:
-        """A function of the times at which the record gives a daily statistic, on the days of the forecast."""
+    def on_days(self, at_times: Callable[[Array], Array], statistic: str, days_before: int = 0) -> Array:
+        """A function of the times at which the record gives a daily statistic, up to the forecast's last day."""
         ends = self._first_ends(self.record, is_night=statistic == LOWS)
-        return by_column(at_times, ends, np.arange(self.product_set.days))
+        return by_column(at_times, ends, np.arange(-days_before, self.product_set.days))
 
-    def _on_days_before(self, at_times: Callable[[Array], Array], record: PreparedRecord) -> Array:
-        """The same, on as many days before the forecast as make a heatwave. No hour after the start is looked at."""
-        ends = self._first_ends(record) - DAY
+    def _on_days_before(
+        self,
+        at_times: Callable[[Array], Array],
+        record: PreparedRecord,
+        count: int,
+        *,
+        is_night: bool = False,
+    ) -> Array:
+        """The same, on so many days before the forecast. No hour after the start is looked at."""
+        ends = self._first_ends(record, is_night=is_night) - DAY
         if record.step_hours < 24:
             ends = np.minimum(ends, record.step_at_or_before(np.array([self.start])))
-        return by_column(at_times, ends, np.arange(1 - self.product_set.config.heatwave_days, 1))
+        return by_column(at_times, ends, np.arange(1 - count, 1))
+
+    def _observed_before(self, statistic_in: Callable[[PreparedRecord], str | None], count: int) -> Array:
+        """From the recent days, or else from the climate's record. It is NaN where neither has the statistic."""
+        values = np.full((count, *self.shape), np.nan, dtype=np.float32)
+        for record in filter(None, (self.whole_recent, self.whole_record)):
+            if count and (name := statistic_in(record)) and record.has(name.partition("_daily_")[0]):
+                at_times = partial(record.within(self.rows).observed, name)
+                observed = self._on_days_before(at_times, record, count, is_night=name == LOWS)
+                np.copyto(values, observed, where=np.isnan(values))
+        return values
 
     def distribution(self, statistic: str, *, with_trend: bool = False) -> Distribution:
         """The climate of a daily statistic on the days of the forecast."""
@@ -137,8 +162,8 @@ class LocalClimate:
         names = self.product_set.variables_with_climate
         return {name: self.distribution(self.product_set.high_of(name)) for name in names}
 
-    def percentile(self, statistic: str, percentile: float) -> Array:
-        return self.on_days(self._thresholds(statistic, percentile), statistic)
+    def percentile(self, statistic: str, percentile: float, days_before: int = 0) -> Array:
+        return self.on_days(self._thresholds(statistic, percentile), statistic, days_before)
 
     @cached_property
     def _thresholds(self) -> Callable[[str, float], SmoothThreshold]:
@@ -171,33 +196,81 @@ class LocalClimate:
             )
         )
 
-    @cached_property
-    def highs_before(self) -> dict[str, Array]:
-        """For each variable, the highs of the last few days before the forecast. They are NaN where not known."""
+    def _highs_before(self, variable: str, count: int) -> Array:
         product_set, config = self.product_set, self.product_set.config
         is_means = product_set.is_daily and config.daily_values == "means"
-        recent_statistic = "mean" if is_means else "peak" if config.estimate_highs else "max"
-        by_variable = {}
-        for name in product_set.variables:
-            highs = np.full((config.heatwave_days, *self.shape), np.nan, dtype=np.float32)
-            sources = (
-                (self.whole_recent, f"{name}_daily_{recent_statistic}"),
-                (self.whole_record, product_set.high_of(name)),
-            )
-            for record, statistic in sources:
-                if record and record.has(name):
-                    observed = self._on_days_before(
-                        partial(record.within(self.rows).observed, statistic), record
-                    )
-                    np.copyto(highs, observed, where=np.isnan(highs))
-            by_variable[name] = highs
-        return by_variable
+        recent = f"{variable}_daily_{'mean' if is_means else 'peak' if config.estimate_highs else 'max'}"
+        return self._observed_before(
+            lambda record: recent if record is self.whole_recent else product_set.high_of(variable), count
+        )
+
+    @cached_property
+    def highs_before(self) -> dict[str, Array]:
+        """For each variable, the highs of as many days before the forecast as make a heatwave. NaN is not known."""
+        count = self.product_set.config.heatwave_days
+        return {name: self._highs_before(name, count) for name in self.product_set.variables}
+
+    @cached_property
+    def days_before(self) -> dict[str, Array]:
+        """For each quantity of the service's criteria, the days before the forecast that can belong to a run."""
+        product_set, count = self.product_set, self.product_set.config.days_before
+
+        def before(quantity: str) -> Array:
+            if quantity == "low":
+                return self._observed_before(
+                    lambda record: LOWS if record.step_hours < 24 else DAILY_LOWS, count
+                )
+            if quantity != "mean":
+                return self._highs_before(product_set.variable_of(quantity) or quantity, count)
+            if product_set.is_daily and not product_set.holds_daily_highs:
+                return self._highs_before("t2m", count)
+            halfway: Array = (before("high") + before("low")) / 2
+            if product_set.is_daily:
+                return halfway
+            means = self._observed_before(lambda record: MEANS if record.step_hours < 24 else None, count)
+            return np.where(np.isnan(means), halfway, means)
+
+        quantities = {
+            part.quantity for clause in product_set.criteria.values() for part in clause.comparisons
+        }
+        return {quantity: before(quantity) for quantity in quantities}
+
+    @cached_property
+    def first_night(self) -> Array:
+        """(row, column): the lowest of the 24 hours up to the start, for where that night is past by then."""
+        for record in filter(None, (self.whole_recent, self.whole_record)):
+            if record.step_hours < 24:
+                at_start = record.step_at_or_before(np.array([self.start]))
+                return np.asarray(record.within(self.rows).observed(LOWS, at_start)[0])
+        return np.full(self.shape, np.nan, dtype=np.float32)
+
+    @cached_property
+    def limit_of(self) -> Callable[[Comparison], Array]:
+        """(day, row, column), from the days before on, or with axes of one. It is NaN where it is not known."""
+        product_set, before = self.product_set, self.product_set.config.days_before
+
+        def limit_of(comparison: Comparison) -> Array | float:
+            limit, statistic = comparison.limit, product_set.climate_name_of(comparison.quantity)
+            if limit.kind == "fixed":
+                return limit.value
+            if limit.kind == "column":
+                return self.own_limits.get(limit.column, np.nan)
+            if statistic is None:
+                return np.nan
+            if limit.kind == "percentile":
+                return self.percentile(statistic, limit.value, before)
+            return self.on_days(self.climate(statistic).mean, statistic, before) + limit.value
+
+        # In the members' own precision, where 40 degrees is at least 40 degrees.
+        return cache(lambda comparison: np.array(limit_of(comparison), dtype=np.float32, ndmin=3))
 
     @cached_property
     def hot_before(self) -> Array:
         """Whether each of those days is known to have been hot."""
         config, high = self.product_set.config, self.product_set.high_of("t2m")
-        local = self._on_days_before(self._thresholds(high, config.heatwave_percentile), self.record)
+        local = self._on_days_before(
+            self._thresholds(high, config.heatwave_percentile), self.record, config.heatwave_days
+        )
         return np.asarray(self.highs_before["t2m"] > np.maximum(local, config.heatwave_floor_kelvin))
 
     @cached_property

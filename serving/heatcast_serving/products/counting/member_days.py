@@ -62,6 +62,9 @@ class Days(NamedTuple):
         highs = {name: by_day(product_set.high_of(name)) for name in product_set.variables}
         return cls(highs, by_day(product_set.low), by_day(MEANS))
 
+    def daily_means(self, product_set: ProductSet) -> Array:
+        return (self.highs["t2m"] + self.lows) / 2 if product_set.holds_daily_highs else self.means
+
     def event_anomalies(self, local_climate: LocalClimate, weights: Array) -> Array:
         """(member, region): these rows' part of the mean anomaly over the long-lasting heatwave.
 

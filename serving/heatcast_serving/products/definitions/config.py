@@ -1,16 +1,31 @@
 """The `products` section of an experiment."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveInt, SerializerFunctionWrapHandler, model_serializer
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PositiveInt,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
-from heatcast.config import Auto, Config, added, matching
+from heatcast.config import Auto, Config, added, fingerprint, matching
 from heatcast.heat.events import EventConfig
-from heatcast.heat.temperatures import Kelvin
-from heatcast.heat.variables import DANGER_KELVIN
+from heatcast.heat.temperatures import LEAST_PLAUSIBLE_K, Kelvin, Unit, unit_named
+from heatcast.heat.variables import DANGER_KELVIN, INDEX_FORMS
 from heatcast.sphere.regions import Region
 from heatcast_serving.config import Values
+from heatcast_serving.products.definitions.criteria import Clause, EventCriterion, Limit
+from heatcast_serving.products.definitions.events import EVENTS
+from heatcast_serving.products.definitions.territory import (
+    Area,
+    DistrictsConfig,
+    PopulationConfig,
+    contents_of,
+)
 
 Percentile = Annotated[float, Field(gt=0, lt=100)]
 # Half the range of a clear summer day on land. It turns the floor of 25 C into 18 C, where cooling degree days begin.
@@ -28,6 +43,7 @@ _BESIDE_COUNTS = {
     "exported_starts",
     "alerts",
     "return_period_trend",
+    *("temperatures", "districts", "places", "population", "events"),
 }
 _FOLLOW_THE_DATA = {"heatwave_floor_kelvin", "danger_kelvin", "thresholds"}  # unless they are set
 
@@ -44,10 +60,44 @@ _SENDER_RULE = "CAP takes up to 200 characters, with no space, comma, '<' or '&'
 CapSender = Annotated[str, matching(r"^[^\s,<&]{1,200}$", _SENDER_RULE)]
 
 
+Severity = Literal["Minor", "Moderate", "Severe", "Extreme"]
+EventName = Annotated[
+    str,
+    matching(r"^[^\W\d_][\w-]{0,59}$", "Use up to 60 letters, digits, '_' and '-', beginning with a letter"),
+]
+# Those of the other layers, and of the tables' columns.
+_TAKEN_NAMES = re.compile(
+    r"(t2m|heat_index|wbgt|wbgt_simple|utci|utci_shade)_(above_.*|median.*|worst_.*|members|efi|plume|normal|threshold"
+    r"|truth|return_.*)|heatwave_(any|onset|length|peak)|.*_(raw|skill)|excess_heat_factor|cooling_degree_days|id|name"
+    r"|date|day|time|start|(warning_)?level(_name)?|people|latitude|longitude|quantile|prediction_timedelta|city"
+    r"|country|population|region(_share)?|unknown_share|data_kind|models|credit|unavailable|skill_verdict"
+)
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
 class AlertsConfig(Config):
     status: Literal["Test", "Actual"] = "Test"  # `Actual` tells those who receive an alert to act on it
     sender: CapSender = "heatcast"
     sender_name: str = Field("heatcast", max_length=200)
+    web: Annotated[str, matching(r"^https?://\S{1,2000}$", "Write a whole address, with https://")] | None = (
+        added(None)
+    )
+    contact: str | None = added(None, max_length=1000)
+    language: Annotated[
+        str, matching(r"^[A-Za-z]{2,8}(-[A-Za-z0-9]{1,8})*$", "Write a tag such as fr-FR")
+    ] = added("en")
+    # One for each level from 1 on. The last serves for all higher ones.
+    severities: tuple[Severity, ...] = added(("Minor", "Moderate", "Severe", "Extreme"), min_length=1)
+    instruction: Annotated[
+        tuple[str, ...], BeforeValidator(_listed, json_schema_input_type=str | list[str])
+    ] = added(())
+    # In place of the English texts. {area}, {date}, {level} and {level_name} are filled in.
+    event: str = added("Heat", min_length=1)
+    headline: str | None = added(None)
+    description: str | None = added(None)
 
 
 def is_simulated(data_kind: str) -> bool:
@@ -77,6 +127,88 @@ class ProductsConfig(Config):
     classifier: str | None = None  # a registered version or alias
     exported_starts: PositiveInt = 1  # the latest so many go into GeoJSON, CSV and alerts; NetCDF has all
     alerts: AlertsConfig = AlertsConfig()
+    area: Area = added(None)
+    temperatures: Annotated[Unit | None, BeforeValidator(unit_named, json_schema_input_type=str | None)] = (
+        added(None)
+    )
+    districts: DistrictsConfig | None = added(None)
+    places: str | None = added(None)  # a table of names, latitudes and longitudes
+    population: PopulationConfig | None = added(None)
+    events: dict[EventName, EventCriterion] = added({})
+    indices: Annotated[tuple[Literal["wbgt", "utci"], ...], BeforeValidator(_listed)] = added(())
+    cooling_base_kelvin: Kelvin = added(291.15)
+
+    @model_validator(mode="after")
+    def _has_usable_events(self) -> Self:
+        for name, event in self.events.items():
+            if name in EVENTS or _TAKEN_NAMES.fullmatch(name):
+                raise ValueError(f"the event '{name}' has the name of another product or column. Rename it")
+            # Where no unit is stated, a bare number is kelvin, as in the other settings.
+            for limit in (part.limit for part in event.clause(self.temperatures or "K").comparisons):
+                if limit.kind == "fixed" and limit.value < LEAST_PLAUSIBLE_K:
+                    raise ValueError(
+                        f"the event '{name}' has the limit {limit.value:g}, which is too cold to be kelvin. "
+                        f"Write '{limit.value:g} degC', or set products.temperatures"
+                    )
+                if limit.kind == "column" and not (self.places or (self.districts and self.districts.table)):
+                    raise ValueError(
+                        f"the event '{name}' has the limit '{limit.column}', which is no temperature, so it must be "
+                        "a column of products.districts.table. Give that table"
+                    )
+        return self
+
+    @property
+    def unit(self) -> Unit:
+        """Of bare numbers in users' tables, and of what is written for people."""
+        return self.temperatures or "degC"
+
+    @property
+    def criteria(self) -> dict[str, Clause]:
+        return {name: event.clause(self.unit) for name, event in self.events.items()}
+
+    def _limits(self, kind: str) -> list[Limit]:
+        limits = (part.limit for criterion in self.criteria.values() for part in criterion.comparisons)
+        return list(dict.fromkeys(limit for limit in limits if limit.kind == kind))
+
+    @property
+    def own_columns(self) -> list[str]:
+        """Those of the districts' and the places' tables that the events use."""
+        return [limit.column for limit in self._limits("column")]
+
+    @property
+    def climate_percentiles(self) -> set[float]:
+        """All that the climate must hold."""
+        of_events = (limit.value for limit in self._limits("percentile"))
+        return {*self.percentiles, self.heatwave_percentile, *of_events}
+
+    @property
+    def wanted_indices(self) -> tuple[str, ...]:
+        used = {part.quantity for criterion in self.criteria.values() for part in criterion.comparisons}
+        return tuple(name for name in INDEX_FORMS if name in self.indices or name in used)
+
+    @property
+    def days_before(self) -> int:
+        """How many observed days can belong to a run that goes on in the forecast."""
+        return max([self.heatwave_days, *(criterion.reach_days for criterion in self.criteria.values())])
+
+    @property
+    def files(self) -> list[str]:
+        """Those that the service's settings name."""
+        districts = (self.districts.geojson, self.districts.table) if self.districts else ()
+        others = self.area and self.area.geojson, self.places, self.population and self.population.file
+        return [uri for uri in (*districts, *others) if uri]
+
+    def sites_identity(self) -> list[object]:
+        """Of the districts and the places. It is empty without them, so that such keys stay as they were."""
+        if not (self.districts or self.places):
+            return []
+        files = (self.districts.geojson, self.districts.table) if self.districts else ()
+        return [
+            self.districts,
+            self.unit,
+            self.exported_starts,
+            list(map(contents_of, (*files, self.places))),
+        ]
 
     @model_serializer(mode="wrap")
     def _without_open_limits(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -92,6 +224,7 @@ class ProductsConfig(Config):
             self.with_fixed_limits(),
             [region.identity() for region in self.regions],
             self.event and self.event.identity(),
+            *map(contents_of, self.files),
         )
 
     def counts_identity(self) -> object:
@@ -100,7 +233,17 @@ class ProductsConfig(Config):
             self.with_fixed_limits().model_dump(exclude=_BESIDE_COUNTS),
             self.event and self.event.identity(),
         )
-        return *counted, *sorted({rule.product for rule in self.rules()} & set(LEVEL_EVENTS_WITHOUT_CLIMATE))
+        fallbacks = sorted({rule.product for rule in self.rules()} & set(LEVEL_EVENTS_WITHOUT_CLIMATE))
+        return *counted, *fallbacks, *map(self.definition_of, self.events)
+
+    def definition_of(self, event: str) -> str:
+        """A short hash that changes with what one of the service's events means."""
+        criterion, districts = self.criteria[event], self.districts
+        has_own_limits = districts and any(part.limit.kind == "column" for part in criterion.comparisons)
+        files = (districts.geojson, districts.table) if districts and has_own_limits else ()
+        return fingerprint(event, repr(criterion), bool(files) and self.unit, list(map(contents_of, files)))[
+            :8
+        ]
 
     def rules(self, *, has_climate: bool = True) -> tuple[WarningRule, ...]:
         if self.warnings != "auto":
@@ -128,7 +271,9 @@ class ProductsConfig(Config):
         return self.model_copy(update={**unset, "daily_values": "means"})
 
     def for_calibration(self) -> "ProductsConfig":
-        """The default events on these days. One fit then serves whatever limits are asked for later."""
-        kept = self.model_dump(include={"days", "estimate_highs", "percentiles", "heatwave_percentile"})
-        plain = ProductsConfig(**kept)
+        """The default events on these days, and the service's own. Limits that are asked for later borrow a fit."""
+        kept = {"days", "estimate_highs", "percentiles", "heatwave_percentile"}
+        if self.events:
+            kept |= {"events", "temperatures", *(("districts", "places") if self.own_columns else ())}
+        plain = ProductsConfig(**self.model_dump(include=kept))
         return plain.for_daily_means() if self.daily_values == "means" else plain

@@ -6,15 +6,17 @@ from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
+from heatcast.data.canonical.derived import ingredients
 from heatcast.data.canonical.variables import describe
 from heatcast.data.feeds.parameters import HIGHEST, LOWEST
 from heatcast.data.prepared.store import PreparedStore
 from heatcast.heat.peaks import FEWEST_SAMPLES
 from heatcast.heat.temperatures import celsius_text
-from heatcast.heat.variables import warned_of
+from heatcast.heat.variables import INDEX_FORMS, warned_of
 from heatcast.verify.thresholds import Threshold, thresholds_of
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.definitions.config import ProductsConfig, WarningRule
+from heatcast_serving.products.definitions.criteria import QUANTITIES, Clause, Comparison
 from heatcast_serving.products.definitions.events import EVENTS, Event, Requirement, implied_by
 from heatcast_serving.products.definitions.metadata import DayKind
 
@@ -26,11 +28,13 @@ MEMBER_KINDS = (
     "index",
     "days",
     "factor",
+    "degree_days",
     "member",
     "count",
     "plume",
 )  # need members
 RETURN_LEVEL_YEARS = (2, 10, 50)
+COOLING = "cooling_degree_days"
 LOWS, MEANS = "t2m_daily_min", "t2m_daily_mean"
 DAILY_LOWS = "tasmin"  # in a forecast of one value a day
 
@@ -38,8 +42,8 @@ DAILY_LOWS = "tasmin"  # in a forecast of one value a day
 class Layer(NamedTuple):
     title: str
     units: str
-    # probability, share, temperature, index, level, days, factor or years. These are not mapped: member, count, plume
-    # and reference
+    # probability, share, temperature, index, level, days, factor, degree_days or years.
+    # These are not mapped: member, count, plume and reference
     kind: str
     verified_by: str | None = None  # the probability whose skill stands for this layer's
     by_day: bool = True  # or else one field covers the whole forecast
@@ -58,6 +62,14 @@ class Layer(NamedTuple):
 
 def extremes_among(variables: Collection[str], is_daily: bool) -> tuple[str, ...]:
     return tuple(name for name in ((DAILY_LOWS,) if is_daily else (HIGHEST, LOWEST)) if name in variables)
+
+
+def indices_among(held: Collection[str], config: ProductsConfig) -> tuple[str, ...]:
+    """For each index that is asked for, the best form that these variables give."""
+    forms = (
+        [form for form in INDEX_FORMS[name] if ingredients(form, held)] for name in config.wanted_indices
+    )
+    return tuple(possible[0] for possible in forms if possible)
 
 
 def climates_in(store: PreparedStore) -> tuple[str, ...]:
@@ -196,7 +208,48 @@ class ProductSet:
     @property
     def low(self) -> str:
         """The name that the record and its climate give the night's low by."""
-        return DAILY_LOWS if DAILY_LOWS in self.extremes and self.has_climate_of(DAILY_LOWS) else LOWS
+        is_like_ours = DAILY_LOWS in self.extremes or not self.has_climate_of(LOWS)
+        return DAILY_LOWS if is_like_ours and self.has_climate_of(DAILY_LOWS) else LOWS
+
+    @property
+    def holds_daily_highs(self) -> bool:
+        """If so, a day's mean is taken as halfway between its high and its low."""
+        return self.is_daily and self.config.daily_values != "means"
+
+    @cached_property
+    def criteria(self) -> dict[str, Clause]:
+        return self.config.criteria
+
+    def variable_of(self, quantity: str) -> str | None:
+        """The variable behind a criterion's quantity, or None if the forecast does not give that quantity."""
+        is_given = {
+            "high": self.holds_daily_highs or not self.is_daily,
+            "low": self.has_nights,
+            "mean": self.has_nights or not self.holds_daily_highs,
+        }
+        if quantity in is_given:
+            return "t2m" if is_given[quantity] else None
+        return next((name for name in INDEX_FORMS.get(quantity, (quantity,)) if name in self.variables), None)
+
+    def climate_name_of(self, quantity: str) -> str | None:
+        """The daily statistic whose climate is that quantity's, if it has one."""
+        variable = self.variable_of(quantity)
+        if variable is None or (quantity == "mean" and self.holds_daily_highs):
+            return None
+        statistic = {"low": self.low, "mean": MEANS}.get(quantity) or self.high_of(variable)
+        is_ours = variable in warned_of([variable])  # the indices that are asked for have no climate
+        return statistic if is_ours and self.has_climate_of(statistic) else None
+
+    def lack_of(self, comparison: Comparison) -> str | None:
+        """What is missing to judge one of a criterion's conditions, in words."""
+        words = QUANTITIES[comparison.quantity]
+        if self.variable_of(comparison.quantity) is None:
+            return f"the forecast has no {words}"
+        if comparison.limit.kind in ("percentile", "departure") and not self.climate_name_of(
+            comparison.quantity
+        ):
+            return f"there is no climate of the {words}"
+        return None
 
     @property
     def event_days(self) -> int:
@@ -223,6 +276,8 @@ class ProductSet:
 
     def is_calibrated(self, chance: str) -> bool:
         """Whether a fit corrects this chance, where the forecast has fits."""
+        if chance in self.criteria:  # a fit needs the climate's chance
+            return all(self.climate_name_of(part.quantity) for part in self.criteria[chance].comparisons)
         return chance not in EVENTS or EVENTS[chance].is_calibrated
 
     @property
@@ -232,12 +287,17 @@ class ProductSet:
 
     @cached_property
     def layers(self) -> dict[str, Layer]:
-        layers = {"warning_level": Layer("Warning level", "1", "level", self.main_chance)}
+        own_rules = (rule.product for rule in self.config.rules() if rule.product in self.criteria)
+        layers = {"warning_level": Layer("Warning level", "1", "level", next(own_rules, self.main_chance))}
         titles = _chance_titles(self)
         layers |= {name: Layer(title, "1", "probability", name) for name, title in titles.items()}
         layers |= {name: layer for name, layer in _SPELL_LAYERS.items() if layer.verified_by in titles}
         for name in self.variables:
             layers |= _variable_layers(self, name)
+        if self.variable_of("mean"):
+            base = celsius_text(self.config.cooling_base_kelvin, 1)
+            title = f"Cooling degree days: how far the day's mean lies above {base}, as the members' mean"
+            layers[COOLING] = Layer(title, "K day", "degree_days")
         if self.record_years:
             layers |= _rarity_layers(self, *self.record_years)
         for name in filter(self.is_calibrated, titles) if self.calibrated else ():
@@ -287,7 +347,15 @@ def _chance_titles(product_set: ProductSet) -> dict[str, str]:
         "hot_night": celsius_text(config.hot_night_kelvin),
         "record_years": " to ".join(map(str, product_set.record_years or ())),
     }
-    return titles | {event.name: f"Chance of {event.title.format(**limits)}" for event in product_set.events}
+    titles |= {event.name: f"Chance of {event.title.format(**limits)}" for event in product_set.events}
+    for name, criterion in product_set.criteria.items():
+        titles[name] = f"Chance of {name.replace('_', ' ')} ({criterion})"
+        for index in config.wanted_indices:  # its title must say which form it is
+            if form := product_set.variable_of(index):
+                titles[name] = titles[name].replace(
+                    f"a {QUANTITIES[index]} ", f"a {describe(form).long_name} "
+                )
+    return titles
 
 
 _SPELL_LAYERS = {

@@ -2,7 +2,8 @@
 
 from typing import Any, Literal, TypeAlias
 
-from heatcast.config import Config
+from heatcast.config import Config, added
+from heatcast.heat.temperatures import Unit
 from heatcast_serving.products.definitions.config import AlertsConfig, WarningRule
 
 DayKind: TypeAlias = Literal["local", "lead", "data"]
@@ -60,3 +61,5 @@ class ProductsMetadata(Config):
     long_lasting_skill: tuple[LongLastingSkill, ...] = ()
     level_scores: IntervalScores | None = None  # each is (level, day)
     reliability: IntervalScores | None = None  # each is by tenth of the chance
+    temperatures: Unit | None = added(None)
+    has_territory: bool = added(False)  # if so, `stored/territory.py` reads it from beside the store

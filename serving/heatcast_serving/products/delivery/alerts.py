@@ -1,179 +1,201 @@
-"""Warnings as alerts in the Common Alerting Protocol 1.2: one for each start, day and level."""
+"""Which alerts a forecast gives: one for each date and each district or contiguous area, and what they replace."""
 
 import datetime as dt
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
-from xml.etree import ElementTree
+from typing import Literal, NamedTuple
 
 import numpy as np
 import shapely
 
 from heatcast.arrays import Array
-from heatcast.runtime.relocation import lasting_fingerprint
+from heatcast.config import Config
+from heatcast.sphere.area import polygons_of
 from heatcast.sphere.countries import countries_touching
+from heatcast.sphere.coverage import shape_cells
 from heatcast.sphere.places import country_names
-from heatcast.times import label
-from heatcast_serving.products.definitions.config import AlertsConfig
 from heatcast_serving.products.definitions.days import hours_east_of
-from heatcast_serving.products.delivery.outlines import outline
+from heatcast_serving.products.delivery.outlines import outline_in_area
 from heatcast_serving.products.stored.reading import Products
 
-_NAMESPACE = "urn:oasis:names:tc:emergency:cap:1.2"
-_SEVERITIES = ("Minor", "Moderate", "Severe", "Extreme")
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_OUTLINE_DEGREES = 0.01  # how far an alert's outline may stray from the district's
+_MARGIN_DEGREES = 1e-3  # so that areas which only touch do not count as overlapping
 
 
-def child(
-    parent: ElementTree.Element, tag: str, text: object = None, **attributes: str
-) -> ElementTree.Element:
-    """Add an element. Its text stays text, less the characters that XML cannot hold."""
-    element = ElementTree.SubElement(parent, tag, attributes)
-    element.text = None if text is None else _NOT_IN_XML.sub(" ", str(text))
-    return element
+class Alert(Config):
+    """All times are in UTC."""
 
-
-def xml_bytes(root: ElementTree.Element) -> bytes:
-    ElementTree.indent(root)
-    return bytes(ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True))
-
-
-def _cap_time(time: dt.datetime) -> str:
-    """The standard writes UTC as -00:00."""
-    return f"{time:%Y-%m-%dT%H:%M:%S}-00:00"
-
-
-def _without_holes(polygon: shapely.Polygon) -> list[shapely.Polygon]:
-    """The standard's polygons have none, so each hole is opened by a cut along a meridian."""
-    if not polygon.interiors:
-        return [polygon]
-    west, south, east, north = polygon.bounds
-    cuts = sorted({round(shapely.Polygon(hole).representative_point().x, 4) for hole in polygon.interiors})
-    middle = cuts[len(cuts) // 2]
-    halves = (
-        polygon & shapely.box(left, south, right, north) for left, right in pairwise((west, middle, east))
-    )
-    parts = (part for half in halves for part in shapely.get_parts(half) if part.area > 0)
-    return [piece for part in parts for piece in _without_holes(part)]
-
-
-@dataclass(frozen=True)
-class Alert:
-    products: Products
-    position: int
+    name: str  # of its file
+    identifier: str
+    sender: str
+    sent: dt.datetime
+    is_replay: bool
+    start: dt.datetime  # of the forecast
     day: int  # counted from 1
+    date: str
+    onset: dt.datetime
+    expires: dt.datetime
+    level: int  # 0 if it cancels
+    district: str | None  # its id
+    area_name: str
+    outline: str  # as hexadecimal WKB
+    references: tuple[
+        tuple[str, str, dt.datetime], ...
+    ] = ()  # the sender, identifier and time of each that it replaces
+    headline: str | None = None  # once it is written, since it may outlast its products
+
+    @property
+    def shape(self) -> shapely.Geometry:
+        return shapely.from_wkb(self.outline)
+
+    @property
+    def kind(self) -> Literal["Alert", "Update", "Cancel"]:
+        return "Cancel" if not self.level else "Update" if self.references else "Alert"
+
+    @property
+    def reference(self) -> tuple[str, str, dt.datetime]:
+        return self.sender, self.identifier, self.sent
+
+
+class _Warned(NamedTuple):
     level: int
+    district: str | None
+    area_name: str
+    shape: shapely.Geometry
 
-    @property
-    def _start(self) -> dt.datetime:
-        start: dt.datetime = self.products.starts[self.position].astype("datetime64[s]").item()
-        return start
 
-    @property
-    def name(self) -> str:
-        return f"{self._start:%Y%m%d%H}-day{self.day}-level{self.level}"
+class AlertRun:
+    """The alerts of one start. `key` makes their identifiers unique."""
 
-    @property
-    def identifier(self) -> str:
-        return f"heatcast-{lasting_fingerprint(self.products.uri)[:12]}-{self.name}"
-
-    @property
-    def config(self) -> AlertsConfig:
-        return self.products.metadata.alerts
-
-    @property
-    def headline(self) -> str:
-        date = self.products.dates(self.position)[self.day - 1]
-        when = (
-            f"on {date}"
-            if date
-            else f"in the 24 hours up to {label(self._start + dt.timedelta(self.day))} UTC"
+    def __init__(
+        self, products: Products, position: int, key: str, now: dt.datetime, after: dt.datetime | None = None
+    ) -> None:
+        """They are sent later than `after`."""
+        self._products, self._position, self._key = products, position, key
+        self._start: dt.datetime = products.starts[position].astype("datetime64[s]").item()
+        self._dates, self._numbers = products.day_names(position), Counter[str]()
+        self._districts = (
+            products.territory.sites("district") if products.territory.has_layers(position) else {}
         )
-        return f"Heat warning, level {self.level} ({self.products.metadata.level_names[self.level]}), {when}"
+        whole_map = products.territory.area or shapely.box(-180, -90, 180, 90)
+        # Every alert of a past forecast would have expired before it was sent.
+        self._is_replay = self._period(products.days, whole_map)[0] + dt.timedelta(1) <= now
+        self.sent = (self._start if self._is_replay else now).replace(microsecond=0)
+        if after and self.sent <= after:
+            self.sent = after + dt.timedelta(seconds=1)
+
+    def _period(self, day: int, shape: shapely.Geometry) -> tuple[dt.datetime, dt.datetime]:
+        """From when the day first begins at any of its places, to when it last ends."""
+        if self._products.day_kind == "lead":
+            return self._start + dt.timedelta(day - 1), self._start + dt.timedelta(day)
+        midnight, (west, _, east, _) = dt.datetime.fromisoformat(self._dates[day - 1]), shape.bounds
+        latest, earliest = hours_east_of(np.array([west, min(east, 179.999)])).tolist()
+        return midnight - dt.timedelta(hours=np.ceil(earliest)), midnight + dt.timedelta(
+            hours=24 - np.floor(latest)
+        )
 
     @cached_property
-    def _cells(self) -> Array:
-        return np.asarray(self.products.read("warning_level", self.position, self.day - 1) == self.level)
+    def _district_levels(self) -> dict[str, Array]:
+        if not self._districts:
+            return {}
+        levels = self._products.territory.layers(self._position)["warning_level"]
+        return {site.id: levels[:, at] for at, site in self._districts.items()}
 
-    def _period(self) -> tuple[dt.datetime, dt.datetime]:
-        """From when the day first begins at any of its places, to when it last ends."""
-        date = self.products.dates(self.position)[self.day - 1]
-        if date is None:
-            return self._start + dt.timedelta(self.day - 1), self._start + dt.timedelta(self.day)
-        midnight = dt.datetime.fromisoformat(date)
-        hours_east = hours_east_of(np.array(self.products.grid.longitude)[self._cells.any(axis=0)])
-        earliest, latest = int(np.ceil(hours_east.max())), int(np.floor(hours_east.min()))
-        return midnight - dt.timedelta(hours=earliest), midnight + dt.timedelta(hours=24 - latest)
-
-    def _rules(self) -> list[tuple[str, float]]:
-        rules = self.products.metadata.rules
-        return [(rule.product, rule.probability) for rule in rules if rule.level == self.level]
-
-    def _description(self) -> str:
-        products, provenance = self.products, self.products.provenance()
-        reasons = [
-            f"{products.attrs[name]['long_name']}: {100 * chance:.0f}% or more."
-            for name, chance in self._rules()
-        ]
-        source = f"From {provenance['members']} members, started at {label(self._start)} UTC."
-        skill = f"Skill at this lead: {products.skill('warning_level', self.day)['verdict']}."
-        data = f"Data: {provenance['data_kind']}."
-        return " ".join([*reasons, source, skill, data, provenance.get("credit", "")]).strip()
-
-    def _regions(self) -> Iterator[str]:
-        for name in self.products.metadata.regions:
-            if self.products.region_share(name)[self._cells].any():
-                yield name
-
-    def _add_area(self, info: ElementTree.Element) -> None:
-        shapes = outline(self._cells, self.products.grid).geoms
-        polygons = [piece for shape in shapes for piece in _without_holes(shape)]
-        codes, names = countries_touching(polygons), country_names()
-        places = dict.fromkeys([*self._regions(), *sorted(names[code] for code in codes)])
-        area = child(info, "area")
-        child(area, "areaDesc", f"Parts of {', '.join(places)}" if places else "At sea")
-        for polygon in polygons:
-            corners = shapely.get_coordinates(polygon.exterior).round(4).tolist()
-            child(area, "polygon", " ".join(f"{latitude},{longitude}" for longitude, latitude in corners))
-        for code in codes:
-            geocode = child(area, "geocode")
-            child(geocode, "valueName", "ISO 3166-1")
-            child(geocode, "value", code)
-
-    def xml(self, sent: dt.datetime) -> bytes:
-        """`sent` is in UTC."""
-        alert = ElementTree.Element("alert", xmlns=_NAMESPACE)
-        about = {"identifier": self.identifier, "sender": self.config.sender, "sent": _cap_time(sent)}
-        for tag, text in (
-            about | {"status": self.config.status, "msgType": "Alert", "scope": "Public"}
-        ).items():
-            child(alert, tag, text)
-        onset, expires = self._period()
-        least_chance = min((chance for _, chance in self._rules()), default=0)
-        facts = {
-            "language": "en",
-            "category": "Met",
-            "event": "Heat",
-            "urgency": "Future",
-            "severity": _SEVERITIES[min(self.level, len(_SEVERITIES)) - 1],
-            "certainty": "Likely" if least_chance >= 0.5 else "Possible",
-            "onset": _cap_time(onset),
-            "expires": _cap_time(expires),
-            "senderName": self.config.sender_name,
-            "headline": self.headline,
-            "description": self._description(),
+    @cached_property
+    def _region_cells(self) -> dict[str, Array]:
+        return {
+            name: np.flatnonzero(self._products.region_share(name))
+            for name in self._products.metadata.regions
         }
-        info = child(alert, "info")
-        for tag, text in facts.items():
-            child(info, tag, text)
-        self._add_area(info)
-        return xml_bytes(alert)
 
+    def _named(self, shape: shapely.Geometry) -> str:
+        grid, names = self._products.grid, country_names()
+        regions = []
+        if self._region_cells:
+            ((cells, _),) = shape_cells([shape], grid)
+            regions = [
+                name for name, of_region in self._region_cells.items() if np.isin(cells, of_region).any()
+            ]
+        inner = shape.buffer(-0.05) or shape  # a neighbour that it only borders on is not warned
+        places = dict.fromkeys([*regions, *sorted(names[code] for code in countries_touching([inner]))])
+        return f"Parts of {', '.join(places)}" if places else "At sea"
 
-def alerts_of(products: Products, position: int) -> Iterator[Alert]:
-    for day in range(1, products.days + 1):
-        levels = products.read("warning_level", position, day - 1)
+    def _warned(self, day: int) -> Iterator[_Warned]:
+        for site in self._districts.values():
+            if (level := self._district_levels[site.id][day - 1]) > 0:
+                tolerance = min(_OUTLINE_DEGREES, site.land.area**0.5 / 20)
+                yield _Warned(int(level), site.id, site.name, polygons_of(site.land.simplify(tolerance)))
+        if self._districts:
+            return
+        levels = self._products.read("warning_level", self._position, day - 1)
         for level in np.unique(levels[levels > 0]).astype(int).tolist():
-            yield Alert(products, position, day, level)
+            for shape in sorted(
+                outline_in_area(levels == level, self._products), key=lambda part: -part.area
+            ):
+                yield _Warned(level, None, self._named(shape), shape)
+
+    def _alert(self, day: int, warned: _Warned, replaced: Sequence[Alert]) -> Alert:
+        name = f"{self._start:%Y%m%d%H}-day{day}-level{warned.level}"
+        self._numbers[name] += 1
+        name += f"-{self._numbers[name]}" if self._numbers[name] > 1 else ""
+        onset, expires = self._period(day, warned.shape)
+        return Alert(
+            name=name,
+            identifier=f"heatcast-{self._key[:12]}-{name}",
+            sender=self._products.metadata.alerts.sender,
+            sent=self.sent,
+            is_replay=self._is_replay,
+            start=self._start,
+            day=day,
+            date=self._dates[day - 1],
+            onset=onset,
+            expires=expires,
+            level=warned.level,
+            district=warned.district,
+            area_name=warned.area_name,
+            outline=shapely.to_wkb(warned.shape, hex=True),
+            references=[alert.reference for alert in replaced],
+        )
+
+    def _is_known_at(self, day: int, alert: Alert) -> bool:
+        if alert.district and alert.district in self._district_levels:
+            return bool(np.isfinite(self._district_levels[alert.district][day - 1]))
+        ((cells, shares),) = shape_cells([alert.shape], self._products.grid)
+        is_unknown = (
+            np.isnan(self._products.read("warning_level", self._position, day - 1)) & self._products.in_area()
+        )
+        return not is_unknown.ravel()[cells[shares > 0.01]].any()
+
+    def alerts(self, earlier: Sequence[Alert] = ()) -> list[Alert]:
+        """With those of the earlier ones that still stand, because this forecast does not know their level."""
+        standing = defaultdict(list)
+        for alert in (alert for alert in earlier if alert.level and alert.expires > self.sent):
+            standing[alert.date].append(alert)
+        alerts = []
+        for day, date in enumerate(self._dates, 1):
+            before, replaced = standing.pop(date, []), set[int]()
+            by_district = {alert.district: [at] for at, alert in enumerate(before)}
+            tree = shapely.STRtree(
+                [None if alert.district else alert.shape.buffer(-_MARGIN_DEGREES) for alert in before]
+            )
+            for warned in self._warned(day):
+                same_place = (
+                    by_district.get(warned.district, [])
+                    if warned.district
+                    else sorted(tree.query(warned.shape, "intersects").tolist())
+                )
+                replaced.update(same_place)
+                alerts.append(self._alert(day, warned, [before[at] for at in same_place]))
+            for alert in (alert for at, alert in enumerate(before) if at not in replaced):
+                lifted = _Warned(0, alert.district, alert.area_name, alert.shape)
+                alerts.append(
+                    self._alert(day, lifted, [alert]) if self._is_known_at(day, alert) else _carried(alert)
+                )
+        alerts += [_carried(alert) for of_date in standing.values() for alert in of_date]
+        return [alert for alert in alerts if alert.expires > self.sent]
+
+
+def _carried(alert: Alert) -> Alert:
+    """Under a name that no alert of a later run can have."""
+    return alert.model_copy(update={"name": alert.identifier.removeprefix("heatcast-")})

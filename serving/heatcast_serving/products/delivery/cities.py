@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from heatcast.arrays import Array
+from heatcast.sphere.countries import land_shape
 from heatcast.sphere.places import City, cities
 from heatcast_serving.products.stored.reading import UNKNOWN, Products
 
 LARGE_POPULATION = 100_000
+_COAST_DEGREES = 0.05  # a port may lie so far off the area's outline
 
 
 def civil_dates(products: Products, position: int, city: City | None) -> list[str | None]:
@@ -25,13 +28,16 @@ def civil_dates(products: Products, position: int, city: City | None) -> list[st
 def _at_cities(
     products: Products, position: int, layers: Sequence[str]
 ) -> tuple[list[City], dict[str, Array]]:
-    """The large cities within the forecast's grid, and each layer's (city, day)."""
+    """The large cities within the forecast's grid and area, and each layer's (city, day)."""
     large = [
         city for city in cities(LARGE_POPULATION) if city.part_of is None
     ]  # or its people would count twice
-    rows, columns, is_inside = products.land_cells(
-        *np.array([(city.latitude, city.longitude) for city in large]).T
-    )
+    latitude, longitude = np.array([(city.latitude, city.longitude) for city in large]).T
+    rows, columns, is_inside = products.land_cells(latitude, longitude)
+    if area := products.territory.area:
+        is_near = shapely.contains_xy(area.buffer(_COAST_DEGREES), longitude, latitude)
+        is_offshore = is_near & ~shapely.contains_xy(land_shape(), longitude, latitude)
+        is_inside &= shapely.contains_xy(area, longitude, latitude) | is_offshore
     rows, columns = rows[is_inside], columns[is_inside]
     values = {name: np.empty((len(rows), products.days), dtype=np.float32) for name in layers}
     for band in products.bands:

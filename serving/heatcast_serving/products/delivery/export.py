@@ -1,4 +1,4 @@
-"""Products as NetCDF, GeoJSON, CSV and alerts. Each carries its start, models, data kind and verified skill."""
+"""Products as NetCDF, GeoJSON and CSV. Each carries its start, models, data kind and verified skill."""
 
 import errno
 import json
@@ -7,7 +7,6 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -20,18 +19,19 @@ import shapely
 from heatcast.arrays import Array
 from heatcast.csv_text import csv_bytes
 from heatcast.errors import UserError
+from heatcast.heat.temperatures import from_kelvin
 from heatcast.parallel import Mapper, serial_map
 from heatcast.runtime import storage
 from heatcast.runtime.stages import Stage
 from heatcast.times import label
-from heatcast_serving.products.delivery.alerts import alerts_of
 from heatcast_serving.products.delivery.cities import city_table
 from heatcast_serving.products.delivery.netcdf import write_netcdf
-from heatcast_serving.products.delivery.outlines import outline
+from heatcast_serving.products.delivery.outlines import outline_in_area
+from heatcast_serving.products.delivery.site_tables import district_features, people_table, site_table
 from heatcast_serving.products.stored.reading import UNKNOWN, Products
 from heatcast_serving.products.stored.sizes import export_memory_bytes
 
-_NAMES = ("products.nc", "warnings.geojson", "unknown.geojson", "warnings.csv", "cities.csv", "alerts")
+_NAMES = ("products.nc", "warnings.geojson", "unknown.geojson", "warnings.csv", "cities.csv")
 _CSV_ROWS_AT_ONCE = 20_000
 _NO_ROOM, _ROOM_BYTES = (errno.ENOSPC, errno.EDQUOT), 1 << 20
 
@@ -45,6 +45,10 @@ def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map)
         names = list(_NAMES)
         if products.metadata.regions or products.metadata.long_lasting:
             names.append("regions.csv")
+        territory = products.territory
+        names += ["districts.csv", "districts.geojson"] if territory.sites("district") else []
+        names += ["places.csv"] if territory.sites("place") else []
+        names += ["people.csv"] if territory.fields else []
         write = partial(_write_file, products_uri, latest_starts, stage.uri)
         list(
             mapper(
@@ -62,32 +66,23 @@ def exported(products_uri: str, latest_starts: int, mapper: Mapper = serial_map)
 def _write_file(products_uri: str, latest_starts: int, folder: str, name: str) -> None:
     products = Products(products_uri)
     positions = range(len(products.starts))[-latest_starts:]
-    if name == "alerts":
-        _write_alerts(products, positions, f"{folder}/{name}")
-        return
     with _local_file(f"{folder}/{name}") as path:
         if name == "products.nc":
             write_netcdf(products, str(path))
             return
-        pieces: Callable[[Products, range], Iterator[bytes]] = {
+        pieces: dict[str, Callable[[Products, range], Iterator[bytes]]] = {
             "warnings.csv": _cells_csv,
             "regions.csv": _regions_csv,
-            "cities.csv": _cities_csv,
+            "cities.csv": partial(_csv_of, _cities),
+            "districts.csv": partial(_csv_of, partial(site_table, kind="district")),
+            "districts.geojson": _districts_geojson,
+            "places.csv": partial(_csv_of, partial(site_table, kind="place")),
+            "people.csv": partial(_csv_of, people_table),
             "warnings.geojson": _warned_areas,
             "unknown.geojson": _unknown_areas,
-        }[name]
+        }
         with path.open("wb") as file:
-            file.writelines(pieces(products, positions))
-
-
-def _write_alerts(products: Products, positions: range, folder: str) -> None:
-    storage.remove(folder)
-    if not storage.is_remote(folder):
-        Path(folder).mkdir(parents=True)  # it stays empty where there is no warning
-    sent = datetime.now(UTC)
-    for position in positions:
-        for alert in alerts_of(products, position):
-            storage.write_bytes(f"{folder}/{alert.name}.xml", alert.xml(sent))
+            file.writelines(pieces[name](products, positions))
 
 
 @contextmanager
@@ -163,20 +158,35 @@ def _cells_csv(products: Products, positions: range) -> Iterator[bytes]:
         yield csv_bytes(table)[header_length:]
 
 
-def _cities_csv(products: Products, positions: range) -> Iterator[bytes]:
+def _cities(products: Products, position: int) -> pd.DataFrame:
+    table = city_table(products, position, products.tabulated)
+    if unit := products.metadata.temperatures:
+        table["t2m_median"] = from_kelvin(table["t2m_median"], unit).round(2)
+    contexts = pd.DataFrame([_context(products, position, day + 1) for day in range(products.days)])
+    # What is missing, and the credit, would be most of the file if every row had them.
+    return table.merge(contexts[["day", "start", "data_kind", "skill_verdict"]], on="day", how="left")
+
+
+def _csv_of(
+    table_of: Callable[[Products, int], pd.DataFrame], products: Products, positions: range
+) -> Iterator[bytes]:
     for position in positions:
-        table = city_table(products, position, products.tabulated)
-        contexts = pd.DataFrame([_context(products, position, day + 1) for day in range(products.days)])
-        # What is missing, and the credit, would be most of the file if every row had them.
-        table = table.merge(contexts[["day", "start", "data_kind", "skill_verdict"]], on="day", how="left")
+        table = table_of(products, position)
         header_length = len(csv_bytes(table.head(0))) if position != positions[0] else 0
         yield csv_bytes(table)[header_length:]
+
+
+def _districts_geojson(products: Products, positions: range) -> Iterator[bytes]:
+    features = (feature for position in positions for feature in district_features(products, position))
+    return _collection(products, positions, features)
 
 
 def _feature(products: Products, position: int, day: int, level: int | None, cells: Array) -> str:
     level_name = UNKNOWN if level is None else products.metadata.level_names[level]
     properties = json.dumps({"level": level, "level_name": level_name, **_context(products, position, day)})
-    geometry = shapely.to_geojson(outline(cells, products.grid))
+    geometry = shapely.to_geojson(
+        shapely.MultiPolygon(list(shapely.get_parts(outline_in_area(cells, products))))
+    )
     return f'{{"type": "Feature", "geometry": {geometry}, "properties": {properties}}}'
 
 
@@ -198,9 +208,9 @@ def _warned_areas(products: Products, positions: range) -> Iterator[bytes]:
 def _unknown_areas(products: Products, positions: range) -> Iterator[bytes]:
     """They have a file of their own, since programs take each area of the other as a warning."""
     features = (
-        _feature(products, position, day, None, np.isnan(levels))
+        _feature(products, position, day, None, is_unknown)
         for position, day, levels in _levels_by_day(products, positions)
-        if np.isnan(levels).any()
+        if (is_unknown := np.isnan(levels) & products.in_area()).any()
     )
     return _collection(products, positions, features)
 

@@ -4,7 +4,9 @@ import numpy as np
 import shapely
 
 from heatcast.arrays import Array
+from heatcast.sphere.area import polygons_of
 from heatcast.sphere.latlon import LatLonGrid
+from heatcast_serving.products.stored.reading import Products
 
 _DECIMALS = 4
 
@@ -27,6 +29,19 @@ def outline(is_inside: Array, grid: LatLonGrid) -> shapely.MultiPolygon:
 
     placed = shapely.transform(faces, in_degrees)
     return shapely.MultiPolygon([shapely.geometry.polygon.orient(face) for face in placed])
+
+
+def outline_in_area(is_inside: Array, products: Products) -> list[shapely.Geometry]:
+    """Each contiguous set of these cells, cut to the land of the products' area if they have one."""
+    faces, area = list(outline(is_inside, products.grid).geoms), products.territory.area
+    if area is None:
+        return faces
+    on_land = (polygons_of(shapely.set_precision(face & area, 10**-_DECIMALS)) for face in faces)
+    return [
+        shapely.MultiPolygon(list(map(shapely.geometry.polygon.orient, parts.geoms)))
+        for parts in on_land
+        if parts.area
+    ]
 
 
 def _from_the_date_line(grid: LatLonGrid) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, plume_layers
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.events import EVENTS
-from heatcast_serving.products.definitions.layers import PLUME_LEVELS, Layer
+from heatcast_serving.products.definitions.layers import COOLING, PLUME_LEVELS, Layer
 from heatcast_serving.stored_forecast import StoredForecast
 
 DAYS_RECORD = "days"  # is in the journal of a summary that has counted by the days and highs of its settings
@@ -28,7 +28,7 @@ def as_counted(forecast: StoredForecast, config: ProductsConfig) -> ProductsConf
 
 def may_lack(name: str, layer: Layer) -> bool:
     """Whether a summary may have been saved before this layer was counted."""
-    return name in EVENTS or layer.kind == "count"
+    return name in EVENTS or layer.kind in ("count", "degree_days")
 
 
 def counts_uri(folder: str, position: int) -> str:
@@ -42,6 +42,8 @@ def from_saved_counts(uri: str, local_climate: LocalClimate, anomalies_shape: tu
     not_counted = np.full(saved["counts/hot_day"].shape, np.nan)
     counts = {name: saved.get(f"counts/{name}", not_counted)[..., rows, :] for name in names}
     layers = layers_from_counts(product_set, counts, int(saved["counts/members"].item()))
+    if COOLING in product_set.layers:
+        layers[COOLING] = not_counted[..., rows, :]
     for name in product_set.variables:
         plumes, hottest, indices = [], [], []
         mean, std, anomalies = local_climate.usual_highs[name]

@@ -8,12 +8,19 @@ from heatcast.arrays import Array
 from heatcast.data.canonical.variables import describe
 from heatcast.data.feeds.parameters import HIGHEST
 from heatcast.errors import UserError
+from heatcast.heat.variables import INDEX_FORMS
 from heatcast_serving.products.counting.local_climate import LocalClimate
+from heatcast_serving.products.definitions.criteria import QUANTITIES
 from heatcast_serving.products.definitions.days import LONGEST_STEP_HOURS
 from heatcast_serving.products.definitions.layers import ProductSet
 from heatcast_serving.stored_forecast import StoredForecast
 
-GAP_KEYS = ("gaps", "unknown_levels", "days_before")  # of the sentences that only the making brings
+GAP_KEYS = (
+    "gaps",
+    "unknown_levels",
+    "unknown_site_levels",
+    "days_before",
+)  # of the sentences that only the making brings
 _NO_CLIMATE = (
     "There is no climate, so nothing says how unusual the heat is: no percentiles, hot days, heatwaves, excess heat "
     "or extreme forecast index. The levels follow absolute limits. --climate adds the rest."
@@ -42,19 +49,37 @@ def unavailable(forecast: StoredForecast, product_set: ProductSet) -> dict[str, 
             f"Steps of {step_hours} hours are too far apart to find the day's high. Where no step falls in the "
             "afternoon, the highs are too low."
         )
+    for index in product_set.config.wanted_indices:
+        best, simple = INDEX_FORMS[index]
+        if simple in product_set.variables:
+            reasons[index] = (
+                f"The forecast has no wind or no sunshine, so it gives the {describe(simple).long_name}."
+            )
+        elif best not in product_set.variables:
+            reasons[index] = f"There is no {QUANTITIES[index]}: the forecast has no dewpoint (d2m)."
+    for name, criterion in product_set.criteria.items():
+        if lacks := dict.fromkeys(filter(None, map(product_set.lack_of, criterion.comparisons))):
+            reasons[f"event_{name}"] = (
+                f"The event {name} cannot be judged in full, since {' and '.join(lacks)}. "
+                "Its chance is not known, except where its other conditions settle it."
+            )
     rules = product_set.config.rules(has_climate=product_set.has_climate)
     if unmade := [rule.product for rule in rules if rule not in product_set.rules]:
         reasons["rules"] = f"No level is issued for {', '.join(unmade)}, which this forecast does not have."
     return reasons
 
 
-def gap_sums(local_climate: LocalClimate, layers: Mapping[str, Array], members: int) -> dict[str, Array]:
-    """Counts of a band's cells and days. Those of bands add up."""
-    level, variables = layers["warning_level"], local_climate.product_set.variables
+def gap_sums(
+    local_climate: LocalClimate, layers: Mapping[str, Array], members: int, is_inside: Array
+) -> dict[str, Array]:
+    """Counts of a band's cells and days within the area. Those of bands add up."""
+    level, variables = layers["warning_level"][:, is_inside], local_climate.product_set.variables
     lacking = []
     for name in variables:
-        is_missing = np.isnan(layers[f"{name}_median"])
-        lacking.append([(~is_missing & (layers[f"{name}_members"] < members)).sum(), is_missing.sum()])
+        is_missing = np.isnan(layers[f"{name}_median"][:, is_inside])
+        lacking.append(
+            [(~is_missing & (layers[f"{name}_members"][:, is_inside] < members)).sum(), is_missing.sum()]
+        )
     return {
         "cell_days": np.array(level.size),
         "lacking": np.array(lacking),  # (variable, 2): with a value from only some members, and with none
@@ -89,6 +114,15 @@ def gaps_found(product_set: ProductSet, by_start: Sequence[Mapping[str, Array]])
         reasons["unknown_levels"] = (
             f"The warning level is not known in {_share(sums['unknown_levels'], total)}."
         )
-    if not sums["known_before"] and product_set.config.heatwave_days > 1:
+    if not sums["known_before"] and product_set.config.days_before > 1:
         reasons["days_before"] = _NO_DAYS_BEFORE
     return reasons
+
+
+def site_gaps(levels: Sequence[Array]) -> dict[str, str]:
+    """From each start's (day, site)."""
+    is_unknown = np.isnan(levels)
+    if not is_unknown.any():
+        return {}
+    share = f"{is_unknown.sum():,} of {is_unknown.size:,}"
+    return {"unknown_site_levels": f"The level is not known on {share} days of the districts and places."}

@@ -21,6 +21,7 @@ from heatcast_serving.engine.location import stored_forecast
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.reduction import Reduced, reduce_members
+from heatcast_serving.products.counting.territory import Territory
 from heatcast_serving.products.counting.weights import make_weights, read_weights
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.layers import (
@@ -28,6 +29,7 @@ from heatcast_serving.products.definitions.layers import (
     ProductSet,
     climates_in,
     extremes_among,
+    indices_among,
 )
 from heatcast_serving.products.making.earlier_releases import (
     DAYS_RECORD,
@@ -35,6 +37,7 @@ from heatcast_serving.products.making.earlier_releases import (
     from_saved_counts,
     may_lack,
 )
+from heatcast_serving.products.making.sites import SiteMaker
 from heatcast_serving.products.stored.layer_store import begin_layers, read_layer, write_layers
 from heatcast_serving.products.stored.sizes import Division, division
 from heatcast_serving.store.forecast_store import Chunk, Frame, StoreWriter
@@ -58,7 +61,7 @@ def product_set_of(forecast: StoredForecast, config: ProductsConfig) -> ProductS
     step_hours = 24 if is_daily else math.gcd(24, *forecast.lead_hours)
     even = ProductSet(
         config,
-        warned_of((*forecast.variables, *forecast.derived)),
+        (*warned_of((*forecast.variables, *forecast.derived)), *indices_among(forecast.variables, config)),
         forecast.days,
         steps_per_day=24 // step_hours,
         calibrated=bool(forecast.chances),
@@ -114,7 +117,12 @@ class HeatCounts:
     observed_uri: str | None = None
 
     def identity(self) -> object:
-        return self.config.counts_identity(), self.observed_uri, _COUNTING_VERSION
+        return (
+            self.config.counts_identity(),
+            self.observed_uri,
+            _COUNTING_VERSION,
+            *self.config.sites_identity(),
+        )
 
     def take(
         self, request: ForecastRequest, folder: str, members: Mapping[int, StartMembers], mapper: Mapper
@@ -132,10 +140,16 @@ class HeatCounts:
             one_start = replace(frame, starts=frame.starts[position : position + 1])
             begin_layers(writer, one_start, _member_layers(product_set), divided.chunk_rows)
 
+        members = {
+            position: WithDerived(of_start, forecast.variables) for position, of_start in members.items()
+        }
+        territory = Territory.of(self.config, request.grid)
+        if len(territory.longitude):
+            SiteMaker.of(forecast, product_set, divided).save_counts(territory, members, mapper)
         tasks = [
             (position, of_start, tile) for position, of_start in members.items() for tile in divided.tiles
         ]
-        save = partial(_save_tile, forecast, product_set, divided, weights_uri)
+        save = partial(_save_tile, forecast, product_set, divided, territory, weights_uri)
         parts = mapper(save, tasks, "heat products", memory_bytes=divided.memory_bytes)
         anomalies: dict[int, Array] = {}
         for (position, _, _), part in zip(tasks, parts, strict=True):
@@ -151,6 +165,7 @@ def _save_tile(
     forecast: StoredForecast,
     product_set: ProductSet,
     divided: Division,
+    territory: Territory,
     weights_uri: str,
     task: tuple[int, StartMembers, range],
 ) -> Array:
@@ -158,7 +173,7 @@ def _save_tile(
     position, members, tile = task
     gathered, anomalies = TileLayers(tile), []
     for band in bands_of(tile, divided.band_rows):
-        local_climate = LocalClimate.of(forecast, product_set, position, band)
+        local_climate = LocalClimate.of(forecast, product_set, position, band, territory.cell_limits(band))
         reduced = reduce_members(local_climate, members, divided, read_weights(weights_uri, band).event)
         gathered.add(band, reduced.layers)
         anomalies.append(reduced.event_anomalies)
@@ -184,7 +199,7 @@ def _from_saved_layers(uri: str, local_climate: LocalClimate) -> Reduced:
 
 
 @dataclass(frozen=True)
-class _WithDerived:
+class WithDerived:
     """Stored members, whose derived heat variables are worked out as they are read."""
 
     stored: StartMembers
@@ -197,7 +212,7 @@ class _WithDerived:
     def read(self, variable: str, leads: range, members: range, rows: range) -> Array:
         if variable in self.held or not (rule := derivation(variable, self.held)):
             return self.stored.read(variable, leads, members, rows)
-        first, *others = (self.stored.read(name, leads, members, rows) for name in rule.inputs)
+        first, *others = (self.read(name, leads, members, rows) for name in rule.inputs)
         # A lead at a time, since a formula may hold a dozen copies in double precision.
         for lead in range(len(first)):
             first[lead] = rule.function(first[lead], *(values[lead] for values in others))
@@ -207,7 +222,7 @@ class _WithDerived:
 def band_source(forecast: StoredForecast, divided: Division, position: int) -> BandSource:
     """The function that reduces a band of this start."""
     if not forecast.is_summary:
-        members = _WithDerived(forecast.members_from(position), forecast.variables)
+        members = WithDerived(forecast.members_from(position), forecast.variables)
         return lambda local_climate, weights: reduce_members(local_climate, members, divided, weights)
     if storage.exists(old_uri := counts_uri(forecast.folder, position)):
         return lambda local_climate, weights: from_saved_counts(

@@ -10,15 +10,13 @@ from heatcast.parallel import Mapper
 from heatcast.runtime import storage
 from heatcast.verify.scorer import EFI_SUFFIX
 from heatcast_serving.products.counting.chances import (
-    calibrated,
     climate_chances,
-    make_consistent,
-    warning_levels,
 )
 from heatcast_serving.products.counting.counts import add_counts, outcomes_of
+from heatcast_serving.products.counting.judging import judged
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.member_days import Days
-from heatcast_serving.products.counting.rarity import rarity_layers
+from heatcast_serving.products.counting.territory import Territory
 from heatcast_serving.products.counting.weights import Weights, make_weights, read_weights
 from heatcast_serving.products.definitions.days import on_dates
 from heatcast_serving.products.definitions.layers import Layer, ProductSet
@@ -50,6 +48,7 @@ class TileWriter:
     forecast: StoredForecast
     product_set: ProductSet
     divided: Division
+    territory: Territory
 
     @property
     def uri(self) -> str:
@@ -105,9 +104,11 @@ class TileWriter:
             Sums(),
         )
         for band in bands_of(tile, self.divided.band_rows):
-            local_climate = LocalClimate.of(self.forecast, self.product_set, position, band)
+            local_climate = LocalClimate.of(
+                self.forecast, self.product_set, position, band, self.territory.cell_limits(band)
+            )
             layers, sums = self._band(local_climate, source, is_verified=position in self.forecast.held_out)
-            gathered.add(band, _on_dates(self._with_member_numbers(layers), local_climate))
+            gathered.add(band, _on_dates(layers, local_climate))
             add_counts(totals, sums)
         write_layers(StoreWriter(self.uri), position, tile, gathered.layers)
         return totals
@@ -116,23 +117,31 @@ class TileWriter:
         self, local_climate: LocalClimate, source: BandSource, *, is_verified: bool
     ) -> tuple[dict[str, Array], Sums]:
         product_set, weights = self.product_set, read_weights(self.weights_uri, local_climate.rows)
-        layers, anomalies, least_shares = source(local_climate, weights.event)
+        reduced, is_inside = (
+            source(local_climate, weights.event),
+            self.territory.is_inside(local_climate.rows),
+        )
         climate = climate_chances(local_climate) if self.forecast.chances or is_verified else {}
-        if self.forecast.chances:
-            shares = {name: layers[name] for name in product_set.chances if product_set.is_calibrated(name)}
-            layers |= calibrated(shares, climate, self.forecast.chances, self.divided.members)
-        make_consistent(local_climate, layers)
-        level = layers["warning_level"] = warning_levels(product_set, layers, least_shares)
-        level[local_climate.hidden_afternoons & (level == 0)] = np.nan
+        layers = judged(local_climate, reduced, climate, self.forecast.chances, self.divided.members)
 
         truth = Days.observed(local_climate)
-        sums = {"anomalies": anomalies, **gap_sums(local_climate, layers, self.divided.members)}
+        sums = {
+            "anomalies": reduced.event_anomalies,
+            **gap_sums(local_climate, layers, self.divided.members, is_inside),
+        }
         if product_set.event_days:
             sums["true_anomalies"] = truth.event_anomalies(local_climate, weights.event)[0]
         if is_verified:
-            sums |= _verification(local_climate, layers, climate, truth, weights)
-        layers |= rarity_layers(local_climate, layers)
-        return layers | _references(local_climate, truth) | self._model_indices(local_climate), sums
+            sums |= _verification(
+                local_climate, layers, climate, truth, weights._replace(land=weights.land * is_inside)
+            )
+        layers |= _references(local_climate, truth) | self._model_indices(local_climate)
+        layers = self._with_member_numbers(layers)
+        if not is_inside.all():
+            layers = {
+                name: np.where(is_inside, values, np.float32(np.nan)) for name, values in layers.items()
+            }
+        return layers, sums
 
     def _with_member_numbers(self, layers: Mapping[str, Array]) -> dict[str, Array]:
         """The worst member goes by its number, which is not its position where some are missing."""

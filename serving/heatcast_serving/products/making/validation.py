@@ -10,7 +10,7 @@ from heatcast.parallel import Mapper
 from heatcast.sphere.tiles import bands
 from heatcast_serving.engine.request import ForecastRequest
 from heatcast_serving.ensemble.chances import binned_cases
-from heatcast_serving.products.counting.chances import climate_chances
+from heatcast_serving.products.counting.chances import climate_chances, fit_name
 from heatcast_serving.products.counting.counts import (
     Counts,
     add_counts,
@@ -21,6 +21,7 @@ from heatcast_serving.products.counting.counts import (
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.member_days import Days
 from heatcast_serving.products.counting.reduction import days_of
+from heatcast_serving.products.counting.territory import Territory
 from heatcast_serving.products.counting.weights import make_weights, read_weights
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.layers import ProductSet
@@ -49,17 +50,20 @@ class HeatEvents:
         tasks = [
             (position, of_start, tile) for position, of_start in members.items() for tile in divided.tiles
         ]
-        of_tile = partial(_tile_cases, request, product_set, divided, weights_uri)
+        of_tile = partial(
+            _tile_cases, request, product_set, divided, Territory.of(self.config, request.grid), weights_uri
+        )
         totals: dict[str, Array] = {}
         for cases in mapper(of_tile, tasks, "chances", memory_bytes=divided.memory_bytes):
             add_counts(totals, cases)
-        return totals
+        return {fit_name(self.config, name): cases for name, cases in totals.items()}
 
 
 def _tile_cases(
     request: ForecastRequest,
     product_set: ProductSet,
     divided: Division,
+    territory: Territory,
     weights_uri: str,
     task: tuple[int, StartMembers, range],
 ) -> dict[str, Array]:
@@ -76,6 +80,7 @@ def _tile_cases(
             request.starts[position],
             band,
             narrowing=request.store.validation_narrowing,
+            own_limits=territory.cell_limits(band),
         )
         counts = Counts()
         for block in bands(divided.members, divided.block):
@@ -85,6 +90,6 @@ def _tile_cases(
             climate_chances(local_climate),
         )
         outcomes = outcomes_of(local_climate, Days.observed(local_climate))
-        for name in product_set.chances:
+        for name in filter(product_set.is_calibrated, product_set.chances):
             add_counts(totals, {name: binned_cases(shares[name], climate[name], outcomes[name], land)})
     return totals

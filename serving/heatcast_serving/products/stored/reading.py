@@ -10,69 +10,58 @@ import zarr
 from heatcast.arrays import Array
 from heatcast.data.canonical.axes import LEAD
 from heatcast.errors import UserError
+from heatcast.heat.temperatures import Unit
 from heatcast.runtime import storage
-from heatcast.sphere.countries import land_share
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.tiles import as_slice, bands, chunk_rows
+from heatcast.times import DAY, label
 from heatcast_serving.products.definitions.metadata import ProductsMetadata
+from heatcast_serving.products.stored.cells import CellFinder
 from heatcast_serving.products.stored.layer_store import read_layer
+from heatcast_serving.products.stored.territory import StoredTerritory
 from heatcast_serving.store.forecast_store import open_forecast
 
 REGION_SHARES = "region_share"  # the array (region, latitude, longitude)
 UNKNOWN = "unknown"  # the name of a level that is not known
-_FARTHEST_LAND_DEGREES = 2.5
-_AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
+AREA_SHARE = 0.1  # a region takes the highest level that so much of it reaches
 
 
-class Products:
+class Products(CellFinder):
     def __init__(self, uri: str) -> None:
         self.uri, self.dataset = uri, open_forecast(uri)
         self.metadata = ProductsMetadata.model_validate_json(self.dataset.attrs["heatcast_products"])
-        self.grid, self.days = LatLonGrid.of(self.dataset), self.dataset.sizes[LEAD]
+        super().__init__(LatLonGrid.of(self.dataset))
+        self.days = self.dataset.sizes[LEAD]
         self.starts: Array = self.dataset["time"].values
         self.attrs = {name: dict(self.dataset[name].attrs) for name in self.metadata.layers}
         self.probabilities = [name for name, attrs in self.attrs.items() if attrs["verified_by"] == name]
-        periods = [name for name, attrs in self.attrs.items() if attrs["kind"] == "years"]
-        self.tabulated = [*self.probabilities, *periods]  # the layers that tables of places hold
+        others = [name for name, attrs in self.attrs.items() if attrs["kind"] in ("years", "degree_days")]
+        self.tabulated = [*self.probabilities, *others]  # the layers that tables of places hold
         # Values are read with Zarr alone, which takes half the time of xarray for a small part.
         group = zarr.open_group(storage.zarr_store(uri), mode="r", zarr_format=2)
         self.arrays: dict[str, zarr.Array[Any]] = dict(group.arrays())
 
     @cached_property
-    def quantile_levels(self) -> list[float]:
-        return list(self.dataset["quantile"].values.tolist())
+    def territory(self) -> StoredTerritory:
+        """Its area, districts, places and people. The products of earlier releases have none."""
+        return StoredTerritory(self.uri.rsplit("/", 1)[0] if self.metadata.has_territory else None)
+
+    @property
+    def unit(self) -> Unit:
+        """Of the temperatures that are written for people."""
+        return self.metadata.temperatures or "degC"
+
+    def in_area(self) -> Array:
+        """(row, column). The cells outside have no value, and that is no gap."""
+        inside = self.territory.fields.get("in_area")
+        return np.ones(self.grid.shape, dtype=bool) if inside is None else inside
+
+    def level_name(self, level: float) -> str:
+        return UNKNOWN if np.isnan(level) else self.metadata.level_names[int(level)]
 
     @cached_property
-    def _edges(self) -> tuple[Array, Array]:
-        return self.grid.latitude_edges(), self.grid.longitude_edges()
-
-    def cells(self, latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
-        """The rows and the columns that hold these points, and whether each point is within the grid."""
-        row_edges, column_edges = self._edges
-        longitude = column_edges[0] + (longitude - column_edges[0]) % 360
-        is_inside = (latitude >= row_edges[0]) & (latitude <= row_edges[-1]) & (longitude <= column_edges[-1])
-        rows = np.searchsorted(row_edges[1:-1], latitude, "right")
-        return rows, np.searchsorted(column_edges[1:-1], longitude, "right"), is_inside
-
-    def land_cells(self, latitude: Array, longitude: Array) -> tuple[Array, Array, Array]:
-        """As `cells`, for places on land. One whose cell is mostly sea gets the nearest neighbour that is not."""
-        rows, columns, is_inside = self.cells(latitude, longitude)
-        land, (height, width) = land_share(self.grid), self.grid.shape
-        row_steps, column_steps = np.indices((3, 3)).reshape(2, 9, 1) - 1
-        near_rows, near_columns = np.clip(rows + row_steps, 0, height - 1), columns + column_steps
-        near_columns = near_columns % width if self.grid.is_global else np.clip(near_columns, 0, width - 1)
-        north = np.array(self.grid.latitude)[near_rows] - latitude
-        east = ((np.array(self.grid.longitude)[near_columns] - longitude + 180) % 360 - 180) * np.cos(
-            np.radians(latitude)
-        )
-        degrees = np.where(land[near_rows, near_columns] >= 0.5, np.hypot(north, east), np.inf)
-        nearest = degrees.argmin(axis=0), np.arange(len(rows))
-        is_moved = (land[rows, columns] < 0.5) & (degrees[nearest] <= _FARTHEST_LAND_DEGREES)
-        return (
-            np.where(is_moved, near_rows[nearest], rows),
-            np.where(is_moved, near_columns[nearest], columns),
-            is_inside,
-        )
+    def quantile_levels(self) -> list[float]:
+        return list(self.dataset["quantile"].values.tolist())
 
     def cell(self, latitude: float, longitude: float, *, is_on_land: bool = False) -> tuple[int, int]:
         find = self.land_cells if is_on_land else self.cells
@@ -89,6 +78,11 @@ class Products:
     def dates(self, position: int) -> list[str | None]:
         """The date of each day. Days by lead have none."""
         return [None] * self.days if self.day_kind == "lead" else list(self._dates[position].tolist())
+
+    def day_names(self, position: int) -> list[str]:
+        """The date of each day, or for days by lead the time at which each ends."""
+        start = self.starts[position]
+        return [date or label(start + day * DAY) for day, date in enumerate(self.dates(position), 1)]
 
     @cached_property
     def _dates(self) -> Array:
@@ -178,8 +172,8 @@ class Products:
         dates = self.dates(position)
         records = []
         for day in range(self.days):
-            level = max(np.flatnonzero(reaching[:, day] >= _AREA_SHARE).tolist(), default=None)
-            if level == 0 and 1 - known_share[day] * (1 - reaching[1:, day].max(initial=0)) >= _AREA_SHARE:
+            level = max(np.flatnonzero(reaching[:, day] >= AREA_SHARE).tolist(), default=None)
+            if level == 0 and 1 - known_share[day] * (1 - reaching[1:, day].max(initial=0)) >= AREA_SHARE:
                 level = None
             chances = {
                 name: round(float(mean[day]), 4) if np.isfinite(mean[day]) else None

@@ -58,10 +58,20 @@ def _cell_bytes(product_set: ProductSet, members: int, block: int, holds_highs: 
     member_day = (
         4 * len(product_set.read_variables) * product_set.steps_per_day + 18 + chances + 4 * variables
     )
+    if product_set.criteria:  # one condition's values, and the verdicts of all of them
+        conditions = max(len(criterion.comparisons) for criterion in product_set.criteria.values())
+        member_day += (20 + 6 * conditions) * (days + product_set.config.days_before) // days
     counting = days * (block * member_day + 4 * chances + 24)
     ranking = _layer_bytes(product_set) + _RANKING_BYTES * members
     verifying = _layer_bytes(product_set) + days * (member_day + 12 * chances + 60)
     return kept + max(highs + max(counting, ranking), verifying)
+
+
+def site_bytes(product_set: ProductSet, members: int) -> int:
+    """What a task holds for one district or place: all its members, summed in double precision."""
+    return (
+        _cell_bytes(product_set, members, members, holds_highs=True) + 32 * len(product_set.leads) * members
+    )
 
 
 def _layer_bytes(product_set: ProductSet) -> int:
