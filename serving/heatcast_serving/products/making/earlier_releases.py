@@ -38,12 +38,10 @@ def counts_uri(folder: str, position: int) -> str:
 def from_saved_counts(uri: str, local_climate: LocalClimate, anomalies_shape: tuple[int, int]) -> Reduced:
     """One band's layers. The file is read whole, as the release that wrote it had to hold it."""
     saved, product_set, rows = load_arrays(uri), local_climate.product_set, as_slice(local_climate.rows)
-    names = *product_set.chances, "onset", "factor", "length", "peak"
+    names = *product_set.chances, "onset", "factor", "length", "peak", *({COOLING} & set(product_set.layers))
     not_counted = np.full(saved["counts/hot_day"].shape, np.nan)
     counts = {name: saved.get(f"counts/{name}", not_counted)[..., rows, :] for name in names}
     layers = layers_from_counts(product_set, counts, int(saved["counts/members"].item()))
-    if COOLING in product_set.layers:
-        layers[COOLING] = not_counted[..., rows, :]
     for name in product_set.variables:
         plumes, hottest, indices = [], [], []
         mean, std, anomalies = local_climate.usual_highs[name]

@@ -83,7 +83,7 @@ def division(product_set: ProductSet, shape: tuple[int, ...], members: int) -> D
     """Divide a start's work to fit HEATCAST_TASK_MEMORY_GB. One row with a few members is the least."""
     columns, budget, cache = shape[1], Settings().task_memory_bytes, tile_cache_bytes()
     chunk = min(
-        rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, _layer_bytes(product_set), budget / 4)
+        rows_within(shape, 1, _CHUNK_CELLS), rows_within(shape, _layer_bytes(product_set), budget / 3)
     )
     chunk_bytes = (
         chunk * columns * _layer_bytes(product_set)
