@@ -50,11 +50,11 @@ forecast:
 calibration:
   starts: auto
 on_daily_data:
-  # A whole week a call, with a memory of the last two months.
+  # A whole week a call, with a memory of the last year.
   model:
     options: {widths: [16, 32, 48], blocks: 1, linear_path: true}
     output_times: 7
-    memory_days: [5, 15, 60]
+    memory_days: [5, 15, 60, 365]
     noise_km: [500, 500, 1000, 1000, 1000, 1000, 2000, 2000]
     noise_cells: [0.7, 2, 2, 4, 4, 4, 10, 10]
     forcings: [insolation, normal, spread]
@@ -64,7 +64,7 @@ on_daily_data:
       lead_decay: 0.5
       coherence: 0.3
       phases: [{share: 0.4, single: true}]
-    budget_cells: 2e7
+    budget_cells: 2.4e7
     max_passes: 12
     validation_samples: 64
     batch_size: 2

@@ -29,6 +29,7 @@ from heatcast_training.tasks.fields import window_hours
 _MOST_INPUT_TIMES = 4
 _MOST_SOURCE_CELLS = 12_000  # 2.5 degrees. A laptop trains on no more
 _FEWEST_STEPS_A_PASS = 100
+_SPANS_IN_A_RECORD = 5  # at least, of each that a network remembers
 _USUAL_LEVELS = 3  # of a U-Net
 _TRAINING_SHARE = 0.4  # of a record short enough for this to matter
 
@@ -153,6 +154,13 @@ def _face_size(
     return planned_data.face_size_for(analysis, levels, training.budget_cells / most_samples)
 
 
+def _with_learnable_memory(experiment: Experiment, analysis: Analysis) -> Experiment:
+    """Without the spans that the record is too short to teach."""
+    held_days = len(analysis.times) * analysis.step_hours / 24
+    spans = tuple(days for days in experiment.model.memory_days if _SPANS_IN_A_RECORD * days <= held_days)
+    return experiment.with_("model", memory_days=spans)
+
+
 def _with_splits(experiment: Experiment, analysis: Analysis, layout: NetworkLayout) -> Experiment:
     """Automatic periods are each long enough for a training sample and for a forecast."""
     window = window_hours(layout, experiment.training.loss)
@@ -241,6 +249,9 @@ def plan_round(
     static = planned_data.present_static(experiment.data, analysis)
     experiment = experiment.model_copy(update={"model": model})
     experiment = experiment.with_("data", variables=variables, static=static, face_size=face_size)
+
+    if not parent:
+        experiment = _with_learnable_memory(experiment, analysis)
 
     layout = layout_of(experiment, analysis)
     if parent:

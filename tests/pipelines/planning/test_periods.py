@@ -56,7 +56,7 @@ def test_the_settings_for_daily_data_hold_there_alone(sixty_years, source):
     daily, finer = planned("quick", sixty_years), planned("quick", source)
     assert (daily.model.output_times, daily.model.memory_days, daily.training.learning_rate) == (
         7,
-        (5, 15, 60),
+        (5, 15, 60, 365),
         3e-3,
     )
     assert (finer.model.output_times, finer.model.memory_days, finer.training.learning_rate) == (2, (), 1e-2)

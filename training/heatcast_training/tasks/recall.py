@@ -1,4 +1,4 @@
-"""Gives a training sample its memory, and the slow anomalies that it would have in a new year."""
+"""Gives a training sample its memory, and the slow anomalies that it would have in a new year or a changed climate."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,6 +12,8 @@ from heatcast_training.memory import Memory
 from heatcast_training.spec import Channel
 
 _SHARE_FORGOTTEN = 0.1  # of the samples, which lose some of their past, as a start from a live feed does
+# A lasting change, in standard deviations: about the warming of two or three decades. Half is the same everywhere.
+_CLIMATE_SHIFT = 0.25
 _DRIFT_STREAM = 1  # keeps its random numbers apart from those of the members' noise
 
 
@@ -24,7 +26,7 @@ class Recall:
         self._output_sizes = self._sizes(encoding.spec.outputs)
 
     def _sizes(self, channels: Sequence[Channel]) -> Array:
-        """(channel, *grid): of the drift, as it is encoded."""
+        """(channel, *grid): of the climate's standard deviation, as it is encoded."""
         sizes = []
         for channel in channels:
             typical = self._encoding.reference.climate(channel.variable).typical_std()
@@ -34,7 +36,7 @@ class Recall:
                 "anomaly": moments.anomaly_std,
                 "standardised": typical,
             }
-            sizes.append(self._store.drift_size * typical / scale[channel.transform])
+            sizes.append(typical / scale[channel.transform])
         return np.nan_to_num(np.array(sizes, dtype=np.float32))
 
     def __call__(self, samples: Array, latest: Array, targets: Array, seed: int) -> tuple[Array, Array]:
@@ -43,12 +45,16 @@ class Recall:
         for sample, inputs, outputs in zip(samples, latest, targets, strict=True):
             rng = np.random.default_rng([seed, int(sample[0]), _DRIFT_STREAM])
             patterns = self._patterns.draw(rng)
-            most_steps = len(self._encoding.spec.memory_hours)
-            steps = rng.integers(1, most_steps + 1) if rng.random() < _SHARE_FORGOTTEN else most_steps
-            before, weights = (part[..., -steps:] for part in self._memory.weights(sample[given - 1]))
+            before, weights = self._memory.weights(sample[given - 1])
+            if rng.random() < _SHARE_FORGOTTEN:
+                kept = rng.integers(1, len(before) + 1)
+                before, weights = before[-kept:], weights[:, -kept:]
 
             phases = np.concatenate([weights @ drift_phases(times[before]), drift_phases(times[sample])])
-            drift = np.tensordot(phases, patterns, axes=1)[:, None]
+            drift = self._store.drift_size * np.tensordot(phases, patterns, axes=1)
+            shift = _CLIMATE_SHIFT * (rng.standard_normal() + rng.choice(patterns)) / 2**0.5
+            drift += np.multiply.outer([*weights.sum(axis=1), *np.ones(len(sample))], shift)
+            drift = drift[:, None]
             state = np.concatenate([self._memory.weighted(before, weights, self._encoded), inputs])
             states.append(state + drift[: len(state)] * self._input_sizes)
             outputs += drift[len(state) :] * self._output_sizes
