@@ -9,7 +9,8 @@ from heatcast.data.preparing.analysis import Analysis
 from heatcast.parallel import serial_map
 from heatcast_pipelines.chain.classifier import ScoreClassifiers, TrainClassifier
 from heatcast_pipelines.chain.delivery import Delivery, delivery_stages, published
-from heatcast_pipelines.chain.forecasting import Forecast, ModelClimate, Replay, StoreMembers
+from heatcast_pipelines.chain.forecasting import Forecast, ModelClimate, Replay
+from heatcast_pipelines.chain.outlook import outlook_chain as outlook_chain
 from heatcast_pipelines.chain.stage import AnyStage, Chain, ChainStage, Given, Launcher
 from heatcast_pipelines.chain.training import (
     Calibrate,
@@ -22,13 +23,12 @@ from heatcast_pipelines.chain.training import (
 from heatcast_pipelines.planning.data import calendar_for
 from heatcast_pipelines.planning.fields import calendar_of, layout_of
 from heatcast_pipelines.planning.inference import InferencePlan
-from heatcast_pipelines.planning.outlook import OutlookPlan
 from heatcast_pipelines.planning.plan import Plan, Until
 from heatcast_pipelines.planning.sizing.forecasting import Forecasting
 from heatcast_pipelines.running import registry
 from heatcast_pipelines.running.steps import Inference
 from heatcast_serving.engine.request import ForecastRequest
-from heatcast_serving.stored_forecast import Role, StoredForecast
+from heatcast_serving.stored_forecast import StoredForecast
 from heatcast_training.spec import Checkpoint
 
 
@@ -88,7 +88,14 @@ def _from_forecast_on(
     if experiment.model_climate.enabled:
         yield (forecast := ModelClimate(forecasting, forecast))
     scores = experiment.scores if scored and forecasting.has_truth else None
-    delivery = Delivery(experiment.name, experiment.products, scores, classifier_uri, is_reported=True)
+    delivery = Delivery(
+        experiment.name,
+        experiment.products,
+        scores,
+        classifier_uri,
+        is_reported=True,
+        notify=experiment.notify,
+    )
     yield from delivery_stages(forecast, replace(delivery, **delivered_as), forecasting.size)
 
 
@@ -162,14 +169,6 @@ def inference_chain(
         *_from_forecast_on(forecasting, store, model, scored=scored, observed=observed, **delivered_as),
     ]
     return Chain(published(stages, out), plan.notes, plan.experiment.execution, out)
-
-
-def outlook_chain(plan: OutlookPlan, name: str, role: Role, out: str | None) -> Chain:
-    climate, observed = plan.climate and Prepare("prepare", *plan.climate), days_before(plan.observed)
-    members = StoreMembers(plan.ensemble, climate, role, observed)
-    delivered = delivery_stages(members, Delivery(name, plan.size.product_set.config), plan.size, role)
-    stages: list[AnyStage] = [*filter(None, [climate, observed]), members, *delivered]
-    return Chain(published(stages, out), plan.notes, out=out, has_services=False)
 
 
 def replay_chain(plan: InferencePlan, member: int, out: str) -> Chain:

@@ -119,7 +119,7 @@ def with_outputs(experiment: Experiment, outputs: tuple[str, ...]) -> Experiment
     has_products = products.enabled and "t2m" in stored and has_every_step
     if has_products:
         daily += daily_climates(targets, products, chosen(data.step_hours))
-        percentiles |= {*products.percentiles, products.heatwave_percentile}
+        percentiles |= products.climate_percentiles
     experiment = experiment.with_(
         "data",
         variables=ordered_union(data.variables, targets),

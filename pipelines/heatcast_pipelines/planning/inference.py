@@ -102,7 +102,7 @@ def _has_products(experiment: Experiment, model: Registered, recipe: DataConfig)
         and has_every_step
     ):
         return False
-    if not {*products.percentiles, products.heatwave_percentile} <= set(recipe.percentiles):
+    if not products.climate_percentiles <= set(recipe.percentiles):
         raise UserError(
             f"{model.version} holds only the percentiles {recipe.percentiles}. Choose from those in `products`."
         )

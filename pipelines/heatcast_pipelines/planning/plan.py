@@ -93,7 +93,7 @@ def check_reachable(experiment: Experiment, *more: str | None) -> None:
     ]
     if products.event:
         regions += products.event.regions
-    for uri in (*experiment.data.sources, *(region.geojson for region in regions), *more):
+    for uri in (*experiment.data.sources, *(region.geojson for region in regions), *products.files, *more):
         if uri and not storage.is_remote(uri):
             raise UserError(
                 f"{uri} is a local path, which the {experiment.execution.backend} back end cannot read. "

@@ -62,7 +62,9 @@ class RemappedRecord(PreparedRecord):
     def _detail(self, variable: str) -> Array | float:
         if not (self.typical_day_uri and is_coarser(self._source_grid, self.grid)):
             return 0.0
-        statistic = variable.partition("_daily_")[2].replace("peak", "max") or "mean"
+        statistic = variable.partition("_daily_")[2].replace("peak", "max") or (
+            "min" if variable == "tasmin" else "mean"
+        )
         return _details(self.typical_day_uri, self.grid, self._source_grid)[statistic][as_slice(self._rows)]
 
     def observed(self, variable: str, times: Array) -> Array:
