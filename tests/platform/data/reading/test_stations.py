@@ -193,6 +193,13 @@ def test_flagged_values_are_missing(tmp_path, name):
     )
 
 
+def test_daily_stations_beside_hourly_ones_keep_their_days(tmp_path):
+    daily = "station,lat,lon,date,tmax,tavg\nwest,40,-120,2015-02-01,12,7\nwest,40,-120,2015-02-02,,8\n"
+    days = open_source(folder_of(tmp_path, {"a.csv": daily, "isd.csv": ISD})) - 273.15
+    np.testing.assert_allclose(days["tasmax"], [[-1.5, 12], [np.nan, np.nan]], atol=1e-4)
+    np.testing.assert_allclose(days["t2m"], [[-1.5, 7], [10, 8]], atol=1e-4)
+
+
 def test_hourly_reports_become_each_stations_own_days(tmp_path):
     times = pd.date_range("2015-07-01", periods=72, freq="h")
     kelvin = 290 + np.random.default_rng(0).normal(size=72)

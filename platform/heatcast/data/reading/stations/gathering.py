@@ -74,8 +74,9 @@ class Gathering:
         self._samples: defaultdict[Quantity, list[Array]] = defaultdict(list)
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._waiting: list[_Waiting] = []
+        self._has_reported = False  # the impossible values
         self.with_members: set[str] = set()
-        self.has_reports = False
+        self.reporting: set[str] = set()  # the stations whose records are reports through the day
         self.listed: dict[str, Site] = {}  # by station lists
 
     def close(self) -> None:
@@ -113,7 +114,11 @@ class Gathering:
                 finite = values[np.isfinite(values)]
                 self._samples[quantity].append(finite[:: 1 + len(finite) // _SAMPLED].copy())
         self._waiting.append(_Waiting(tuple(axes), tuple(records.values)))
-        self.has_reports |= records.are_reports
+        self.reporting.update(records.sites if records.are_reports else ())
+
+    @property
+    def has_reports(self) -> bool:
+        return bool(self.reporting)
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -140,7 +145,7 @@ class Gathering:
     def is_forecast(self) -> bool:
         return bool(self._leads or self._member_slots)
 
-    def rows(self) -> Iterator[Rows]:
+    def rows(self, *, only_instants: bool = False) -> Iterator[Rows]:
         """Stations are labelled by their position among `sites`. Impossible values are left out, and reported."""
         station_positions = self.sites.positions_of(np.array(list(self._slots), dtype=object))
         impossible: defaultdict[Quantity, list[tuple[int, float]]] = defaultdict(list)
@@ -153,17 +158,21 @@ class Gathering:
             labels["time"] = labels["time"].astype("datetime64[s]")
             for quantity in waiting.quantities:
                 raw = np.load(self._file)
+                if only_instants and self.has_reports and quantity.statistic != "point":
+                    continue
                 values, (low, high) = self.conversions[quantity].apply(raw.copy()), quantity.limits
                 is_kept = (values >= low) & (values <= high)
                 if len(wrong := raw[~is_kept][~looks_like_fill(raw[~is_kept])]):
                     impossible[quantity].append((len(wrong), float(wrong[0])))
                 kept = {dim: along[is_kept] for dim, along in codes.items()}
                 yield Rows(quantity.name, values[is_kept], labels, kept)
-        for quantity, findings in impossible.items():
+        for quantity, findings in impossible.items() if not self._has_reported else ():
             progress.say(
                 f"{quantity.origin}: {sum(count for count, _ in findings)} values of '{quantity.name_in_file}' are "
                 f"impossible, such as {findings[0][1]:g}. They are skipped, like missing ones."
             )
+
+        self._has_reported = True
 
     def as_given(self) -> tuple[dict[str, tuple[list[str], Array]], dict[str, Any]]:
         """Each variable with its dimensions, at the records' own times, and the coordinates of those."""
@@ -225,7 +234,7 @@ class Gathering:
         require_room(list(shapes.values()))
         arrays = {name: np.full(shape, np.nan, np.float32) for name, shape in shapes.items()}
         least_minutes = {name: np.full(shape, 255, np.uint8) for name, shape in shapes.items()}
-        for rows in self.rows():
+        for rows in self.rows(only_instants=True):
             moments = rows.along("time")
             minutes = (60 * np.abs(moments - nearest_hour(moments)) // HOUR).astype(np.uint8)
             at = np.searchsorted(times, nearest_hour(moments)), rows.along(STATION)

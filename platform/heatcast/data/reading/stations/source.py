@@ -192,6 +192,7 @@ class StationSource:
             statistics = dict.fromkeys(statistics, "mean")
         else:
             values, times = gathering.on_the_hour()
+            statistics = dict.fromkeys(statistics, "point")
         arrays = {name: xr.Variable(("time", STATION), array) for name, array in values.items()}
         return self._canonical(arrays, {"time": times}, gathering.sites, statistics)
 
