@@ -18,6 +18,7 @@ from heatcast_pipelines.operations.holdings import Holdings
 from heatcast_pipelines.operations.ledger import Day, Ledger
 from heatcast_pipelines.operations.outlooks import StoredOutlook, stored_outlooks
 from heatcast_pipelines.operations.starting import Hindcast
+from heatcast_pipelines.operations.station_scores import on_the_grid
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.publish import publish
 from heatcast_serving.stored_forecast import StoredForecast
@@ -70,7 +71,7 @@ class OutlookScorer:
             recipe, self.analysis.source.fingerprint, f"{self.hindcast.model.uri}/climate"
         )
         experiment = self.hindcast.experiment
-        delivery = Delivery(outlook.feed, experiment.products, experiment.scores, beside=ours)
+        delivery = Delivery(outlook.feed, experiment.products, on_the_grid(experiment.scores), beside=ours)
         outputs = deliver(outlook.forecast().with_(truth_uri=truth_uri), delivery).outputs
         publish(folder, {name: outputs[name] for name in ("scores.csv", "comparisons.csv")})
         storage.write_json(

@@ -20,6 +20,7 @@ from heatcast_pipelines.operations.outlook_scores import OutlookScorer
 from heatcast_pipelines.operations.outlooks import remove_outlooks
 from heatcast_pipelines.operations.rolling import day_sums
 from heatcast_pipelines.operations.starting import Hindcast
+from heatcast_pipelines.operations.station_scores import on_the_grid, score_ledger
 from heatcast_pipelines.planning.inference import open_for
 from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import live_step
@@ -76,7 +77,7 @@ class _Settling:
         delivery = Delivery(
             ledger.name,
             inference.products,
-            inference.scores if is_news else None,
+            on_the_grid(inference.scores) if is_news else None,
             record.classifier_uri,
             forecast_id=lambda _: ledger.forecast_id(day),
         )
@@ -146,6 +147,8 @@ def settle_days(hindcast: Hindcast) -> Settled:
             hindcast, settling.recipe, settling.analysis, settling.holdings, list(records.values())
         )
         settling.lines += scorer.score_due(oldest)
+        for ledger in settling.ledger.with_live():
+            settling.lines += score_ledger(ledger, hindcast.experiment)
         settling.holdings.remember(settling.ledger.uri)
         for ledger in settling.ledger.with_live() if config.keep_members_days else ():
             removed = remove_members(ledger, today - dt.timedelta(config.keep_members_days or 0))

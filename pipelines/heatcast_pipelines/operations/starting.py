@@ -17,6 +17,7 @@ from heatcast_pipelines.running import steps
 from heatcast_pipelines.running.dispatch import live_step
 from heatcast_pipelines.running.registry import Registered, with_classifier
 from heatcast_serving.engine.starts import history_hours
+from heatcast_serving.stations.stage import checked_stations
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ def plan_hindcast(
     """Resolves and checks the settings before any job starts. The second value is the classifier's URI."""
     if (last and not first) or (first and first > (last or today)):
         raise UserError("A backfill needs a first day that is not after its last.")
+    if settings.scores.stations:
+        checked_stations(settings.scores.stations)
     settings = fitted_products(settings, *open_for(settings, model), [], *learnt_from(model))
     settings, classifier_uri = with_classifier(settings.with_("scores", diagnostics=()))
     return Hindcast(settings, model, today, first, last), classifier_uri

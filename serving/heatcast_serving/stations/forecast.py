@@ -4,6 +4,7 @@ import math
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -93,7 +94,7 @@ class Held:
         return np.asarray(self.values[..., stations[0] : stations[-1] + 1])[..., stations - stations[0]]
 
 
-def _by_local_days(
+def by_local_days(
     values: Array, starts: Array, lead_hours: Array, longitude: Array, measure: str, *, are_instants: bool
 ) -> Array:
     """From (start, lead, member, station) to the days that the products count: day n holds the nth afternoon."""
@@ -180,36 +181,33 @@ class _ReadableFiles(ForecastFiles):
     def at(self, sites: Sites, variable: str, measure: str, period: Period | None = None) -> StationForecast:
         name = self.source_of(variable)
         leads = self.leads[name]
-        by_local_days = measure != INSTANT and self.has_steps(name) and name not in EXTREMES
-        if measure != INSTANT and not by_local_days:
+        from_steps = measure != INSTANT and self.has_steps(name) and name not in EXTREMES
+        if measure != INSTANT and not from_steps:
             leads = leads[(leads - leads[0]) % 24 == 0]
         names = dict.fromkeys(leads.tolist(), name)
-        extremes = self._step_extremes(measure, leads) if by_local_days else None
+        extremes = self._step_extremes(measure, leads) if from_steps else None
 
         def reduce(values: Array, starts: Array, longitude: Array) -> Array:
-            if not by_local_days:
+            if not from_steps:
                 return values
-            return _by_local_days(values, starts, leads, longitude, measure, are_instants=not extremes)
+            return by_local_days(values, starts, leads, longitude, measure, are_instants=not extremes)
 
-        result_leads = 24 * np.arange(1, leads[-1] // 24 + 1) if by_local_days else leads
+        result_leads = 24 * np.arange(1, leads[-1] // 24 + 1) if from_steps else leads
         starts = (
             self.starts[period.contains(self.starts[:, None] + hours(result_leads)).any(axis=1)]
             if period
             else self.starts
         )
-        overhang = 0 if by_local_days else self.overhang_hours(name)
+        overhang = 0 if from_steps else self.overhang_hours(name)
         planned = StationForecast(sites, starts, result_leads, self.members, np.asarray, measure, overhang)
         return self._at_stations(planned, extremes or names, reduce) if len(starts) else planned
 
 
 class GriddedFiles(_ReadableFiles):
-    def __init__(self, source: Source, statics: Mapping[str, Array] | None = None) -> None:
-        """`statics` are the grid's `lsm` and `z_surface`, where its files lack them."""
-        self.source, self.data_kind = source, source.data_kind
-        self._statics: dict[str, Array] = {
-            name: source.static(name) for name in ("lsm", "z_surface") if name in source.statics
-        }
-        self._statics |= statics or {}
+    def __init__(self, source: Source, statistics: Mapping[str, str] | None = None) -> None:
+        """`statistics` say what variables are over time, where the files do not."""
+        self.source, self.data_kind, self._statistics = source, source.data_kind, statistics or {}
+        self._statics = {name: source.static(name) for name in ("lsm", "z_surface") if name in source.statics}
         self.starts, self.members = standard_times(source.times), len(source.coords.get(MEMBER, [0]))
         leads = source.coords.get(LEAD, hours([0]))
         self._all_leads = leads / HOUR
@@ -219,7 +217,13 @@ class GriddedFiles(_ReadableFiles):
         }
 
     def statistic(self, name: str) -> str | None:
-        return self.source.fields[name].pieces[0].statistic
+        return self._statistics.get(name) or self.source.fields[name].pieces[0].statistic
+
+    def from_start(self, start: np.datetime64) -> "GriddedFiles":
+        """Only this one."""
+        files = copy(self)
+        files.starts = np.array([start])
+        return files
 
     def overhang_hours(self, name: str) -> int | None:
         window = self.source.windows().get(name)
@@ -250,7 +254,7 @@ class GriddedFiles(_ReadableFiles):
                     _parts(of_name, fields_a_read), _parts(np.arange(self.members), members_a_read)
                 ):
                     index = {
-                        "time": np.searchsorted(self.starts, forecast.starts[starts]),
+                        "time": np.searchsorted(standard_times(source.times), forecast.starts[starts]),
                         LEAD: np.searchsorted(self._all_leads, leads[part]),
                         MEMBER: members,
                     }

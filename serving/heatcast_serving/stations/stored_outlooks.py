@@ -13,7 +13,7 @@ from heatcast.runtime import storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast_serving.stations.forecast import ForecastFiles, GriddedFiles
+from heatcast_serving.stations.forecast import GriddedFiles
 from heatcast_serving.stations.kept import KeptForecasts
 from heatcast_serving.store.forecast_store import open_forecast
 
@@ -29,13 +29,11 @@ def _kept_folder() -> str:
 
 
 def _stores() -> dict[str, dict[np.datetime64, str]]:
-    """By system and start. Of several from one start the largest counts, and none that was corrected."""
+    """By system and start. Of several from one start the largest counts."""
     root, stores = f"{Settings().storage_root}/outlook", []
     for stage in (Stage.at(f"{root}/{key}") for key in storage.names_in(root)):
-        if (
-            stage.is_complete
-            and "correction" not in (dataset := open_forecast(f"{stage.uri}/forecast.zarr")).attrs
-        ):
+        if stage.is_complete:
+            dataset = open_forecast(f"{stage.uri}/forecast.zarr")
             size = math.prod(LatLonGrid.of(dataset).shape), dataset["t2m"].size
             stores.append(
                 (
@@ -69,7 +67,7 @@ def store_uris(reference: str) -> tuple[str, ...]:
     return tuple(stores.values())
 
 
-def open_store(uri: str) -> ForecastFiles:
+def open_store(uri: str) -> GriddedFiles:
     return GriddedFiles(Source(uri))
 
 

@@ -35,13 +35,13 @@ def _field_sums(members: Array, case: Case, *, is_drawn: bool) -> Sums:
     if (counts == len(members)).all():
         return field_sums(members, case, len(members), is_drawn=is_drawn)
     ordered, total = np.sort(members, axis=0), dict[str, Array]()
-    for count in np.unique(counts):
+    for count in np.unique(counts[counts > 0]):
         at = counts == count
         normal = case.normal and Normal(
             case.normal.mean[at], case.normal.std[at], case.normal.extremes[:, at]
         )
-        part = Case(case.truth[at], case.weights[at] * (count > 0), case.thresholds[:, at], normal)
-        sums = field_sums(np.nan_to_num(ordered[: max(count, 1), at]), part, len(members), is_drawn=is_drawn)
+        part = Case(case.truth[at], case.weights.T.compress(at, axis=1).T, case.thresholds[:, at], normal)
+        sums = field_sums(ordered[:count, at], part, len(members), is_drawn=is_drawn)
         total = {name: total.get(name, 0) + values for name, values in sums.items()}
     return total
 
@@ -111,6 +111,7 @@ class StationSums:
         sums = {
             name: _field_sums(members, case, is_drawn=name != REFERENCE_SYSTEM)
             for name, members in systems.items()
+            if np.isfinite(members).any()
         }
         for system_sums in sums.values() if climate else ():
             # Persistence alone may lack some of the cases.

@@ -127,3 +127,26 @@ def test_a_day_is_three_jobs_however_many_forecasts_get_new_truth(source, model,
     assert [path.name for path in Path(ledger.folder(first)).glob("[!.]*")] == ["scores.csv"]
     assert [Path(ledger.read(day).files.uri).exists() for day in ledger.days()] == [False, True]
     assert daily_run(11, keep_members_days=1) == []
+
+
+def test_reports_that_arrive_after_the_members_are_deleted_are_scored(source, model, tmp_path):
+    reports = tmp_path / "reports.csv"
+    small = {"forecast": {"days": 1, "variables": ["t2m"]}, "products": {"enabled": False}}
+    scores = {"diagnostics": [], "stations": {"sources": str(reports)}}
+    experiment = rounds_of(settings(source, name="at-stations", scores=scores, **small))[-1]
+    day, ledger = starting.Hindcast(experiment, model, date(2003, 7, 10)), Ledger("at-stations")
+    reports.write_text("station,lat,lon,time,t2m\nA,7.5,15,2003-06-01 12:00,30\n")
+    starting.forecast_days(experiment.name, "tiny/1", starting.prepare_days(day), None)
+    assert not any("stations" in line for line in settling.settle_days(day).lines)
+    steps_there = (
+        xr.open_zarr(ledger.read(day.today).files.uri)["t2m"][0].sel(latitude=7.5, longitude=15).values
+    )
+    assert settling.remove_members(ledger, before=date(2003, 7, 11)) == [day.today]
+
+    reports.write_text(reports.read_text() + "A,7.5,15,2003-07-10 11:50,31\n")
+    assert settling.settle_days(day).lines == [f"Scored at stations: {ledger.uri}/station_scores.csv"]
+    assert settling.settle_days(day).lines == []
+    table = pd.read_csv(f"{ledger.uri}/station_scores.csv")
+    assert select(table, "ensemble", "t2m", "bias", "A")["value"].item() == pytest.approx(
+        steps_there[0].mean() - 304.15, abs=0.01
+    )
