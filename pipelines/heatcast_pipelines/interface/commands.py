@@ -1,7 +1,7 @@
 """The commands as functions. A mistake in the input raises `heatcast.errors.UserError`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -59,6 +59,10 @@ def outlook(
     return Result.printed_as(output_of(["outlook", *options, "--", *listed(files)]))
 
 
+def _as_pairs(shifts: Mapping[str, int] | None) -> list[str]:
+    return [f"{station}={days}" for station, days in (shifts or {}).items()]
+
+
 def score(
     forecast: Places,
     truth: Places,
@@ -69,9 +73,35 @@ def score(
     against: Places | None = None,
     climatology: Places | None = None,
     out: Place | None = None,
+    correction: str | None = None,
+    period: str | None = None,
+    shifts: Mapping[str, int] | None = None,
 ) -> pd.DataFrame:
-    """Score anyone's forecast files against an analysis. `against` adds paired differences from a second forecast."""
+    """Score anyone's forecast files against an analysis, or at stations.
+
+    Args:
+        against: A second forecast, for paired differences.
+        correction: A registered one, which gives the system `forecast` beside `forecast_raw`.
+        period: Of the valid times, such as "2011,2014".
+        shifts: By how many days each of these stations' values belong later.
+    """
     options = flags(truth=listed(truth), variable=listed(variables), threshold=list(thresholds))
     options += flags(region=listed(regions), against=listed(against), climatology=listed(climatology))
-    options += flags(out=listed(out))
+    options += flags(out=listed(out), correction=correction, period=period, shift=_as_pairs(shifts))
     return pd.DataFrame(json.loads(output_of(["score", "--json", *options, "--", *listed(forecast)])))
+
+
+def calibrate(
+    archive: Places | None,
+    truth: Places,
+    name: str,
+    *,
+    variables: str | Sequence[str] = "t2m",
+    period: str | None = None,
+    shifts: Mapping[str, int] | None = None,
+) -> str:
+    """Fit a correction on past forecasts, or with None on this home's outlooks. Returns its registered version."""
+    options = flags(
+        truth=listed(truth), variable=listed(variables), name=name, period=period, shift=_as_pairs(shifts)
+    )
+    return str(json.loads(output_of(["calibrate", "--json", *options, "--", *listed(archive)]))["version"])

@@ -123,13 +123,13 @@ def promote_correction(
     *,
     must_be_clear: bool = True,
 ) -> Outcome:
-    """The challenger must gain on the raw members, and beat the champion's CRPS on cases that neither saw."""
+    """The challenger must beat the champion's CRPS on cases that neither saw. A first one must beat the raw members."""
     version, holder = tracking.resolve(challenger), promotion.champion(name)
     correction, reasons = correction_of(version), ["There was no champion."]
     if str(holder) == str(version):
         return Outcome(lines=[f"{holder} is the champion already."])
     passed = correction.spec.gains
-    if not passed:
+    if not (passed or holder):
         reasons = [f"{version} gains nothing on the raw members."]
     elif holder:
         result, checks = _judged(correction, correction_of(holder), period, archive)
