@@ -2,6 +2,10 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
+from heatcast.arrays import Array
 from heatcast_serving.calibration.from_archive import ArchiveCorrection, CorrectionSpec, Estimate
 
 
@@ -44,3 +48,30 @@ def as_lines(correction: ArchiveCorrection) -> Iterator[str]:
                 f"{lead.lead_hours:>6} h{lead.cases:>8}{lead.raw_crps:>10.4g}{lead.crps:>8.4g}  "
                 f"{_percent(lead.gain):<25}{_percent(lead.skill):<25}{lead.design or 'none: no gain'}"
             )
+
+
+def skill_sentence(skill: Array) -> str:
+    """From (the value and its interval's ends, day)."""
+    days = [
+        f"{value:.2f} on day {day}" + ("" if low > 0 else " (not proven)")
+        for day, (value, low, _) in enumerate(skill.T, 1)
+        if np.isfinite(value)
+    ]
+    return f"Its verified CRPS skill against the climate is {', '.join(days)}." if days else ""
+
+
+def skill_table(correction: ArchiveCorrection) -> pd.DataFrame:
+    """A row for each variable and lead."""
+    rows = []
+    for variable, fit in correction.spec.variables.items():
+        for lead in fit.leads:
+            row: dict[str, object] = {
+                "correction": correction.version,
+                "period": correction.spec.period,
+                "variable": variable,
+            }
+            row |= lead.model_dump(exclude={"gain", "skill"})
+            for name, estimate in (("gain", lead.gain), ("crps_skill", lead.skill)):
+                row |= zip((name, f"{name}_ci_low", f"{name}_ci_high"), estimate, strict=True)
+            rows.append(row)
+    return pd.DataFrame(rows)
