@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
 
@@ -11,7 +12,7 @@ from prefect.exceptions import TerminationSignal
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import ClusterJob, JobFailedError, backend_for
+from heatcast.runtime.backends import ClusterJob, JobFailedError, NoNodesError, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
 from heatcast_pipelines.operations.doctor import checks
@@ -76,6 +77,8 @@ class Handler(BaseHTTPRequestHandler):
                 body
                 | {"status": {"allowed": body["spec"]["resourceAttributes"]["verb"] not in server.denied}},
             )
+        elif parts[0] == "serviceaccounts":
+            status, answer = 200, {}
         elif url.path.rstrip("/") == "/apis/ray.io/v1":
             status, answer = (
                 200,
@@ -163,6 +166,15 @@ def test_every_other_end_is_a_failure_and_the_cluster_is_torn_down(cluster, stat
     cluster.statuses = statuses
     with pytest.raises(JobFailedError, match=message):
         run()
+    assert cluster.job is None
+
+
+def test_a_training_waits_in_its_queue_for_longer_than_for_nodes(cluster):
+    cluster.statuses = ["Suspended"] * 5 + ["Complete SUCCEEDED"]
+    config = CONFIG.model_copy(update={"queue": "gpus", "wait_for_nodes_minutes": 1e-9})
+    backend_for(config).run(replace(JOB, ranks=2), print)
+    with pytest.raises(NoNodesError, match="did not admit"):
+        backend_for(config.model_copy(update={"deadline_hours": 1e-9})).run(replace(JOB, ranks=2), print)
     assert cluster.job is None
 
 

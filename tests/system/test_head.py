@@ -36,20 +36,33 @@ for start in ("own", "heatcast's", "own"):
 """
 NO_WORKERS = """
 import queue, ray
-from heatcast.runtime import cluster
+from heatcast.runtime import shortage
 ray.init(address="local", num_cpus=0, include_dashboard=False, object_store_memory=100_000_000)
 complaints = queue.Queue()
 for ask, withdraw in (
     (lambda: ray.util.placement_group([{"CPU": 1}]), ray.util.remove_placement_group),
     (ray.remote(lambda: 1).remote, ray.cancel),
 ):
-    cluster.watch_for_workers(complaints.put)
+    shortage.watch_for_workers(complaints.put)
     try:
         print("TOO EARLY", complaints.get(timeout=6))
     except queue.Empty:
         pending = ask()
         print(complaints.get(timeout=60))
         withdraw(pending)
+"""
+PARTLY_THERE = """
+import queue, ray
+from heatcast.runtime import shortage
+ray.init(address="local", num_cpus=4, num_gpus=3, include_dashboard=False, object_store_memory=100_000_000)
+complaints = queue.Queue()
+shortage.watch_for_workers(complaints.put)
+for ranks, seconds in ((3, 6), (4, 60)):
+    with shortage.needing_together(ranks, {"CPU": 1, "GPU": 1}):
+        try:
+            print(ranks, complaints.get(timeout=seconds))
+        except queue.Empty:
+            print(ranks, "in peace")
 """
 
 
@@ -81,3 +94,10 @@ def test_a_driver_that_works_alone_is_left_in_peace_but_work_that_gets_no_worker
     pool = '{"workers": 1, "cpus": 1, "gpus": 0, "wait_minutes": 0.07}'
     output = output_of(NO_WORKERS, HEATCAST_POOL=pool, HOME=str(tmp_path))
     assert (output.count("got no worker"), "TOO EARLY" in output) == (2, False), output
+
+
+def test_a_training_that_gets_only_some_of_its_gpus_gives_up(tmp_path):
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
+    pool = '{"workers": 4, "cpus": 1, "gpus": 1, "wait_minutes": 0.07}'
+    output = output_of(PARTLY_THERE, HEATCAST_POOL=pool, HOME=str(tmp_path))
+    assert ("3 in peace" in output, "4 The job got only 3 of its 4 workers" in output) == (True, True), output

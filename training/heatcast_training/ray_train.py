@@ -15,7 +15,7 @@ import torch
 from heatcast import progress
 from heatcast.errors import UserError
 from heatcast.parallel import PROCESS_BYTES
-from heatcast.runtime import cancellation, cluster, relocation, storage
+from heatcast.runtime import cancellation, cluster, relocation, shortage, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast_training.config import TrainingConfig
@@ -126,7 +126,7 @@ def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
     resources = {"CPU": placement.cpus_per_worker or 0.1, "memory": placement.memory_bytes}
     if placement.use_gpu:
         resources["GPU"] = 1
-    TorchTrainer(
+    trainer = TorchTrainer(
         _worker,
         train_loop_config={"job": job, "stage": stage, "threads": max(1, placement.cpus_per_worker)},
         scaling_config=ScalingConfig(
@@ -138,7 +138,9 @@ def _fit(job: TrainingJob, stage: Stage, placement: Placement) -> None:
             checkpoint_config=CheckpointConfig(num_to_keep=2),
             failure_config=FailureConfig(max_failures=job.training.max_failures),
         ),
-    ).fit()
+    )
+    with shortage.needing_together(job.training.workers, resources):
+        trainer.fit()
 
 
 @cache

@@ -195,6 +195,7 @@ def deploy(
             kind=kind,
             image=image or settings.execution.image,
             namespace=settings.execution.namespace,
+            execution=settings.execution,
         )
         for line in deploy(target):
             print(line)
@@ -222,7 +223,7 @@ def doctor(
             results = checks(load(experiment, (), overrides or ())[-1].execution, pool)
         has_failed = False
         for check in results:
-            print(f"{'ok' if check.passed else 'FAIL':<5}{check.name}: {check.detail}", flush=True)
+            print(f"{check.verdict:<5}{check.name}: {check.detail}", flush=True)
             has_failed |= not check.passed
     if has_failed:
         raise typer.Exit(1)

@@ -13,7 +13,8 @@ from prefect.exceptions import ObjectNotFound
 from heatcast import __version__
 from heatcast.config import Config, fingerprint
 from heatcast.errors import UserError
-from heatcast.runtime.backends.rayjob_manifest import CONTAINER_SECURITY, POD_SECURITY, STAY_ON_NODE
+from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.backends.pod_template import customised, image_named
 from heatcast.runtime.offline import REPORTING_SWITCHES
 from heatcast.runtime.settings import without_password
 from heatcast_pipelines.flows import automations
@@ -43,6 +44,7 @@ class Target(Config):
     kind: Literal["process", "kubernetes"] = "process"
     image: str | None = None
     namespace: str = "heatcast"
+    execution: ExecutionConfig = ExecutionConfig()  # for what it says of every pod
 
 
 def job_template(target: Target) -> dict[str, Any]:
@@ -58,39 +60,43 @@ def job_template(target: Target) -> dict[str, Any]:
             "A Kubernetes work pool needs the 'kubernetes' extra: pip install '.[kubernetes]'."
         ) from error
     template: dict[str, Any] = KubernetesWorker.get_default_base_job_template()
-    pod = template["job_configuration"]["job_manifest"]["spec"]["template"]
-    pod["metadata"] = {
-        "labels": {"app.kubernetes.io/part-of": "heatcast", "app.kubernetes.io/component": "flow"},
-        "annotations": STAY_ON_NODE,
-    }
+    job = template["job_configuration"]["job_manifest"]["spec"]
+    job["template"] = _flow_pod(job["template"], target.execution)
+    template["variables"]["properties"]["priority_class"] = {"type": "string", "default": ""}
+    return template
+
+
+def _flow_pod(pod: dict[str, Any], execution: ExecutionConfig) -> dict[str, Any]:
     # Kustomize names each ConfigMap by its content, and tells the worker.
     files = os.environ.get("HEATCAST_FILES_CONFIG_MAP", "heatcast-files")
     environment = os.environ.get("HEATCAST_ENVIRONMENT_CONFIG_MAP", "heatcast-environment")
     login = {"secretKeyRef": {"name": "heatcast-secrets", "key": "mlflow-login", "optional": True}}
     pod["spec"] |= {
-        "securityContext": POD_SECURITY,
+        "priorityClassName": "{{ priority_class }}",
         "volumes": [{"name": "settings", "configMap": {"name": files}}],
     }
     pod["spec"]["containers"][0] |= {
-        "securityContext": CONTAINER_SECURITY,
         "env": [{"name": "MLFLOW_TRACKING_PASSWORD", "valueFrom": login}],  # Prefect adds its own to these
         "envFrom": [{"configMapRef": {"name": environment}}],
         "volumeMounts": [{"name": "settings", "mountPath": "/etc/heatcast", "readOnly": True}],
-        "resources": {"requests": {"cpu": "1", "memory": "4Gi"}, "limits": {"memory": "8Gi"}},
+        # It plans, and then waits for its jobs.
+        "resources": {"requests": {"cpu": "100m", "memory": "1536Mi"}, "limits": {"memory": "8Gi"}},
     }
-    return template
+    return customised(pod, "flow", execution)
 
 
-def _job_variables(target: Target) -> dict[str, Any]:
+def _job_variables(target: Target, *, is_daily: bool = False) -> dict[str, Any]:
     environment = REPORTING_SWITCHES | {
         "PREFECT_FLOWS_HEARTBEAT_FREQUENCY": str(automations.HEARTBEAT_SECONDS)
     }
     if target.kind == "kubernetes":
         if not target.image:
             raise UserError("A Kubernetes work pool needs an image: give --image, or set execution.image.")
+        daily_priority = target.execution.daily_priority_class if is_daily else None
         return {
-            "env": environment,
-            "image": target.image,
+            "env": environment | ({"HEATCAST_PRIORITY_CLASS": daily_priority} if daily_priority else {}),
+            "priority_class": daily_priority or target.execution.priority_class or "",
+            "image": image_named(target.image),
             "namespace": target.namespace,
             "service_account_name": "heatcast-flow",
             "finished_job_ttl": 3600,
@@ -159,7 +165,7 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         "enforce_parameter_schema": True,
         "work_queue_name": flow.name,
         "concurrency_limit": None,
-        "job_variables": _job_variables(target),
+        "job_variables": _job_variables(target, is_daily=flow.name.startswith("daily-")),
         "tags": [DEPLOYMENT_TAG],
     }
     version, before = f"{__version__}-{fingerprint(settings, cron)}", None

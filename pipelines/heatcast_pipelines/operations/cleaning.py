@@ -18,6 +18,7 @@ from heatcast_serving.api import catalogue
 from heatcast_serving.engine.location import forecast_uri, stored_corrections
 
 _SOURCE_KINDS = ("planet",)  # an ensemble that learnt from the simulated planet starts its forecasts there
+_DEAD_LEASE_AGE = timedelta(hours=1)
 _UNITS = {"h": "hours", "d": "days", "w": "weeks"}
 
 
@@ -56,10 +57,11 @@ def _needed_by_hindcasts() -> Iterator[str | None]:
 
 def _in_use() -> set[str]:
     root = Settings().storage_root
-    if storage.is_remote(root) and (leases := storage.names_in(f"{root}/locks")):
+    # A holder rewrites its lease every few seconds, so an old one was left by a run that was killed.
+    if storage.is_remote(root) and (leases := inventory.written_since(f"{root}/locks", _DEAD_LEASE_AGE)):
         raise UserError(
             f"A run is at work in {root}, and this machine cannot tell which stages it reads. Clean when it has "
-            f"ended. If it was killed, delete {root}/locks/{leases[0]}."
+            f"ended. If it was killed, wait for an hour or delete {root}/locks/{leases[0]}."
         )
     return in_use.stages_in_use()
 

@@ -3,6 +3,8 @@
 import os
 import uuid
 from collections.abc import Callable, Iterator
+from functools import partial
+from http import HTTPStatus
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import httpx
 from heatcast.errors import UserError
 from heatcast.runtime import storage
 from heatcast.runtime.backends.config import ExecutionConfig
+from heatcast.runtime.backends.pod_template import image_named
 from heatcast.runtime.offline import outside_ray_address
 from heatcast.runtime.settings import Settings, without_password
 from heatcast_pipelines.operations import logins
@@ -22,6 +25,15 @@ class Check(NamedTuple):
     name: str
     passed: bool
     detail: str
+    is_known: bool = True
+
+    @property
+    def verdict(self) -> str:
+        return "?" if not self.is_known else "ok" if self.passed else "FAIL"
+
+
+class _NotAllowedError(Exception):
+    """This identity may not look, which says nothing of what is there."""
 
 
 def first_line(error: Exception) -> str:
@@ -31,6 +43,8 @@ def first_line(error: Exception) -> str:
 def _checked(name: str, check: Callable[[], str], fix: str) -> Check:
     try:
         return Check(name, True, without_password(check()))
+    except _NotAllowedError as error:
+        return Check(name, True, f"not checked: {error}", is_known=False)
     except Exception as error:  # whatever a client raises is the finding
         return Check(name, False, without_password(f"{first_line(error).rstrip('.')}. Fix: {fix}"))
 
@@ -110,6 +124,41 @@ def _shared(root: str) -> str:
     return root
 
 
+def _named_objects(config: ExecutionConfig) -> Iterator[tuple[str, str, str]]:
+    """The kind, the name and the API's folder of each object that a job's pods need."""
+    namespace = f"namespaces/{config.namespace}"
+    yield "Service account", config.service_account, f"/api/v1/{namespace}/serviceaccounts"
+    for secret in filter(None, (config.secret, *config.pull_secrets)):
+        yield "Secret", secret, f"/api/v1/{namespace}/secrets"
+    for priority in filter(None, (config.priority_class, config.daily_priority_class)):
+        yield "Priority class", priority, "/apis/scheduling.k8s.io/v1/priorityclasses"
+    for volume in config.volumes:
+        if claim := volume.source.get("persistentVolumeClaim", {}).get("claimName"):
+            yield "Volume claim", claim, f"/api/v1/{namespace}/persistentvolumeclaims"
+    if config.queue:
+        yield "Queue", config.queue, f"/apis/kueue.x-k8s.io/v1beta2/{namespace}/localqueues"
+
+
+def _exists(folder: str, name: str) -> str:
+    from kubernetes.client.exceptions import ApiException
+    from kubernetes.dynamic import DynamicClient
+
+    from heatcast.runtime.backends.kuberay import api_client
+
+    try:
+        client = DynamicClient(api_client(), discoverer=lambda *_: None)
+        client.request("get", f"{folder}/{name}", serialize=False, _request_timeout=_TIMEOUT_SECONDS)
+    except ApiException as error:
+        if error.status == HTTPStatus.FORBIDDEN:
+            raise _NotAllowedError(
+                f"this identity may not read '{name}'. Run doctor as an administrator."
+            ) from error
+        if error.status == HTTPStatus.NOT_FOUND:
+            raise UserError(f"'{name}' does not exist") from error
+        raise
+    return f"'{name}' exists"
+
+
 def _kubernetes(config: ExecutionConfig) -> Iterator[Check]:
     from kubernetes import client
 
@@ -157,6 +206,9 @@ def _kubernetes(config: ExecutionConfig) -> Iterator[Check]:
         permissions,
         "apply an overlay from infra/, and run as the service account heatcast-flow.",
     )
+    yield _checked("Image", lambda: str(image_named(config.image)), "see docs/operations.md.")
+    for kind, name, folder in _named_objects(config):
+        yield _checked(kind, partial(_exists, folder, name), "create it, or correct the execution settings.")
 
 
 def checks(config: ExecutionConfig, pool: str) -> Iterator[Check]:
@@ -194,7 +246,9 @@ def checks(config: ExecutionConfig, pool: str) -> Iterator[Check]:
         )
         return
     yield _checked(
-        "Shared storage", lambda: _shared(settings.storage_root), "set HEATCAST_STORAGE to a gs:// prefix."
+        "Shared storage",
+        lambda: _shared(settings.storage_root),
+        "set HEATCAST_STORAGE to a gs:// or s3:// prefix.",
     )
     if config.backend == "ray-jobs":
         yield _checked(

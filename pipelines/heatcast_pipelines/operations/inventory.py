@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -40,6 +40,14 @@ def _written(file: dict[str, Any]) -> datetime:
 
 def _files(uri: str) -> list[dict[str, Any]]:
     return list(storage.files_in(uri).values())
+
+
+def written_since(folder: str, age: timedelta) -> list[str]:
+    """The names of a folder's files that are younger than this."""
+    oldest = datetime.now(UTC) - age
+    return [
+        path.rsplit("/", 1)[-1] for path, file in storage.files_in(folder).items() if _written(file) > oldest
+    ]
 
 
 def _size(uri: str) -> int:

@@ -2,6 +2,9 @@
 
 import base64
 import os
+from typing import Any
+
+import httpx
 
 
 def _headers(token: str | None, login: str | None = None) -> dict[str, str]:
@@ -12,6 +15,12 @@ def _headers(token: str | None, login: str | None = None) -> dict[str, str]:
 
 def prefect_headers() -> dict[str, str]:
     return _headers(os.environ.get("PREFECT_API_KEY"), os.environ.get("PREFECT_API_AUTH_STRING"))
+
+
+def ask_prefect(path: str, query: dict[str, Any]) -> Any:
+    """A call to Prefect's API, for small programs. Importing its own client would double their memory."""
+    url = f"{os.environ['PREFECT_API_URL'].rstrip('/')}/{path}"
+    return httpx.post(url, json=query, headers=prefect_headers(), timeout=20).raise_for_status().json()
 
 
 def mlflow_headers() -> dict[str, str]:

@@ -4,6 +4,7 @@ import inspect
 import os
 import shlex
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, ParamSpec, TypeVar, get_type_hints
 
@@ -11,14 +12,15 @@ from pydantic import TypeAdapter
 
 from heatcast import __version__, progress
 from heatcast.errors import UserError
-from heatcast.runtime import cluster, relocation, result_versions, stages, storage
-from heatcast.runtime.backends import ClusterJob, backend_for
+from heatcast.runtime import cluster, relocation, result_versions, shortage, stages, storage
+from heatcast.runtime.backends import ClusterJob, JobFailedError, NoNodesError, backend_for
 from heatcast.runtime.backends.config import ExecutionConfig, PoolName
 from heatcast.runtime.leases import LeaseLostError
 from heatcast.runtime.offline import REPORTING_SWITCHES, switch_off_reporting
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.geojson import read_shape
 from heatcast_pipelines.running import steps
+from heatcast_training.job import TrainingJob
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -77,6 +79,30 @@ def _outcome(folder: str) -> dict[str, Any] | None:
     return outcome if all(Stage.at(uri).is_complete for uri in outcome["stages"]) else None
 
 
+def _run_job(execution: ExecutionConfig, step_name: str, job: ClusterJob, folder: str) -> None:
+    """A job that gave up waiting for workers leaves the reason, since its log may not be readable."""
+    reason_uri = f"{folder}/shortage.json"
+    storage.remove(reason_uri)
+    progress.say(f"{step_name}: job {job.name} on the {job.pool} pool")
+    try:
+        backend_for(execution).run(job, _pass_on)
+    except JobFailedError as error:
+        if storage.exists(reason_uri):
+            raise NoNodesError(f"{job.name}: {storage.read_json(reason_uri)}") from error
+        raise
+
+
+def _run_with_fallback(execution: ExecutionConfig, step_name: str, job: ClusterJob, folder: str) -> None:
+    if job.pool == "inference" and execution.backend == "kuberay" and execution.cpu_fallback_minutes:
+        impatient = execution.model_copy(update={"wait_for_nodes_minutes": execution.cpu_fallback_minutes})
+        try:
+            return _run_job(impatient, step_name, job, folder)
+        except NoNodesError as error:
+            progress.say(f"{error} It runs on CPUs instead.")
+        job = replace(job, pool="cpu")  # under the same name, so that a retried flow finds it
+    return _run_job(execution, step_name, job, folder)
+
+
 def run_step(
     execution: ExecutionConfig,
     step: Callable[Arguments, Result],
@@ -102,11 +128,13 @@ def run_step(
             entrypoint=shlex.join(["python", "-m", "heatcast_pipelines.dispatch", folder.uri]),
             in_process=partial(carry_out, folder.uri),
             environment=REPORTING_SWITCHES | cluster.worker_environment() | execution.environment,
+            ranks=next(
+                (value.training.workers for value in given.values() if isinstance(value, TrainingJob)), 0
+            ),
         )
         # An old outcome stays until the job replaces it: a job that is just ending may have written it.
         relocation.write_record(f"{folder.uri}/request.json", request)
-        progress.say(f"{name}: job {job.name} on the {job.pool} pool")
-        backend_for(execution).run(job, _pass_on)
+        _run_with_fallback(execution, name, job, folder.uri)
         outcome = relocation.read_record(f"{folder.uri}/outcome.json")
     if "error" in outcome:
         raise UserError(outcome["error"])
@@ -119,12 +147,19 @@ def _give_up(reason: str) -> NoReturn:
     os._exit(1)
 
 
+def _give_up_waiting(folder: str, reason: str) -> NoReturn:
+    try:
+        storage.write_json(f"{folder}/shortage.json", reason)
+    finally:
+        _give_up(reason)
+
+
 def carry_out(folder: str) -> None:
     """A user's mistake is a result: running the job again would only repeat it."""
     switch_off_reporting()
     request = relocation.read_record(f"{folder}/request.json")
     stages.visited.clear()
-    cluster.watch_for_workers(_give_up)
+    shortage.watch_for_workers(partial(_give_up_waiting, folder))
     try:
         if request["version"] != __version__ or request["step"] not in STEPS:
             raise UserError(

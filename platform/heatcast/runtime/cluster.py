@@ -6,7 +6,6 @@ import site
 import sys
 import tempfile
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +19,7 @@ from heatcast.parallel import PROCESS_BYTES
 from heatcast.runtime import leases, remotes
 from heatcast.runtime.offline import outside_ray_address, switch_off_reporting
 from heatcast.runtime.processes import environment
-from heatcast.runtime.settings import Settings
+from heatcast.runtime.settings import Settings, without_password
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -96,6 +95,8 @@ def worker_environment() -> dict[str, str]:
     passed += ["AWS_ENDPOINT_URL", "AWS_DEFAULT_REGION", "HEATCAST_S3_ANONYMOUS"]
     if Settings().gcs_token in ("anon", "cloud", "google_default"):  # anything else may be a secret
         passed.append("HEATCAST_GCS_TOKEN")
+    if (mirror := Settings().feed_root) and mirror == without_password(mirror):
+        passed.append("HEATCAST_FEED_ROOT")
     return {"HEATCAST_STORAGE": Settings().storage_root} | {
         name: os.environ[name] for name in passed if name in os.environ
     }
@@ -144,37 +145,6 @@ def largest_node_cpus() -> int:
         if pool
         else int(max(node["Resources"].get("CPU", 1) for node in connect().nodes() if node["Alive"]))
     )
-
-
-def is_waiting_for_workers() -> bool:
-    """Whether there is work that needs a worker, and no worker at all. A driver may work alone for long."""
-    ray = sys.modules.get("ray")
-    if not (ray and hasattr(ray, "is_initialized") and ray.is_initialized()):
-        return False
-    if ray.cluster_resources().get("CPU"):
-        return False
-    from ray.autoscaler.v2.sdk import get_cluster_status
-
-    demands = get_cluster_status(ray.get_runtime_context().gcs_address).resource_demands
-    kinds = demands.ray_task_actor_demand, demands.placement_group_demand, demands.cluster_constraint_demand
-    return any(demand.bundles_by_count for kind in kinds for demand in kind)
-
-
-def watch_for_workers(give_up: Callable[[str], None]) -> None:
-    """In a RayJob the head runs at once. This notices work that has waited too long for any worker to join it."""
-
-    def watch(limit_seconds: float) -> None:
-        waiting_since = time.monotonic()
-        while time.monotonic() - waiting_since < limit_seconds:
-            time.sleep(min(5.0, limit_seconds / 4))
-            if not is_waiting_for_workers():
-                waiting_since = time.monotonic()
-        give_up(
-            f"The job got no worker in {limit_seconds / 60:g} minutes. Check the pool's selectors and the quota."
-        )
-
-    if pool := Settings().pool:
-        threading.Thread(target=watch, args=(60 * pool.wait_minutes,), daemon=True).start()
 
 
 def get(reference: Any) -> Any:

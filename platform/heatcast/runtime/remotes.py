@@ -1,6 +1,7 @@
 """What differs between Google Cloud Storage, S3 and the web: how to log in, and what their errors mean."""
 
 import os
+from functools import cache
 from http import HTTPStatus
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,16 +45,32 @@ def _login_file(name: str) -> Path:
     return Path(login_files()[name]).expanduser()
 
 
+@cache
+def _pod_has_google_identity() -> bool:
+    """On GKE it has one. In another cloud it has none, and can still read a public bucket."""
+    import google.auth
+
+    try:
+        google.auth.default()
+    except google.auth.exceptions.DefaultCredentialsError:
+        return False
+    return True
+
+
 def _gcs_token() -> str:
     """Anonymous unless credentials are set up, so that nothing probes for a metadata server."""
     if token := Settings().gcs_token:
         return token
-    configured = (
+    if "STORAGE_EMULATOR_HOST" in os.environ:
+        return "anon"
+    has_login = (
         "GOOGLE_APPLICATION_CREDENTIALS" in os.environ
-        or "KUBERNETES_SERVICE_HOST" in os.environ
         or (_login_file("CLOUDSDK_CONFIG") / "application_default_credentials.json").exists()
     )
-    return "google_default" if configured and "STORAGE_EMULATOR_HOST" not in os.environ else "anon"
+    if not has_login and "KUBERNETES_SERVICE_HOST" in os.environ:
+        # A pod that writes to Google's storage must have an identity, even if that is slow to appear.
+        has_login = Settings().storage_root.startswith(("gs://", "gcs://")) or _pod_has_google_identity()
+    return "google_default" if has_login else "anon"
 
 
 def _s3_is_anonymous() -> bool:

@@ -28,6 +28,8 @@ class Settings(BaseSettings):
     execution: str | None = None  # a YAML file with the `execution` section for every experiment
     api_token: SecretStr | None = None
     pool: PoolLimits | None = None  # set in a RayJob's pods
+    image: str | None = None  # that the services run; the overlays set it
+    priority_class: str | None = None  # of a flow's jobs, in place of execution.priority_class
     task_memory_gb: PositiveFloat = 0.5  # for the arrays of one task; tiles are sized to it
     feed_root: str | None = None  # a mirror of the live feeds, with the same paths
     feed_paths: dict[str, str] = {}  # by feed, a template in place of the built-in one

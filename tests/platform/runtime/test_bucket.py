@@ -2,6 +2,7 @@
 
 import threading
 import time
+from datetime import timedelta
 
 import fsspec
 import numpy as np
@@ -10,11 +11,14 @@ import zarr
 from gcsfs.core import GCSFileSystem
 from gcsfs.extended_gcsfs import BucketType, ExtendedGcsFileSystem
 from gcsfs.retry import HttpError
+from google.auth.exceptions import DefaultCredentialsError
 
 from builders import eventually
+from heatcast.errors import UserError
 from heatcast.runtime import cancellation, generations, leases, remotes, stages, storage
 from heatcast.runtime.leases import Lease, LeaseLostError
 from heatcast.runtime.stages import Stage
+from heatcast_pipelines.operations import cleaning
 from stack import Stack
 
 
@@ -116,3 +120,33 @@ def test_a_run_that_loses_its_lease_stops_and_leaves_the_new_holder_alone(root, 
     with pytest.raises(LeaseLostError):
         stage.run(build)
     assert (stage.is_complete, storage.read_bytes(lock)) == (False, b"the new holder")
+
+
+def test_a_pod_with_no_google_identity_reads_a_public_bucket(emulator, monkeypatch, tmp_path):
+    """The search for credentials is replaced, and every request goes to the emulator."""
+
+    def no_credentials(*_, **__):
+        raise DefaultCredentialsError("none here")
+
+    GCSFileSystem(token="anon", endpoint_url=emulator).pipe_file("heatcast/public", b"open to all")
+    monkeypatch.setattr("google.auth.default", no_credentials)
+    monkeypatch.setattr("gcsfs.core._location", lambda *_: emulator)
+    monkeypatch.setattr(remotes, "_pod_has_google_identity", remotes._pod_has_google_identity.__wrapped__)
+    for name in ("STORAGE_EMULATOR_HOST", "GOOGLE_APPLICATION_CREDENTIALS", "HEATCAST_GCS_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("CLOUDSDK_CONFIG", str(tmp_path))
+    monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
+    monkeypatch.setenv("HEATCAST_STORAGE", "s3://ours/state")
+    assert storage.filesystem("gs://heatcast").base.startswith(emulator)
+    assert storage.read_bytes("gs://heatcast/public") == b"open to all"
+    monkeypatch.setenv("HEATCAST_STORAGE", "gs://ours/state")
+    assert remotes.options("gs://heatcast/public")["token"] == "google_default"
+    GCSFileSystem.clear_instance_cache()
+
+
+def test_the_lease_of_a_killed_run_does_not_hold_off_cleaning_for_ever(root, monkeypatch):
+    storage.write_bytes(f"{root}/locks/0123456789abcdef", b"holder")
+    with pytest.raises(UserError, match="A run is at work"):
+        cleaning.removable(timedelta(days=1))
+    monkeypatch.setattr(cleaning, "_DEAD_LEASE_AGE", timedelta(0))
+    assert cleaning.removable(timedelta(days=1)) == []

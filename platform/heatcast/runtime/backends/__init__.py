@@ -15,6 +15,7 @@ class ClusterJob:
     entrypoint: str  # the command that does the work on a cluster
     in_process: Callable[[], None]  # the same work, done here
     environment: Mapping[str, str]
+    ranks: int = 0  # processes that can only work all together, if it has such
 
 
 class JobFailedError(RuntimeError):
@@ -23,6 +24,10 @@ class JobFailedError(RuntimeError):
 
 class NoAnswerError(JobFailedError):
     """The cluster's API is down. That says nothing of the job, which may be running well."""
+
+
+class NoNodesError(JobFailedError):
+    """The job did not get the machines that it needs."""
 
 
 def must_end(job: ClusterJob, error: BaseException, log: Callable[[str], None]) -> bool:

@@ -1,15 +1,29 @@
 """The `execution` section of an experiment."""
 
 import re
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from heatcast.config import Config, matching
+from heatcast.config import Config, added, matching
 
 PoolName: TypeAlias = Literal["cpu", "training", "inference"]
 _DNS_RULE = "Kubernetes takes up to 63 lower-case letters, digits and '-', with no '-' at either end"
 DnsLabel = Annotated[str, matching(r"^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$", _DNS_RULE)]
+
+ObjectName = Annotated[
+    str,
+    matching(
+        r"^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$",
+        "Kubernetes takes lower-case letters, digits, '-' and '.', with a letter or a digit at either end",
+    ),
+]
+
+
+class Volume(Config):
+    mount_path: Annotated[str, matching(r"^/.+$", "it must be an absolute path")]
+    source: dict[str, dict[str, Any]] = Field(min_length=1, max_length=1)  # as in a pod: {nfs: {server: ...}}
+    read_only: bool = False
 
 
 class Toleration(Config):
@@ -67,6 +81,20 @@ class ExecutionConfig(Config):
     pools: Pools = Pools()
     environment: dict[str, str] = Field(default_factory=dict)
     secret: DnsLabel | None = None  # a Kubernetes Secret whose keys become environment variables
+    pull_secrets: tuple[ObjectName, ...] = added(())
+    volumes: tuple[Volume, ...] = added(())
+    labels: dict[str, str] = added({})
+    priority_class: ObjectName | None = added(None)
+    daily_priority_class: ObjectName | None = added(None)  # for the scheduled flows and their jobs
+    pod_patch: dict[Literal["metadata", "spec"], dict[str, Any]] = added(
+        {}
+    )  # merged into every pod's template
+    queue: ObjectName | None = added(
+        None
+    )  # a LocalQueue of Kueue, which gives a training all its workers or none
+    cpu_fallback_minutes: PositiveFloat | None = added(
+        None
+    )  # without a worker, before inference takes pools.cpu
     deadline_hours: PositiveFloat = 72.0
     wait_for_nodes_minutes: PositiveFloat = 30.0
     poll_seconds: PositiveFloat = 5.0
@@ -81,6 +109,14 @@ class ExecutionConfig(Config):
                     f"{name} looks like a secret, and would show in manifests. Put it in execution.secret"
                 )
         return environment
+
+    @field_validator("pod_patch")
+    @classmethod
+    def _lists_containers(cls, patch: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        containers = patch.get("spec", {}).get("containers", [])
+        if not isinstance(containers, list) or not all(isinstance(entry, dict) for entry in containers):
+            raise ValueError("spec.containers must be a list of mappings")
+        return patch
 
     @model_validator(mode="after")
     def _has_image(self) -> Self:

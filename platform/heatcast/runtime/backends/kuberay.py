@@ -14,9 +14,9 @@ from urllib3.exceptions import HTTPError
 
 from heatcast.errors import UserError
 from heatcast.runtime import cancellation
-from heatcast.runtime.backends import ClusterJob, JobFailedError, must_end
+from heatcast.runtime.backends import ClusterJob, JobFailedError, NoNodesError, must_end
 from heatcast.runtime.backends.config import ExecutionConfig
-from heatcast.runtime.backends.rayjob_manifest import rayjob
+from heatcast.runtime.backends.rayjob_manifest import is_queued, rayjob
 from heatcast.runtime.backends.retrying import patiently
 
 T = TypeVar("T")
@@ -146,7 +146,7 @@ class KubeRayBackend:
     def run(self, job: ClusterJob, log: Callable[[str], None]) -> None:
         try:
             self._start(job, log)
-            status = self._follow(job.name, log)
+            status = self._follow(job, log)
         except BaseException as error:
             if must_end(job, error, log):
                 self._tear_down(job.name, log)
@@ -155,12 +155,12 @@ class KubeRayBackend:
         # A job that was stopped is Complete too.
         if (status["jobDeploymentStatus"], status.get("jobStatus")) != ("Complete", "SUCCEEDED"):
             parts = (status.get(key) for key in ("jobDeploymentStatus", "jobStatus", "reason", "message"))
-            raise JobFailedError(
-                f"The RayJob {job.name} did not succeed: {', '.join(part for part in parts if part)}"
-            )
+            kind = NoNodesError if status.get("reason") == "PreRunningDeadlineExceeded" else JobFailedError
+            raise kind(f"The RayJob {job.name} did not succeed: {', '.join(part for part in parts if part)}")
 
-    def _follow(self, name: str, log: Callable[[str], None]) -> dict[str, Any]:
-        waiting_since, state, shown = time.monotonic(), "", dict[str, int]()
+    def _follow(self, job: ClusterJob, log: Callable[[str], None]) -> dict[str, Any]:
+        name, state, shown = job.name, "", dict[str, int]()
+        waiting_since = running_at = time.monotonic()
         while True:
             if (resource := self._get(name)) is None:
                 raise JobFailedError(f"The RayJob {name} was deleted while it ran.")
@@ -171,9 +171,18 @@ class KubeRayBackend:
             if state in _FINAL:
                 return dict(resource["status"])
             if state == "Running":
+                waiting_since = running_at = time.monotonic()
+            elif state == "Suspended" and is_queued(
+                job, self.config
+            ):  # it holds nothing, so it may wait long
                 waiting_since = time.monotonic()
+                if waiting_since - running_at > 3600 * self.config.deadline_hours:
+                    raise NoNodesError(
+                        f"The queue {self.config.queue} did not admit the RayJob {name} within "
+                        "execution.deadline_hours. `kubectl describe workloads` says why."
+                    )
             elif time.monotonic() - waiting_since > 60 * self.config.wait_for_nodes_minutes:
-                raise JobFailedError(
+                raise NoNodesError(
                     f"The RayJob {name} got no nodes in {self.config.wait_for_nodes_minutes:g} minutes, "
                     f"and is still {state}. "
                     "Check the pool's selectors and tolerations, the image and the quota."
