@@ -13,7 +13,7 @@ ARG TORCH_INDEX_URL=""
 RUN pip install --no-cache-dir ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch==2.13.0
 COPY . .
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir --constraint constraints.txt ".[kubernetes]" --requirement infra/requirements.txt
+RUN pip install --no-cache-dir --constraint constraints.txt ".[kubernetes,s3]" --requirement infra/requirements.txt
 
 FROM ${BASE_IMAGE} AS cpu
 # KubeRay's probes call wget.

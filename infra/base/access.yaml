@@ -2,10 +2,14 @@ apiVersion: v1
 kind: ServiceAccount
 metadata: {name: heatcast-flow}
 ---
-# The KubeRay operator gives this one what the autoscaler needs.
+# The KubeRay operator gives these two what the autoscaler needs.
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: heatcast-ray}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: heatcast-api}
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -19,6 +23,11 @@ automountServiceAccountToken: false
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: heatcast-backup}
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: heatcast-clean}
 automountServiceAccountToken: false
 ---
 apiVersion: v1

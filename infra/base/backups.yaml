@@ -15,6 +15,7 @@ spec:
           labels: {app.kubernetes.io/component: backup}
         spec:
           serviceAccountName: heatcast-backup
+          priorityClassName: heatcast-daily
           restartPolicy: Never
           enableServiceLinks: false
           securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
@@ -35,7 +36,7 @@ spec:
                 - name: PGPASSWORD
                   valueFrom: {secretKeyRef: {name: heatcast-secrets, key: postgres-password}}
               volumeMounts: [{name: dumps, mountPath: /dumps}]
-              resources: {requests: {cpu: 250m, memory: 512Mi}, limits: {memory: 512Mi}}
+              resources: {requests: {cpu: 50m, memory: 256Mi}, limits: {memory: 512Mi}}
               securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           containers:
             - name: upload
@@ -43,10 +44,10 @@ spec:
               command: [python, -m, heatcast_pipelines.operations.backups, upload, /dumps]
               envFrom: [{configMapRef: {name: heatcast-environment}}]
               volumeMounts: [{name: dumps, mountPath: /dumps}]
-              resources: {requests: {cpu: 250m, memory: 1Gi}, limits: {memory: 1Gi}}
+              resources: {requests: {cpu: 50m, memory: 256Mi}, limits: {memory: 1Gi}}
               securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
 ---
-# This never runs by itself: kubectl create job --from=cronjob/restore restore
+# This never runs by itself: infra/restore.sh makes a Job of it.
 apiVersion: batch/v1
 kind: CronJob
 metadata: {name: restore}
@@ -63,6 +64,7 @@ spec:
           labels: {app.kubernetes.io/component: backup}
         spec:
           serviceAccountName: heatcast-backup
+          priorityClassName: heatcast-daily
           restartPolicy: Never
           enableServiceLinks: false
           securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
@@ -73,7 +75,7 @@ spec:
               command: [python, -m, heatcast_pipelines.operations.backups, download, /dumps]
               envFrom: [{configMapRef: {name: heatcast-environment}}]
               volumeMounts: [{name: dumps, mountPath: /dumps}]
-              resources: {requests: {cpu: 250m, memory: 1Gi}, limits: {memory: 1Gi}}
+              resources: {requests: {cpu: 50m, memory: 256Mi}, limits: {memory: 1Gi}}
               securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           containers:
             - name: restore
@@ -82,8 +84,15 @@ spec:
                 - sh
                 - -ec
                 - |
+                  # Into new databases: tables of a later schema do not linger, and a bad dump destroys nothing.
                   for database in mlflow prefect; do
-                    pg_restore --clean --if-exists --single-transaction --dbname="$database" "/dumps/$database.dump"
+                    dropdb --if-exists "${database}_restored"
+                    createdb --owner="$database" "${database}_restored"
+                    pg_restore --single-transaction --dbname="${database}_restored" "/dumps/$database.dump"
+                  done
+                  for database in mlflow prefect; do
+                    dropdb --if-exists --force "$database"
+                    psql --command="ALTER DATABASE ${database}_restored RENAME TO $database"
                   done
               env:
                 - {name: PGHOST, value: postgres}
@@ -91,5 +100,5 @@ spec:
                 - name: PGPASSWORD
                   valueFrom: {secretKeyRef: {name: heatcast-secrets, key: postgres-password}}
               volumeMounts: [{name: dumps, mountPath: /dumps}]
-              resources: {requests: {cpu: 250m, memory: 512Mi}, limits: {memory: 512Mi}}
+              resources: {requests: {cpu: 50m, memory: 256Mi}, limits: {memory: 512Mi}}
               securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}

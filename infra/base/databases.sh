@@ -1,8 +1,8 @@
 #!/bin/sh
-# Each service gets a database and a role of its own.
-psql --set ON_ERROR_STOP=1 --username postgres --set prefect="$PREFECT_PASSWORD" --set mlflow="$MLFLOW_PASSWORD" <<'SQL'
-CREATE ROLE prefect LOGIN PASSWORD :'prefect';
+# Each service gets a database and a role of its own. passwords.sh gives the roles their passwords.
+psql --set ON_ERROR_STOP=1 --username postgres <<'SQL'
+CREATE ROLE prefect LOGIN;
 CREATE DATABASE prefect OWNER prefect;
-CREATE ROLE mlflow LOGIN PASSWORD :'mlflow';
+CREATE ROLE mlflow LOGIN;
 CREATE DATABASE mlflow OWNER mlflow;
 SQL

@@ -9,6 +9,8 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {name: mlflow}
 spec:
+  # The old server must be gone before the new one changes the schema.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app.kubernetes.io/component: mlflow}
   template:
@@ -17,8 +19,22 @@ spec:
       annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       serviceAccountName: mlflow
+      priorityClassName: heatcast-service
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
+      initContainers:
+        - name: set-up
+          image: heatcast:0.1.0
+          command: [python, -m, heatcast.runtime.mlflow_setup, "postgresql://mlflow@postgres:5432/mlflow"]
+          env:
+            - name: PGPASSWORD
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-password}}
+            - name: MLFLOW_AUTH_ADMIN_PASSWORD
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-login}}
+            - name: MLFLOW_READER_PASSWORD
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: mlflow-reader-login, optional: true}}
+          resources: {requests: {cpu: 50m, memory: 1Gi}, limits: {memory: 2Gi}}
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       containers:
         - name: mlflow
           image: heatcast:0.1.0
@@ -48,7 +64,7 @@ spec:
           readinessProbe: {httpGet: {path: /health, port: 5000}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /health, port: 5000}, timeoutSeconds: 5, periodSeconds: 30}
           resources:
-            requests: {cpu: 500m, memory: 3Gi}
+            requests: {cpu: 250m, memory: 1536Mi}
             limits: {memory: 3Gi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumes: [{name: auth, configMap: {name: mlflow-auth}}]

@@ -76,6 +76,7 @@ spec:
           podSelector: {matchLabels: {app.kubernetes.io/name: kuberay-operator}}
     - from:
         - namespaceSelector: {matchLabels: {heatcast-api-client: "true"}}
+        - podSelector: {matchLabels: {app.kubernetes.io/component: metrics}}
       ports: [{port: 8000}]
 ---
 # GKE's collectors run in gmp-system. Ray's pods serve their own metrics on 8080.

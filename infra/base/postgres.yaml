@@ -17,6 +17,7 @@ spec:
       annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       automountServiceAccountToken: false
+      priorityClassName: heatcast-service
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 70, fsGroup: 70, seccompProfile: {type: RuntimeDefault}}
       containers:
@@ -33,11 +34,15 @@ spec:
           volumeMounts:
             - {name: data, mountPath: /var/lib/postgresql/data}
             - {name: init, mountPath: /docker-entrypoint-initdb.d}
-          startupProbe: {exec: {command: [pg_isready, --host, 127.0.0.1]}, periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 60}
+          startupProbe:
+            exec: {command: [sh, -ec, "pg_isready --host 127.0.0.1; . /docker-entrypoint-initdb.d/passwords.sh"]}
+            periodSeconds: 5
+            timeoutSeconds: 5
+            failureThreshold: 60
           readinessProbe: {exec: {command: [pg_isready, --host, 127.0.0.1]}, timeoutSeconds: 5}
           livenessProbe: {exec: {command: [pg_isready, --host, 127.0.0.1]}, timeoutSeconds: 5, periodSeconds: 30}
           resources:
-            requests: {cpu: 250m, memory: 1Gi}
+            requests: {cpu: 250m, memory: 512Mi}
             limits: {memory: 1Gi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumes:

@@ -19,6 +19,7 @@ spec:
       annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       automountServiceAccountToken: false
+      priorityClassName: heatcast-service
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
@@ -37,7 +38,7 @@ spec:
           readinessProbe: {httpGet: {path: /api/health, port: 4200}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /api/health, port: 4200}, timeoutSeconds: 5, periodSeconds: 30}
           resources:
-            requests: {cpu: 500m, memory: 2Gi}
+            requests: {cpu: 500m, memory: 1Gi}
             limits: {memory: 2Gi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
 ---
@@ -53,6 +54,7 @@ spec:
       annotations: {cluster-autoscaler.kubernetes.io/safe-to-evict: "false"}
     spec:
       serviceAccountName: prefect-worker
+      priorityClassName: heatcast-service
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
@@ -82,7 +84,19 @@ spec:
           readinessProbe: {httpGet: {path: /health, port: 8080}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /health, port: 8080}, timeoutSeconds: 5, periodSeconds: 30}
           resources:
-            requests: {cpu: 250m, memory: 2Gi}
+            requests: {cpu: 100m, memory: 768Mi}
             limits: {memory: 2Gi}
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+        # It ends a run whose pod has not started after so many minutes.
+        - name: stalled-runs
+          image: heatcast:0.1.0
+          command: [python, -m, heatcast_pipelines.operations.stalled_runs, heatcast, "30"]
+          envFrom: [{configMapRef: {name: heatcast-environment}}]
+          env:
+            - name: PREFECT_API_AUTH_STRING
+              valueFrom: {secretKeyRef: {name: heatcast-secrets, key: prefect-login}}
+          resources:
+            requests: {cpu: 10m, memory: 256Mi}
+            limits: {memory: 512Mi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumes: [{name: settings, configMap: {name: heatcast-files}}]

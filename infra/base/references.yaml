@@ -7,3 +7,6 @@ nameReference:
       - {kind: RayService, path: spec/rayClusterConfig/headGroupSpec/template/spec/volumes/configMap/name}
       - {kind: RayService, path: spec/rayClusterConfig/workerGroupSpecs/template/spec/containers/envFrom/configMapRef/name}
       - {kind: RayService, path: spec/rayClusterConfig/workerGroupSpecs/template/spec/volumes/configMap/name}
+# And an image.
+images:
+  - {kind: ConfigMap, path: data/HEATCAST_IMAGE}

@@ -18,6 +18,18 @@ resource "google_container_cluster" "heatcast" {
   remove_default_node_pool = true
   initial_node_count       = 1
 
+  # For the first pool, which is removed at once. It would otherwise run as the project's default account.
+  node_config {
+    service_account = google_service_account.nodes.email
+    oauth_scopes    = ["cloud-platform"]
+  }
+
+  lifecycle {
+    ignore_changes = [node_config]
+  }
+
+  depends_on = [google_project_iam_member.nodes]
+
   ip_allocation_policy {}
 
   release_channel {
@@ -115,11 +127,19 @@ resource "google_container_node_pool" "workers" {
       effect = "NO_SCHEDULE"
     }
 
+    # GKE adds these by itself. If they were not named, each apply would see a change and replace the pool.
+    dynamic "ephemeral_storage_local_ssd_config" {
+      for_each = each.value.local_ssds == 0 ? [] : [each.value.local_ssds]
+      content {
+        local_ssd_count = ephemeral_storage_local_ssd_config.value
+      }
+    }
+
     dynamic "guest_accelerator" {
       for_each = each.value.accelerator == null ? [] : [each.value.accelerator]
       content {
         type  = guest_accelerator.value
-        count = 1
+        count = each.value.gpus
         gpu_driver_installation_config {
           gpu_driver_version = "LATEST"
         }

@@ -23,14 +23,30 @@ resource "google_storage_bucket" "heatcast" {
 }
 
 locals {
+  writers       = ["heatcast-flow", "heatcast-ray", "heatcast-api", "heatcast-clean", "mlflow"]
   identity_pool = "projects/${data.google_project.this.number}/locations/global/workloadIdentityPools/${google_container_cluster.heatcast.workload_identity_config[0].workload_pool}"
 }
 
 # Workload identity: these Kubernetes service accounts use the bucket with no key.
+resource "google_storage_bucket_iam_member" "writers" {
+  for_each = toset(local.writers)
+  bucket   = google_storage_bucket.heatcast.name
+  role     = "roles/storage.objectUser"
+  member   = "principal://iam.googleapis.com/${local.identity_pool}/subject/ns/heatcast/sa/${each.key}"
+
+  condition {
+    title      = "all-but-the-backups"
+    expression = "!resource.name.startsWith('projects/_/buckets/${google_storage_bucket.heatcast.name}/objects/state/backups/')"
+  }
+}
+
+# The backup's account adds objects and reads them. Only the bucket's own rule deletes a backup.
 resource "google_storage_bucket_iam_member" "users" {
   for_each = {
-    for pair in setproduct(["heatcast-flow", "heatcast-ray", "heatcast-backup", "mlflow"], ["objectUser", "legacyBucketReader"]) :
-    join("-", pair) => pair
+    for pair in concat(
+      setproduct(local.writers, ["legacyBucketReader"]),
+      setproduct(["heatcast-backup"], ["legacyBucketReader", "objectCreator", "objectViewer"]),
+    ) : join("-", pair) => pair
   }
   bucket = google_storage_bucket.heatcast.name
   role   = "roles/storage.${each.value[1]}"

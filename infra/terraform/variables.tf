@@ -26,6 +26,8 @@ variable "pools" {
     machine     = string
     max_nodes   = number
     accelerator = optional(string)
+    gpus        = optional(number, 1) # on each node, as its machine type has them
+    local_ssds  = optional(number, 0) # that the machine type always comes with
     spot        = optional(bool, false)
   }))
   default = {

@@ -1,6 +1,8 @@
+import json
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -12,17 +14,24 @@ import pytest
 import yaml
 
 import heatcast_pipelines.dispatch  # noqa: F401  # with every step
+from control_plane import rendered
 from heatcast import __version__
+from heatcast.errors import UserError
 from heatcast.runtime.backends import ClusterJob
 from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast.runtime.backends.kuberay import PERMISSIONS
 from heatcast.runtime.backends.rayjob_manifest import rayjob
 from heatcast_pipelines.experiments.loading import load
-from heatcast_pipelines.flows.deployments import Target, job_template
+from heatcast_pipelines.flows.deployments import Target, _job_variables, job_template
 from heatcast_pipelines.running.dispatch import STEPS
 
 INFRA = Path(__file__).parents[2] / "infra"
-OVERLAYS = ["local", "gke"]
+OVERLAYS = ["local", "gke", "generic"]
+
+
+@pytest.fixture(autouse=True)
+def deployed_image(monkeypatch):
+    monkeypatch.setenv("HEATCAST_IMAGE", "heatcast:0.1.0")
 
 
 def closed(schema):
@@ -51,13 +60,7 @@ def validator(kind):
 def built(overlay, infra=INFRA):
     if not shutil.which("kubectl"):
         pytest.skip("kubectl is not installed")
-    return list(
-        yaml.safe_load_all(
-            subprocess.run(
-                ["kubectl", "kustomize", infra / "overlays" / overlay], capture_output=True, check=True
-            ).stdout
-        )
-    )
+    return rendered(overlay, infra)
 
 
 def execution(overlay, file="execution.yaml"):
@@ -111,6 +114,7 @@ def test_an_overlay_is_valid_pinned_and_closed_to_the_outside(overlay):
     assert all(
         re.search(r":\d+\.\d+", image) and ("heatcast" not in image or __version__ in image)
         for image in images
+        if not image.startswith("${HEATCAST_IMAGE}")
     )
     assert [document["kind"] for document in built(overlay)].count("RayService") == 1
     assert load(str(INFRA / "overlays" / overlay / "experiment.yaml"))[-1].name == "heat"
@@ -145,6 +149,7 @@ def test_terraforms_pools_scale_to_zero_and_match_the_overlay():
         for name, pool in execution("gke", file).pools:
             accelerator = pools[name].get("accelerator", "").strip('"') or None
             assert (accelerator, pools[name]["max_nodes"]) == (pool.accelerator, pool.max_workers)
+            assert pool.gpus == (pools[name].get("gpus", 1) if accelerator else 0)
     node_pools = [
         value for entry in parsed["cluster"]["resource"] for key, value in entry.items() if "node_pool" in key
     ]
@@ -211,7 +216,85 @@ def test_an_edited_experiment_restarts_the_pods_that_read_it_and_reaches_the_flo
     used = re.findall(r"'configMap(?:Ref)?': {'name': '(.+?)'", str([after, flow_template()]))
     assert set(used) == {
         document["metadata"]["name"] for document in after if document["kind"] == "ConfigMap"
+    } - {"heatcast-dashboard"}
+
+
+@pytest.mark.parametrize("overlay", ["gke", "generic"])
+def test_one_tag_moves_the_services_the_flows_and_their_jobs(overlay, tmp_path, monkeypatch):
+    shutil.copytree(INFRA, tmp_path / "infra")
+    path = tmp_path / "infra/overlays" / overlay / "kustomization.yaml"
+    path.write_text(path.read_text().replace("newTag: 0.1.0", "newTag: 7.7.7"))
+    documents, config = built(overlay, tmp_path / "infra"), execution(overlay)
+    (image,) = re.findall(r"'HEATCAST_IMAGE': '(.+?)'", str(documents))
+    monkeypatch.setenv("HEATCAST_IMAGE", image)
+    flow = _job_variables(Target(experiment="demo", schedule=None, kind="kubernetes", image=config.image))
+    images = set(re.findall(r"'image': '(.+?)'", str([documents, flow, rayjob(job("train"), config)])))
+    assert images == {"REGISTRY/heatcast:7.7.7", "REGISTRY/heatcast:7.7.7-cuda", "postgres:16.6-alpine"}
+    monkeypatch.delenv("HEATCAST_IMAGE")
+    with pytest.raises(UserError, match="needs HEATCAST_IMAGE"):
+        rayjob(job("train"), config)
+
+
+def test_a_queued_training_has_just_the_workers_that_it_fills_and_other_jobs_still_scale():
+    config = execution("gke", "execution-large.yaml").model_copy(update={"queue": "gpus"})
+    queued, scaling = rayjob(replace(job("train"), ranks=60), config), rayjob(job("forecast"), config)
+    validator("RayJob").validate(queued)
+    cluster = queued["spec"]["rayClusterSpec"]
+    (group,) = cluster["workerGroupSpecs"]
+    assert queued["metadata"]["labels"]["kueue.x-k8s.io/queue-name"] == "gpus"
+    assert not cluster["enableInTreeAutoscaling"]
+    assert (group["minReplicas"], group["replicas"], group["maxReplicas"]) == (8, 8, 8)
+    assert "kueue" not in str(scaling)
+    assert scaling["spec"]["rayClusterSpec"]["enableInTreeAutoscaling"]
+
+
+def test_a_patch_merges_by_name_adds_what_is_new_and_removes_what_is_null():
+    changes = {"containers": [{"env": [{"name": "A", "value": "b"}]}, {"name": "proxy", "image": "proxy:1"}]}
+    patch = {"spec": changes | {"securityContext": {"runAsUser": None}}}
+    manifest = rayjob(job("train"), ExecutionConfig(image="a:1", pod_patch=patch))
+    pod = manifest["spec"]["rayClusterSpec"]["headGroupSpec"]["template"]["spec"]
+    assert [container["name"] for container in pod["containers"]] == ["ray-head", "proxy"]
+    assert [entry["value"] for entry in pod["containers"][0]["env"] if entry["name"] == "A"] == ["b"]
+    assert set(pod["securityContext"]) == {"runAsNonRoot", "seccompProfile"}
+
+
+def test_the_api_can_neither_change_the_registry_nor_touch_the_backups():
+    api = str(named(built("gke"), "RayService", "heatcast-api"))
+    assert set(re.findall(r"'key': '(\S+)', 'name': 'heatcast-secrets'", api)) == {
+        "api-token",
+        "mlflow-reader-login",
     }
+    grants = [
+        grant
+        for resource in hcl2.loads((INFRA / "terraform/storage.tf").read_text())["resource"]
+        for kind, by_name in resource.items()
+        if "bucket_iam_member" in kind
+        for grant in by_name.values()
+    ]
+    (deleting,) = (grant for grant in grants if re.search("objectUser|Admin|Writer|Owner", str(grant)))
+    assert re.match(r"\"!resource.name.startsWith\(.*/state/backups/", deleting["condition"][0]["expression"])
+
+
+def test_the_generic_overlays_options_open_the_api_with_tls_and_carry_the_alerts(tmp_path):
+    shutil.copytree(INFRA, tmp_path / "infra")
+    path = tmp_path / "infra/overlays/generic/kustomization.yaml"
+    path.write_text(re.sub(r"(?m)^# (components:|  - )", r"\1", path.read_text()))
+    documents = built("generic", tmp_path / "infra")
+    ingress = named(documents, "Ingress", "heatcast-api")
+    kubernetes_validate.validate(ingress, "1.33", strict=True)
+    assert ingress["spec"]["tls"][0]["hosts"] == [rule["host"] for rule in ingress["spec"]["rules"]]
+    assert (
+        named(documents, "PrometheusRule", "heatcast")["spec"]
+        == named(built("gke"), "Rules", "heatcast")["spec"]
+    )
+
+
+def test_the_workflows_pass_actionlint():
+    if not shutil.which("actionlint"):
+        pytest.skip("actionlint is not installed")
+    workflows = sorted((INFRA.parent / ".github/workflows").iterdir())
+    done = subprocess.run(["actionlint", *workflows], capture_output=True, text=True)
+    assert (len(workflows), done.returncode) == (2, 0), done.stdout
 
 
 def test_the_runbook_makes_every_key_of_the_secret_that_a_pod_reads():
@@ -219,8 +302,17 @@ def test_the_runbook_makes_every_key_of_the_secret_that_a_pod_reads():
     runbook = (INFRA.parent / "docs/operations.md").read_text()
     command = runbook.split("create secret generic")[1].split("kubectl apply")[0]
     keys = {re.search(r"'key': '(.+?)'", reference)[1] for reference in references}
-    assert len(keys) == 7
+    assert len(keys) == 8
     assert [key for key in keys if key not in command] == []
+
+
+DISK = '{persistentvolumeclaim="data-postgres-0"}'
+STEADY = {
+    'heatcast_is_scheduled{deployment="daily-forecast"}': 1,
+    'heatcast_is_scheduled{deployment="daily-outlook"}': 0,
+    'heatcast_last_success_timestamp_seconds{deployment="daily-outlook"}': -1000000,
+    f"kubelet_volume_stats_capacity_bytes{DISK}": 100,
+}
 
 
 @pytest.mark.parametrize(
@@ -232,6 +324,16 @@ def test_the_runbook_makes_every_key_of_the_secret_that_a_pod_reads():
             -90000,
             -110000,
         ),
+        (
+            "ForecastLate",
+            'heatcast_last_success_timestamp_seconds{deployment="daily-forecast"}',
+            -90000,
+            -98000,
+        ),
+        ("JobLacksWorkers", "ray_heatcast_waiting_for_workers_seconds", 600, 1000),
+        ("ApiDown", "heatcast_api_up", 1, 0),
+        ("ApiFailing", 'heatcast_requests_total{status="500"}', 100, "0+1"),
+        ("DatabaseDiskFull", f"kubelet_volume_stats_used_bytes{DISK}", 70, 90),
         ("RunFailed", 'heatcast_failed_runs{deployment="train"}', 0, 1),
         ("SkillDropped", "heatcast_skill_drops", 0, 1),
         ("BackupLate", "heatcast_last_backup_timestamp_seconds", -90000, -110000),
@@ -248,7 +350,10 @@ def test_an_alert_fires_when_it_should_and_alone(tmp_path, alert, series, quiet,
         samples = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in expected]
         return {
             "interval": "1m",
-            "input_series": [{"series": series, "values": f"{value}+0x30"}],
+            "input_series": [
+                {"series": name, "values": f"{values}x30" if "+" in str(values) else f"{values}+0x30"}
+                for name, values in (STEADY | {series: value}).items()
+            ],
             "promql_expr_test": [{"expr": query, "eval_time": "20m", "exp_samples": samples}],
         }
 
@@ -256,5 +361,17 @@ def test_an_alert_fires_when_it_should_and_alone(tmp_path, alert, series, quiet,
     (tmp_path / "cases.yaml").write_text(yaml.safe_dump(cases))
     done = subprocess.run(
         ["promtool", "test", "rules", tmp_path / "cases.yaml"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_prometheus_reads_every_query_of_the_dashboard(tmp_path):
+    if not shutil.which("promtool"):
+        pytest.skip("promtool is not installed")
+    panels = json.loads((INFRA / "monitoring/dashboard.json").read_text())["panels"]
+    rules = [{"record": f"panel_{panel['id']}", "expr": panel["targets"][0]["expr"]} for panel in panels]
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump({"groups": [{"name": "panels", "rules": rules}]}))
+    done = subprocess.run(
+        ["promtool", "check", "rules", tmp_path / "rules.yaml"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr

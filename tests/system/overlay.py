@@ -5,7 +5,6 @@ import ctypes
 import fcntl
 import json
 import os
-import secrets
 import shutil
 import socket
 import struct
@@ -18,6 +17,7 @@ import httpx
 import yaml
 import zarr.core.sync
 
+from control_plane import secret_as_in_the_runbook
 from system.control_plane import ControlPlane
 from system.pods import REPOSITORY, Node, Pod
 
@@ -49,13 +49,6 @@ def rendered(folder, experiment):
         ["kubectl", "kustomize", folder / "overlays/local"], capture_output=True, check=True
     )
     return list(yaml.safe_load_all(output.stdout))
-
-
-def secret_as_in_the_runbook():
-    keys = "postgres-password prefect-password mlflow-password api-token mlflow-login mlflow-session-key"
-    return {key: secrets.token_hex(24) for key in keys.split()} | {
-        "prefect-login": f"admin:{secrets.token_hex(24)}"
-    }
 
 
 class Overlay:

@@ -15,9 +15,9 @@ PACKAGES = "python3,python3-venv,python-is-python3,ca-certificates"
 SERVICES = """
 import os, sqlalchemy, torch
 import mlflow.server.auth, flask_wtf, prefect.server.api.server, prefect_kubernetes.worker
-import ray.dashboard.modules.job.job_head, ray.serve, ray.train.torch, ray.tune, gcsfs, eccodes
+import ray.dashboard.modules.job.job_head, ray.serve, ray.train.torch, ray.tune, gcsfs, s3fs, boto3, eccodes
 import heatcast_pipelines.dispatch, heatcast_pipelines.serve_app, heatcast_pipelines.flows.deployments
-import heatcast_pipelines.operations.backups, heatcast_pipelines.operations.metrics
+import heatcast_pipelines.operations.backups, heatcast_pipelines.operations.stalled_runs
 sqlalchemy.create_engine("postgresql://mlflow@postgres/mlflow")
 sqlalchemy.create_engine("postgresql+asyncpg://prefect@postgres/prefect")
 os.makedirs(os.environ["PREFECT_UI_STATIC_DIRECTORY"])

@@ -1,7 +1,9 @@
 # One worker fills a node of the matching pool in infra/terraform.
 backend: kuberay
-image: REGISTRY/heatcast:0.1.0
-gpu_image: REGISTRY/heatcast:0.1.0-cuda
+image: ${HEATCAST_IMAGE}
+gpu_image: ${HEATCAST_IMAGE}-cuda
+daily_priority_class: heatcast-daily
+cpu_fallback_minutes: 15
 pools:
   cpu:
     node_selector: {heatcast/pool: cpu}

@@ -1,10 +1,11 @@
-# Replace REGISTRY and BUCKET, here and in execution.yaml, with Terraform's outputs.
+# Replace REGISTRY and BUCKET with Terraform's outputs.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: heatcast
 resources:
   - ../../base
-  - monitoring.yaml
+  - ../../monitoring
+  - scraping.yaml
 images:
   - {name: heatcast, newName: REGISTRY/heatcast, newTag: 0.1.0}
 configMapGenerator:
@@ -16,6 +17,10 @@ configMapGenerator:
   - name: heatcast-files
     files: [execution.yaml, experiment.yaml]
 patches:
+  # Here a pod that lacks room gets a new node, so it need not evict a training's head.
+  - target: {kind: PriorityClass}
+    patch: |
+      - {op: add, path: /preemptionPolicy, value: Never}
   - target: {kind: RayService}
     patch: |
       - op: add

@@ -17,6 +17,7 @@ spec:
       labels: {app.kubernetes.io/component: storage}
     spec:
       automountServiceAccountToken: false
+      priorityClassName: heatcast-service
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
@@ -29,7 +30,7 @@ spec:
           readinessProbe: {httpGet: {path: /storage/v1/b, port: 4443}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /storage/v1/b, port: 4443}, timeoutSeconds: 5, periodSeconds: 30}
           resources:
-            requests: {cpu: 250m, memory: 4Gi}
+            requests: {cpu: 10m, memory: 512Mi}
             limits: {memory: 4Gi}
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumes: [{name: bucket, emptyDir: {}}]
