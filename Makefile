@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+export PATH := $(CURDIR)/.venv/kubernetes/bin:$(PATH)
 
-.PHONY: install demo lint docs test test-system stack bench
+.PHONY: install kubernetes demo lint docs test test-system stack bench
 
 install: .venv/installed
 
@@ -9,6 +10,13 @@ install: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# The programs that the cluster's tests start. Without them, those tests skip.
+kubernetes: .venv/kubernetes/bin/kube-apiserver
+
+.venv/kubernetes/bin/kube-apiserver: | .venv/installed
+	micromamba create --yes --quiet --prefix $(CURDIR)/.venv/kubernetes --override-channels --channel conda-forge \
+		kubernetes-server=1.34 kubernetes-client=1.34 etcd actionlint
 
 demo: install
 	$(BIN)/heatcast demo
