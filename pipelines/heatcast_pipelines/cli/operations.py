@@ -90,22 +90,27 @@ def compare(
     experiment: Experiment,
     first: Annotated[str, typer.Argument(metavar="FIRST", help="A registered ensemble.")],
     second: Annotated[str, typer.Argument(metavar="SECOND", help="The one to set it against.")],
+    more: Annotated[
+        list[str] | None, typer.Argument(metavar="[MORE]...", help="Others to set it against.")
+    ] = None,
     period: Period = None,
     sources: Sources = None,
     out: Annotated[
-        str | None, typer.Option("--out", metavar="DIR", help="Also write the tables here.")
+        str | None, typer.Option("--out", metavar="DIR", help="Also write the tables and a page here.")
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Print a scorecard of paired differences between two ensembles."""
+    """Say whether an ensemble is better than others, with a scorecard in per cent."""
     with before_services():
-        folder = out and checked_out(out, "", ("scores.csv", "comparisons.csv"))
-        _check_comparison(experiment, [first, second], period, sources, overrides)
+        folder = out and checked_out(
+            out, "", ("scores.csv", "comparisons.csv", "scorecard.csv", "comparison.html")
+        )
+        _check_comparison(experiment, [first, second, *(more or ())], period, sources, overrides)
 
     def call() -> "Outcome":
         from heatcast_pipelines.flows.comparing import compare
 
-        return compare(experiment, first, second, period, sources, overrides, folder)
+        return compare(experiment, first, second, period, sources, overrides, folder, more)
 
     run_flow(call)
 
