@@ -8,7 +8,9 @@ spec:
       interval: 60s
       rules:
         - alert: HindcastLate
-          expr: time() - heatcast_last_success_timestamp_seconds{deployment="daily-hindcast"} > 30 * 3600
+          expr: >-
+            time() - heatcast_last_success_timestamp_seconds{deployment="daily-hindcast"} > 30 * 3600
+            and on (deployment) heatcast_is_scheduled == 1
           for: 10m
           annotations: {summary: No hindcast has finished for 30 hours.}
         - alert: ForecastLate

@@ -308,6 +308,7 @@ def test_the_runbook_makes_every_key_of_the_secret_that_a_pod_reads():
 
 DISK = '{persistentvolumeclaim="data-postgres-0"}'
 STEADY = {
+    'heatcast_is_scheduled{deployment="daily-hindcast"}': 1,
     'heatcast_is_scheduled{deployment="daily-forecast"}': 1,
     'heatcast_is_scheduled{deployment="daily-outlook"}': 0,
     'heatcast_last_success_timestamp_seconds{deployment="daily-outlook"}': -1000000,

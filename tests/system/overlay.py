@@ -1,14 +1,16 @@
-"""The local overlay, rendered with a tiny experiment and running on the stand-in node."""
+"""The local overlay, rendered with a tiny experiment and applied to a real control plane with a stand-in node."""
 
 import asyncio
 import ctypes
 import fcntl
-import json
 import os
 import shutil
 import socket
 import struct
 import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,9 +19,9 @@ import httpx
 import yaml
 import zarr.core.sync
 
-from control_plane import secret_as_in_the_runbook
-from system.control_plane import ControlPlane
-from system.pods import REPOSITORY, Node, Pod
+from control_plane import ONE_MACHINE, REPOSITORY, rendered, secret_as_in_the_runbook, soon
+from system.kubelet import Kubelet
+from system.kuberay_operator import Operator, is_ready
 
 CLONE_NEWNET, SET_INTERFACE_FLAGS, UP = 0x40000000, 0x8914, 0x49
 
@@ -42,65 +44,105 @@ def private_network():
             libc.setns(before.fileno(), CLONE_NEWNET)
 
 
-def rendered(folder, experiment):
-    shutil.copytree(REPOSITORY / "infra", folder)
-    (folder / "overlays/local/experiment.yaml").write_text(yaml.safe_dump(experiment))
-    output = subprocess.run(
-        ["kubectl", "kustomize", folder / "overlays/local"], capture_output=True, check=True
-    )
-    return list(yaml.safe_load_all(output.stdout))
-
-
 class Overlay:
-    def __init__(self, folder, experiment):
-        self.documents, self.secret = rendered(folder / "infra", experiment), secret_as_in_the_runbook()
-        self.node = Node(folder, self.documents, {"heatcast-secrets": self.secret})
-        self.api, self.pods = ControlPlane(self.node), {}
-        login = tuple(self.secret["prefect-login"].split(":"))
-        self.prefect = httpx.Client(base_url="http://127.0.0.1:4200/api", auth=login, timeout=120)
-        login = "admin", self.secret["mlflow-login"]
-        self.mlflow = httpx.Client(base_url="http://127.0.0.1:5000/api/2.0/mlflow", auth=login, timeout=120)
+    def __init__(self, plane, folder, experiment):
+        shutil.copytree(REPOSITORY / "infra", folder / "infra")
+        (folder / "infra/overlays/local/experiment.yaml").write_text(yaml.safe_dump(experiment))
+        self.plane, self.folder, self.documents = plane, folder, rendered("local", folder / "infra")
+        # The services are brought up one after another, and the API only when a test asks for it.
+        held_back = {
+            "Deployment": {"replicas": 0},
+            "StatefulSet": {"replicas": 0},
+            "CronJob": {"suspend": True},
+        }
+        for document in self.documents:
+            document.get("spec", {}).update(held_back.get(document["kind"], {}))
+        plane.apply([document for document in self.documents if document["kind"] != "RayService"])
+        plane.add_disk()
+        self.prefect = httpx.Client(base_url="http://127.0.0.1:4200/api", timeout=120)
+        self.mlflow = httpx.Client(base_url="http://127.0.0.1:5000/api/2.0/mlflow", timeout=120)
+        self.renew_secret()
+        self.kubelet, self.operator = Kubelet(plane, folder, ONE_MACHINE), Operator(plane)
+        self._stopped, self._thread = threading.Event(), ThreadPoolExecutor(2)
+        self._loops = [
+            self._thread.submit(self._repeat, part.reconcile) for part in (self.kubelet, self.operator)
+        ]
 
-    def start(self, name):
-        """A new pod of a Deployment, StatefulSet or CronJob."""
-        kinds = "Deployment", "StatefulSet", "CronJob"
-        (spec,) = (
-            document["spec"]
-            for document in self.documents
-            if document["kind"] in kinds and document["metadata"]["name"] == name
-        )
-        spec = spec["jobTemplate"]["spec"] if "jobTemplate" in spec else spec
-        self.pods[name] = Pod(self.node, name, spec["template"]["spec"]).start()
-        return self.pods[name]
+    def _repeat(self, reconcile):
+        while not self._stopped.wait(1):
+            reconcile()
+
+    def renew_secret(self):
+        self.secret = secret_as_in_the_runbook()
+        self.plane.put_secret("heatcast-secrets", self.secret)
+        self.prefect.auth = tuple(self.secret["prefect-login"].split(":"))
+        self.mlflow.auth = "admin", self.secret["mlflow-login"]
+
+    def until(self, condition, seconds=1800):
+        def holds():
+            for loop in self._loops:
+                assert not loop.done(), repr(loop.exception())
+            time.sleep(1)
+            return condition()
+
+        return soon(holds, seconds)
+
+    def _pods(self, name):
+        return self.plane.list("pods", f"app.kubernetes.io/component={name}")
+
+    def _scale(self, names, replicas):
+        for name in names:
+            kind = "statefulsets" if name == "postgres" else "deployments"
+            self.plane.patch(kind, name, {"spec": {"replicas": replicas}})
 
     def bring_up(self, *names):
-        for pod in [self.start(name) for name in names]:
-            pod.ready()
+        self._scale(names, 1)
+        self.until(lambda: all(any(map(is_ready, self._pods(name))) for name in names), 900)
+
+    def take_down(self, *names):
+        self._scale(names, 0)
+        self.until(lambda: not any(map(self._pods, names)), 300)
+
+    def run_cronjob(self, name):
+        """Its output."""
+        job = f"{name}-{len(self.kubelet.pods)}"
+        self.plane.kubectl("create", "job", job, f"--from=cronjob/{name}")
+        status = self.until(lambda: {"succeeded", "failed"} & self.plane.get("jobs", job)["status"].keys())
+        output = self.plane.kubectl("logs", f"job/{job}").stdout
+        assert status == {"succeeded"}, output
+        return output
+
+    def restore(self, *backup):
+        environment = os.environ | {
+            "KUBECONFIG": str(self.plane.kubeconfig),
+            "KUBECACHEDIR": str(self.folder / "cache"),
+        }
+        command = [REPOSITORY / "infra/restore.sh", *backup]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
 
     def ask(self, path, **body):
         return self.prefect.post(path, json=body).raise_for_status().json()
 
-    def in_worker(self, *command):
-        status, output = self.pods["prefect-worker"].execute(*command)
-        assert status == 0, output
-        return output
-
-    def submit(self, name, **parameters):
+    def submit(self, name, job_variables=None, **parameters):
         """The id of a new run."""
-        output = self.in_worker(
-            "prefect", "deployment", "run", f"{name}/{name}", "--params", json.dumps(parameters)
-        )
-        return output.split("UUID: ")[1].split()[0]
+        deployment = self.prefect.get(f"deployments/name/{name}/{name}").json()["id"]
+        path = f"deployments/{deployment}/create_flow_run"
+        return self.ask(path, parameters=parameters, job_variables=job_variables or {})["id"]
 
-    def state(self, run_id):
-        return self.prefect.get(f"flow_runs/{run_id}").raise_for_status().json()["state"]["type"]
+    def state(self, run_id, part="type"):
+        return self.prefect.get(f"flow_runs/{run_id}").raise_for_status().json()["state"][part]
+
+    @property
+    def flows(self):
+        return self.kubelet.of("flow")
 
     def flow_logs(self):
-        return "\n".join(pod.log.read_text() for pod in self.api.flows)
+        return "\n".join(pod.sandbox.log() for pod in self.flows)
 
     def stop(self):
-        self.node.stop()
-        self.api.shutdown()
+        self._stopped.set()
+        self._thread.shutdown()
+        self.kubelet.stop()
 
 
 def bucket_files(prefix):

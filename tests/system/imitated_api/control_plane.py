@@ -14,7 +14,7 @@ import psutil
 import yaml
 
 from stack import free_port
-from system.pods import Pod
+from system.imitated_api.pods import Pod
 
 
 def _resources(group_version, **kinds):

@@ -1,9 +1,10 @@
-"""A stand-in kubelet: runs a pod's containers as its manifest says, each in a sandbox made by bubblewrap.
+"""Runs a pod's containers as its manifest says, each in a sandbox made by bubblewrap.
 
 Commands, arguments, environment, users, volumes and probes come from the manifest. An image is stood in for by
 this machine's programs, read-only, with the Dockerfile's ENV. Every host name leads to loopback.
 """
 
+import base64
 import os
 import re
 import shlex
@@ -13,15 +14,14 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 import httpx
 import psutil
 
+from control_plane import REPOSITORY
 from stack import _fake_gcs_server
 
-REPOSITORY = Path(__file__).parents[2]
 HOME = "/home/heatcast"
 SYSTEM = "/usr", "/bin", "/lib", "/lib64", "/sys", "/etc/alternatives", "/etc/ld.so.cache", "/etc/localtime"
 # What the postgres image's entry point does.
@@ -61,7 +61,6 @@ def image(name):
         "OMP_NUM_THREADS": "1",
         "RAY_worker_niceness": "0",  # or Ray's workers starve on a busy machine
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
-        "KUBECONFIG": "/etc/kubeconfig",  # in place of a service account's token
     }
     return [], dockerfile_environment() | local
 
@@ -77,77 +76,84 @@ def open_folder(path):
     return path
 
 
-class Node:
-    def __init__(self, folder, documents, secrets):
-        self.folder, self.secrets, self.pods, self.numbers = folder, secrets, [], count(2)
-        self.config_maps = {
-            document["metadata"]["name"]: document["data"]
-            for document in documents
-            if document["kind"] == "ConfigMap"
-        }
-        self.hosts = [document["metadata"]["name"] for document in documents if document["kind"] == "Service"]
-        self.kubeconfig = ""
+def _write_once(path, text):
+    """A pod's containers start side by side, and share these files."""
+    with suppress(FileExistsError), path.open("x") as file:
+        file.write(text)
 
-    def environment(self, container):
-        variables = {}
+
+class Sandbox:
+    def __init__(self, plane, manifest, node_folder, number):
+        self._plane, self._node_folder, self.spec = plane, node_folder, manifest["spec"]
+        self.address, self._processes = f"127.0.1.{number}", {}
+        self._fields = {"status.podIP": self.address, "metadata.name": manifest["metadata"]["name"]}
+        self.folder = open_folder(node_folder / f"{number}-{manifest['metadata']['name']}")
+        self._hosts = [
+            "heatcast-api-serve-svc",
+            *(item["metadata"]["name"] for item in plane.list("services")),
+        ]
+        self._volumes = {volume["name"]: self._volume(volume) for volume in self.spec.get("volumes", ())}
+
+    def _config_map(self, reference):
+        return self._plane.get("configmaps", reference["name"])["data"]
+
+    def _secret(self, reference):
+        encoded = self._plane.get("secrets", reference["name"])["data"]
+        return {key: base64.b64decode(value).decode() for key, value in encoded.items()}
+
+    def _volume(self, volume):
+        if "persistentVolumeClaim" in volume:  # which outlives the pod
+            return open_folder(self._node_folder / volume["persistentVolumeClaim"]["claimName"])
+        files = self._config_map(volume["configMap"]) if "configMap" in volume else {}
+        if "projected" in volume:  # the service account's
+            token = self._plane.token_of(self.spec["serviceAccountName"])
+            files = {"token": token, "ca.crt": self._plane.certificate.read_text(), "namespace": "heatcast"}
+        folder = open_folder(self.folder / volume["name"])
+        for file, text in files.items():
+            (folder / file).write_text(text)
+        return folder
+
+    def _environment(self, container):
+        variables = {"KUBERNETES_SERVICE_HOST": "127.0.0.1"}
+        variables |= dict.fromkeys(
+            ["KUBERNETES_SERVICE_PORT", "KUBERNETES_SERVICE_PORT_HTTPS"], str(self._plane.port)
+        )
         for source in container.get("envFrom", ()):
-            variables |= self.config_maps[source["configMapRef"]["name"]]
+            variables |= self._config_map(source["configMapRef"])
         for entry in container.get("env", ()):
-            if reference := entry.get("valueFrom", {}).get("secretKeyRef"):
-                variables[entry["name"]] = self.secrets[reference["name"]][reference["key"]]
+            source = entry.get("valueFrom", {})
+            if reference := source.get("secretKeyRef"):
+                variables[entry["name"]] = self._secret(reference)[reference["key"]]
+            elif reference := source.get("fieldRef"):
+                variables[entry["name"]] = self._fields[reference["fieldPath"]]
             else:
                 variables[entry["name"]] = expanded(entry.get("value") or "", variables)
         return variables
 
-    def stop(self):
-        for pod in reversed(self.pods):
-            pod.signal(signal.SIGKILL)
-
-
-class Pod:
-    def __init__(self, node, name, spec):
-        number = next(node.numbers)
-        self.node, self.name, self.spec, self.address = node, name, spec, f"127.0.1.{number}"
-        self.folder = open_folder(node.folder / f"{number}-{name}")
-        self.log, self.process = self.folder / "log", None
-        self.log.touch()
-        node.pods.append(self)
-
-    def _volume(self, name):
-        volume = next((volume for volume in self.spec.get("volumes", ()) if volume["name"] == name), None)
-        if volume is None:  # a claim, which outlives the pod
-            return open_folder(self.node.folder / f"claim-{name}")
-        folder = open_folder(self.folder / name)
-        if "configMap" in volume:
-            for file, text in self.node.config_maps[volume["configMap"]["name"]].items():
-                (folder / file).write_text(text)
-        return folder
-
     def _mounts(self, container):
         """Each place in the sandbox, with what is there and whether it can be written to."""
         files = {
-            "hosts": f"127.0.0.1 localhost {' '.join(self.node.hosts)}\n{self.address} pod\n",
+            "hosts": f"127.0.0.1 localhost {' '.join(self._hosts)}\n{self.address} pod\n",
             "passwd": f"heatcast:x:1000:1000::{HOME}:/bin/sh\npostgres:x:70:70::/tmp:/bin/sh\n",
-            "kubeconfig": self.node.kubeconfig,
         }
         for file, text in files.items():
-            (self.folder / file).write_text(text)
+            _write_once(self.folder / file, text)
         home = open_folder(self.folder / "home")
         open_folder(home / ".cache")
-        (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray probes for a cloud's metadata server
+        _write_once(home / "ray_bootstrap_config.yaml", "{}")  # or Ray probes for a cloud's metadata server
         code = [sys.base_prefix, sys.prefix, str(REPOSITORY), *os.environ.get("PYTHONPATH", "").split(":")]
         mounts = {"/tmp": (open_folder(self.folder / "tmp"), True), HOME: (home, True)}
         mounts |= {"/var/run/postgresql": (open_folder(self.folder / "run"), True)}
-        mounts |= {f"{HOME}/.cache/numba": (open_folder(self.node.folder / "numba"), True)}  # compiled once
+        mounts |= {f"{HOME}/.cache/numba": (open_folder(self._node_folder / "numba"), True)}  # compiled once
         mounts |= {path: (path, False) for path in (*SYSTEM, *code) if path and Path(path).exists()}
         mounts |= {f"/etc/{file}": (self.folder / file, False) for file in files}
         for mount in container.get("volumeMounts", ()):
-            mounts[mount["mountPath"]] = self._volume(mount["name"]), not mount.get("readOnly")
+            mounts[mount["mountPath"]] = self._volumes[mount["name"]], not mount.get("readOnly")
         return mounts
 
     def _launch(self, container, command=None, **streams):
         entry_point, environment = image(container["image"])
-        variables = self.node.environment(container)
+        variables = self._environment(container)
         words = [
             expanded(word, variables) for word in (*container.get("command", ()), *container.get("args", ()))
         ]
@@ -168,23 +174,29 @@ class Pod:
             **streams,
         )
 
-    def start(self, command=None):
-        with self.log.open("ab") as log:
-            for container in self.spec.get("initContainers", ()):
-                assert self._launch(container, stdout=log, stderr=log).wait() == 0, self.tail()
-            self.process = self._launch(self.spec["containers"][0], command, stdout=log, stderr=log)
-        return self
+    def start(self, container):
+        with (self.folder / f"{container['name']}.log").open("ab") as log:
+            self._processes[container["name"]] = self._launch(container, stdout=log, stderr=log)
+        return self._processes[container["name"]]
 
-    def execute(self, *command):
-        """As `kubectl exec`: the status, and the output."""
-        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        process = self._launch(self.spec["containers"][0], command, **streams)
+    def log(self, name=None):
+        path = self.folder / f"{name or self.spec['containers'][0]['name']}.log"
+        return path.read_text(errors="replace") if path.exists() else ""
+
+    def _executed(self, container, command):
+        process = self._launch(
+            container, command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
         output, _ = process.communicate()
         return process.returncode, output
 
-    def _passes(self, probe):
+    def execute(self, *command):
+        """As `kubectl exec`: the status, and the output."""
+        return self._executed(self.spec["containers"][0], command)
+
+    def _passes(self, container, probe):
         if "exec" in probe:
-            return self.execute(*probe["exec"]["command"])[0] == 0
+            return self._executed(container, probe["exec"]["command"])[0] == 0
         with suppress(httpx.HTTPError, OSError):
             if "tcpSocket" in probe:
                 socket.create_connection((self.address, probe["tcpSocket"]["port"])).close()
@@ -194,31 +206,30 @@ class Pod:
             return httpx.get(f"http://{self.address}:{port}{path}").status_code < 400
         return False
 
-    def ready(self, seconds=600):
-        deadline = time.monotonic() + seconds
+    def passes_probes(self, container, is_alive):
+        """Wait until each has passed once."""
         for kind in ("startupProbe", "readinessProbe", "livenessProbe"):
-            while (probe := self.spec["containers"][0].get(kind)) and not self._passes(probe):
-                assert self.process.poll() is None, self.tail()
-                assert time.monotonic() < deadline, self.tail()
-                time.sleep(1)
-        return self
+            while (probe := container.get(kind)) and not self._passes(container, probe):
+                if not is_alive():
+                    return False
+                time.sleep(2)
+        return True
 
-    def succeed(self):
-        assert self.process.wait(600) == 0, self.tail()
+    def processes(self, *, recursive=True):
+        """Without `recursive`, each container's first. When that ends, all the others do."""
+        for process in list(self._processes.values()):
+            if process.poll() is None:
+                with suppress(psutil.NoSuchProcess):
+                    yield from psutil.Process(process.pid).children(recursive=recursive)
 
-    def signal(self, number):
-        """To the container's first process. When that ends, all the others do."""
-        if self.process and self.process.poll() is None:
+    def _signal(self, number):
+        for process in self.processes(recursive=False):
             with suppress(psutil.NoSuchProcess):
-                for first in psutil.Process(self.process.pid).children():
-                    first.send_signal(number)
+                process.send_signal(number)
 
-    def delete(self, grace_seconds=30):
-        self.signal(signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(grace_seconds)
-        self.signal(signal.SIGKILL)
-        self.process.wait()
+    def stop(self):
+        """With the image's stop signal."""
+        self._signal(signal.SIGINT if self.spec["containers"][0]["name"] == "postgres" else signal.SIGTERM)
 
-    def tail(self):
-        return f"{self.name}:\n{self.log.read_text(errors='replace')[-4000:]}"
+    def kill(self):
+        self._signal(signal.SIGKILL)
