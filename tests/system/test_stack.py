@@ -76,13 +76,14 @@ def test_deployments_train_fine_tune_infer_and_hindcast_on_a_bucket(stack, tmp_p
         heatcast("deploy", "gs://heatcast/tiny.yaml", "--no-schedule", **environment).stdout.count(
             "unchanged"
         )
-        == 8
+        == 9
     )
     assert deployments() == first
     assert [name for name, *_ in first] == [
         "batch-inference",
         "daily-forecast",
         "daily-hindcast",
+        "daily-outlook",
         "finetune",
         "train",
     ]

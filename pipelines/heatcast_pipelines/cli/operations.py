@@ -176,7 +176,7 @@ def deploy(
     """Register the flows as Prefect deployments."""
     with before_services():
         from heatcast.runtime import storage
-        from heatcast_pipelines.experiments.loading import load
+        from heatcast_pipelines.experiments.loading import ERA5, load
         from heatcast_pipelines.experiments.packaged import packaged_names
         from heatcast_pipelines.planning.plan import check_reachable
         from heatcast_pipelines.running.session import check_services
@@ -190,12 +190,14 @@ def deploy(
         check_services()
         from heatcast_pipelines.flows.deployments import Target, deploy
 
+        is_service = settings.outlook.feed is not None  # which has no model to hindcast or forecast with
         target = Target(
             experiment=experiment if experiment in packaged_names() else storage.absolute(experiment),
-            sources=tuple(map(storage.absolute, sources or ())),
+            sources=tuple(uri if uri == ERA5 else storage.absolute(uri) for uri in sources or ()),
             overrides=tuple(overrides or ()),
-            schedule=settings.hindcast.schedule if scheduled else None,
-            forecast_schedule=settings.live.schedule if scheduled else None,
+            schedule=settings.hindcast.schedule if scheduled and not is_service else None,
+            forecast_schedule=settings.live.schedule if scheduled and not is_service else None,
+            outlook_schedule=settings.outlook.schedule if scheduled and is_service else None,
             pool=pool,
             kind=kind,
             image=image or settings.execution.image,

@@ -20,7 +20,7 @@ from heatcast.runtime.settings import without_password
 from heatcast_pipelines.flows import automations
 from heatcast_pipelines.flows.experiment import batch_inference, finetune, train
 from heatcast_pipelines.flows.hindcast import daily_hindcast
-from heatcast_pipelines.flows.live import daily_forecast
+from heatcast_pipelines.flows.live import daily_forecast, daily_outlook
 from heatcast_pipelines.operations.metrics import DEPLOYMENT_TAG
 
 # With how many may run at once.
@@ -30,6 +30,7 @@ _FLOWS: tuple[tuple[Any, int], ...] = (
     (batch_inference, 4),
     (daily_hindcast, 1),
     (daily_forecast, 1),
+    (daily_outlook, 1),
 )
 _PASSED_ON = ("HEATCAST_STORAGE", "MLFLOW_TRACKING_URI", "HEATCAST_FEED_ROOT")
 
@@ -40,6 +41,7 @@ class Target(Config):
     overrides: tuple[str, ...] = ()
     schedule: str | None  # of the hindcast
     forecast_schedule: str | None = None
+    outlook_schedule: str | None = None
     pool: str = "heatcast"
     kind: Literal["process", "kubernetes"] = "process"
     image: str | None = None
@@ -153,9 +155,11 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         "sources": list(target.sources),
         "overrides": list(target.overrides),
     }
-    cron = {daily_hindcast.name: target.schedule, daily_forecast.name: target.forecast_schedule}.get(
-        flow.name
-    )
+    cron = {
+        daily_hindcast.name: target.schedule,
+        daily_forecast.name: target.forecast_schedule,
+        daily_outlook.name: target.outlook_schedule,
+    }.get(flow.name)
     settings = {
         "description": flow.description,
         "work_pool_name": target.pool,
@@ -182,7 +186,7 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
 
 def deploy(target: Target) -> Iterator[str]:
     _job_variables(target)
-    for cron in filter(None, (target.schedule, target.forecast_schedule)):
+    for cron in filter(None, (target.schedule, target.forecast_schedule, target.outlook_schedule)):
         try:
             CronSchedule(cron=cron)
         except ValueError as error:

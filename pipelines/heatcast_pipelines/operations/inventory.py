@@ -16,10 +16,12 @@ _KEY = re.compile(r"[0-9a-f]{16}")
 _RECORDS = (
     "backups",
     "catalogue",
+    "climates",
     "hindcasts",
     "locks",
     "outlooks",
     "requests",
+    "services",
 )  # folders that hold no stages
 
 
