@@ -11,6 +11,7 @@ import typer
 
 from heatcast import progress
 from heatcast.errors import UserError
+from heatcast_pipelines.cli import corrections
 from heatcast_pipelines.cli.options import Experiment, Model, Overrides, Sources
 from heatcast_pipelines.cli.running import before_services, checked_out, run_flow
 
@@ -100,8 +101,14 @@ def compare(
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Say whether an ensemble is better than others, with a scorecard in per cent."""
+    """Say whether an ensemble is better than others, with a scorecard in per cent.
+
+    A correction's name in place of EXPERIMENT compares its versions, on its archive or on --source.
+    """
     with before_services():
+        if corrections.names_a_correction(experiment):
+            corrections.compare(first, [second, *(more or ())], period, sources, out)
+            return
         folder = out and checked_out(
             out, "", ("scores.csv", "comparisons.csv", "scorecard.csv", "comparison.html")
         )
@@ -127,8 +134,14 @@ def promote(
     sources: Sources = None,
     overrides: Overrides = None,
 ) -> None:
-    """Move the champion alias, if the challenger earns it. A refusal exits with 1."""
+    """Move the champion alias, if the challenger earns it. A refusal exits with 1.
+
+    A correction's name in place of EXPERIMENT promotes one of its versions.
+    """
     with before_services():
+        if corrections.names_a_correction(experiment):
+            corrections.promote(experiment, challenger, period, sources, rollback=rollback)
+            return
         from heatcast_pipelines.experiments.loading import load
         from heatcast_pipelines.operations import promotion
         from heatcast_pipelines.running.registry import scorable_ensemble
@@ -172,6 +185,9 @@ def deploy(
     ] = True,
     sources: Sources = None,
     overrides: Overrides = None,
+    refit: Annotated[
+        str | None, typer.Option(metavar="CORRECTION", help="Also fit this one again, as its archive grows.")
+    ] = None,
 ) -> None:
     """Register the flows as Prefect deployments."""
     with before_services():
@@ -198,6 +214,8 @@ def deploy(
             schedule=settings.hindcast.schedule if scheduled and not is_service else None,
             forecast_schedule=settings.live.schedule if scheduled and not is_service else None,
             outlook_schedule=settings.outlook.schedule if scheduled and is_service else None,
+            correction=refit,
+            refit_schedule=settings.hindcast.schedule if scheduled else None,
             pool=pool,
             kind=kind,
             image=image or settings.execution.image,

@@ -21,6 +21,7 @@ from heatcast_pipelines.flows import automations
 from heatcast_pipelines.flows.experiment import batch_inference, finetune, train
 from heatcast_pipelines.flows.hindcast import daily_hindcast
 from heatcast_pipelines.flows.live import daily_forecast, daily_outlook
+from heatcast_pipelines.flows.refit import refit_correction
 from heatcast_pipelines.operations.metrics import DEPLOYMENT_TAG
 
 # With how many may run at once.
@@ -42,6 +43,8 @@ class Target(Config):
     schedule: str | None  # of the hindcast
     forecast_schedule: str | None = None
     outlook_schedule: str | None = None
+    correction: str | None = None  # to fit again, as its archive grows
+    refit_schedule: str | None = None
     pool: str = "heatcast"
     kind: Literal["process", "kubernetes"] = "process"
     image: str | None = None
@@ -159,7 +162,10 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
         daily_hindcast.name: target.schedule,
         daily_forecast.name: target.forecast_schedule,
         daily_outlook.name: target.outlook_schedule,
+        refit_correction.name: target.refit_schedule,
     }.get(flow.name)
+    if flow is refit_correction:
+        given = {"correction": str(target.correction)}
     settings = {
         "description": flow.description,
         "work_pool_name": target.pool,
@@ -186,7 +192,8 @@ def _deployment(client: Any, flow: Any, limit: int, target: Target) -> str:
 
 def deploy(target: Target) -> Iterator[str]:
     _job_variables(target)
-    for cron in filter(None, (target.schedule, target.forecast_schedule, target.outlook_schedule)):
+    schedules = target.schedule, target.forecast_schedule, target.outlook_schedule, target.refit_schedule
+    for cron in filter(None, schedules):
         try:
             CronSchedule(cron=cron)
         except ValueError as error:
@@ -195,7 +202,7 @@ def deploy(target: Target) -> Iterator[str]:
             ) from error
     with get_client(sync_client=True) as client:
         yield f"work pool {target.pool}: {_pool(client, target)}"
-        for flow, limit in _FLOWS:
+        for flow, limit in (*_FLOWS, *([(refit_correction, 1)] if target.correction else [])):
             yield f"deployment {flow.name}/{flow.name}: {_deployment(client, flow, limit, target)}"
         yield f"crash automation: {automations.ensure(client, automations.marking_crashes(target.kind))}"
         yield f"retry automation: {automations.ensure(client, automations.retrying_crashes())}"

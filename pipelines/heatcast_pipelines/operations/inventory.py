@@ -14,6 +14,7 @@ from heatcast_serving.api import catalogue
 
 _KEY = re.compile(r"[0-9a-f]{16}")
 _RECORDS = (
+    "archives",
     "backups",
     "catalogue",
     "climates",
