@@ -1,13 +1,14 @@
 """The stages that any stored forecast goes through: scores, products, exports, the bulletin and the report."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from heatcast import progress
 from heatcast.verify.results import Scores
 from heatcast_pipelines.chain.records import attach_report, headline, log_scores
 from heatcast_pipelines.chain.stage import AnyStage, Chain, ChainStage, Given, Launcher, Outcome
+from heatcast_pipelines.chain.stations import Correct, ScoreAtStations
 from heatcast_pipelines.planning.sizing import results
 from heatcast_pipelines.planning.sizing.needs import ResourceNeeds
 from heatcast_pipelines.planning.sizing.results import ForecastSize
@@ -183,11 +184,17 @@ def delivery_stages(
     """What is stored for comparison is only scored: it has no products, so nothing can publish it."""
     shared = delivery, forecast, size
     scores = Score(*shared, delivery.scores) if delivery.scores else None
-    products = Products(*shared) if delivery.products.enabled and role == "public" else None
+    stations = delivery.scores and delivery.scores.stations
+    at_stations = ScoreAtStations(forecast, stations, delivery.products) if stations else None
+    has_products, corrected = delivery.products.enabled and role == "public", None
+    if has_products and delivery.products.correction:
+        corrected = Correct.of(forecast, delivery.products, size)
+    of_products = (replace(delivery, products=corrected.products), corrected, size) if corrected else shared
+    products = Products(*of_products) if has_products else None
     export = Export(*shared, products) if products and delivery.is_exported else None
     issued = IssueWarnings(delivery, products) if products and export else None
     report = Report(*shared, scores, products) if scores and delivery.is_reported else None
-    return [stage for stage in (scores, products, export, issued, report) if stage]
+    return [stage for stage in (scores, at_stations, corrected, products, export, issued, report) if stage]
 
 
 def deliver(forecast: StoredForecast, delivery: Delivery) -> Outcome:

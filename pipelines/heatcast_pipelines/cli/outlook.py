@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from heatcast_pipelines.cli.data import PooledWith
 from heatcast_pipelines.cli.options import Out, Overrides
 from heatcast_pipelines.cli.running import before_services, checked_out
 
@@ -16,7 +17,10 @@ def outlook(
         list[str] | None,
         typer.Argument(metavar="[FORECAST_FILES]...", help="An ensemble, in place of a feed."),
     ] = None,
-    feed: Annotated[str | None, typer.Option(metavar="NAME", help="ifs-ens, aifs-ens or gefs.")] = None,
+    feed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="ifs-ens, aifs-ens or gefs. Repeat it to pool them."),
+    ] = None,
     start: Annotated[str, typer.Option(metavar="TIME", help="A time in UTC, or latest.")] = "latest",
     days: Annotated[
         int | None, typer.Option(min=1, help="By default 10 of a feed, and all that the files hold.")
@@ -47,6 +51,10 @@ def outlook(
     save_climate: Annotated[
         str | None, typer.Option(metavar="FILE.climate", help="Also save the prepared climate as one file.")
     ] = None,
+    pooled_with: PooledWith = None,
+    correction: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One that `heatcast calibrate` fitted.")
+    ] = None,
 ) -> None:
     """Make heat products from a public ensemble, with no training and no cluster."""
     if example:
@@ -59,10 +67,14 @@ def outlook(
         from heatcast_pipelines.operations.outlooks import make_outlook
 
         settings = load(config, climate or (), overrides or ())[-1]
+        if further := (*(feed or ())[1:], *(pooled_with or ())):
+            settings = settings.with_("outlook", pooled_with=further)
+        if correction:
+            settings = settings.with_("products", correction=correction)
         folder = checked_out(out or settings.outlook.out, settings.name if config else "outlook")
         outputs = make_outlook(
             settings,
-            feed,
+            feed[0] if feed else None,
             files or (),
             start,
             days,

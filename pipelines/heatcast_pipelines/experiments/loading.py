@@ -48,6 +48,8 @@ def _beside(path: Any, folder: str) -> Any:
 
 
 def _holds_paths(key: str, value: Any) -> bool:
+    if key == "stations":
+        return not isinstance(value, dict)
     if key == "sources":
         return value not in (ERA5, [ERA5])
     return isinstance(value, str) and (key in _PATH_KEYS or (key == "area" and names_a_file(value)))

@@ -85,6 +85,7 @@ class OutlookConfig(Config):
     """The daily outlook, from a centre's own ensemble."""
 
     feed: Literal["ifs-ens", "aifs-ens", "gefs"] | None = None
+    pooled_with: Names = added(())  # further ensembles: feeds, or files
     schedule: str = "30 9 * * *"
     out: str | None = None  # where the results go, unless the command says
 

@@ -2,15 +2,11 @@
 
 import datetime as dt
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 
 from heatcast import progress
 from heatcast.config import Config, check_format
 from heatcast.data.canonical.axes import MEMBER
-from heatcast.data.feeds.cycles import LATEST, named_cycle
-from heatcast.data.feeds.host import Host
-from heatcast.data.feeds.providers import ENSEMBLES, feed_named
-from heatcast.data.feeds.reader import Reader
+from heatcast.data.feeds.cycles import LATEST
 from heatcast.data.prepared.saved_climate import SUFFIX
 from heatcast.errors import UserError
 from heatcast.parallel import thread_map
@@ -18,15 +14,12 @@ from heatcast.runtime import relocation, storage
 from heatcast.runtime.settings import Settings
 from heatcast.runtime.stages import Stage
 from heatcast.sphere.latlon import LatLonGrid
-from heatcast.times import parse_time
 from heatcast_pipelines.chain.forecasting import StoreMembers
 from heatcast_pipelines.chain.outlook import outlook_chain
 from heatcast_pipelines.chain.stage import Launcher
 from heatcast_pipelines.experiments.schema import Experiment
+from heatcast_pipelines.operations.ensembles import opened_ensemble
 from heatcast_pipelines.planning.outlook import check_outlook_settings, plan_outlook
-from heatcast_serving.outlook.from_feed import feed_ensemble
-from heatcast_serving.outlook.from_files import files_ensemble
-from heatcast_serving.outlook.members import ExternalEnsemble
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.store.forecast_store import open_forecast
 from heatcast_serving.stored_forecast import Role, StoredForecast
@@ -85,25 +78,6 @@ def remove_outlooks(before: dt.date) -> list[str]:
     return [f"{outlook.name}: members deleted" for outlook in old]
 
 
-@contextmanager
-def _opened(
-    settings: Experiment, feed: str | None, files: Sequence[str], start: str, days: int | None
-) -> Iterator[tuple[ExternalEnsemble, Reader | None]]:
-    if bool(feed) == bool(files):
-        raise UserError("An outlook needs either --feed or forecast files, and not both.")
-    indices = settings.products.wanted_indices
-    if feed:
-        chosen, cycle = feed_named(feed, ENSEMBLES), named_cycle(start)
-        with Host(chosen.root) as host:
-            yield feed_ensemble(reader := Reader(chosen, host), cycle, days, indices), reader
-        return
-    time, uris = (
-        None if start.strip().lower() == LATEST else parse_time(start),
-        list(map(storage.absolute, files)),
-    )
-    yield files_ensemble(uris, time, days, settings.data.names, settings.data.units, indices), None
-
-
 def make_outlook(
     settings: Experiment,
     feed: str | None,
@@ -126,7 +100,7 @@ def make_outlook(
     feed = feed or (None if files else settings.outlook.feed)
     if "days" in settings.forecast.model_fields_set:
         days = days or settings.forecast.days
-    with _opened(settings, feed, files, start, days) as (ensemble, reader):
+    with opened_ensemble(settings, feed, files, start, days) as (ensemble, reader):
         observed = list(map(storage.absolute, observed))
         plan = plan_outlook(settings, ensemble, observed, reader if role == "public" else None)
         name = ensemble.name if settings.name == Experiment().name else settings.name
@@ -136,7 +110,9 @@ def make_outlook(
         chain.estimate.require_fit()
         outputs = chain.run(Launcher(thread_map)).outputs
     members = next(stage for stage in chain.stages if isinstance(stage, StoreMembers)).result
-    whole_feed = None if settings.forecast.region or settings.products.area else feed
+    whole_feed = (
+        None if settings.forecast.region or settings.products.area or settings.outlook.pooled_with else feed
+    )
     record = StoredOutlook(
         feed=whole_feed or name,
         start=ensemble.start,

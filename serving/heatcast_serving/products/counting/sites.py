@@ -15,6 +15,7 @@ from heatcast.sphere.tiles import as_slice, bands
 from heatcast_serving.forecasters.baselines import PreparedRecord
 from heatcast_serving.products.counting.local_climate import LocalClimate
 from heatcast_serving.products.counting.territory import Territory
+from heatcast_serving.products.counting.towns import Towns
 from heatcast_serving.products.definitions.layers import ProductSet
 from heatcast_serving.products.stored.sizes import Division, site_bytes
 from heatcast_serving.store.forecast_store import Chunk
@@ -56,8 +57,9 @@ class SiteGroup:
         return _mean(*_sums(fields, *self._on_own_rows))
 
     def local_climate(self, forecast: StoredForecast, product_set: ProductSet, position: int) -> LocalClimate:
+        towns = Towns.of(forecast, position, self.sites)
         record, recent = (
-            whole and _SiteRecord(whole.store_uri, on_rows=whole.within(self.rows), group=self)
+            whole and _SiteRecord(whole.store_uri, on_rows=whole.within(self.rows), group=self, towns=towns)
             for whole in (forecast.local_record, forecast.recent_record)
         )
         grid, own_limits = (
@@ -90,15 +92,18 @@ class _SiteRecord(PreparedRecord):
 
     on_rows: PreparedRecord = field(kw_only=True)
     group: SiteGroup = field(kw_only=True)
+    towns: Towns | None = field(kw_only=True)
 
     def within(self, tile: range) -> Self:
         return replace(self)
 
     def observed(self, variable: str, times: Array) -> Array:
-        return self.group.means(self.on_rows.observed(variable, times))
+        means = self.group.means(self.on_rows.observed(variable, times))
+        return means + self.towns.offset(variable) if self.towns else means
 
     def climate(self, variable: str) -> Climate:
-        return self.on_rows.climate(variable).mapped(self.group.means)
+        climate = self.on_rows.climate(variable).mapped(self.group.means)
+        return self.towns.climate(variable, climate) if self.towns else climate
 
 
 class SiteMembers:

@@ -36,6 +36,7 @@ LEVEL_EVENTS = ("hot_day", "severe_heat", "extreme_heat")
 LEVEL_EVENTS_WITHOUT_CLIMATE = ("dangerous_day", "dangerous_spell", "dangerous_nights")
 _LEVEL_CHANCES = (0.3, 0.5, 0.7)
 _BESIDE_COUNTS = {
+    "correction",
     "warnings",
     "level_names",
     "regions",
@@ -133,6 +134,7 @@ class ProductsConfig(Config):
     )
     districts: DistrictsConfig | None = added(None)
     places: str | None = added(None)  # a table of names, latitudes and longitudes
+    correction: str | None = added(None)  # a registered one, from `heatcast calibrate`
     population: PopulationConfig | None = added(None)
     events: dict[EventName, EventCriterion] = added({})
     indices: Annotated[tuple[Literal["wbgt", "utci"], ...], BeforeValidator(_listed)] = added(())

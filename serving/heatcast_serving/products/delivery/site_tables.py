@@ -11,6 +11,7 @@ import shapely
 from heatcast.heat.temperatures import from_kelvin
 from heatcast.sphere.area import polygons_of
 from heatcast.times import label
+from heatcast_serving.products.counting.towns import SKILL_LAYERS
 from heatcast_serving.products.stored.reading import UNKNOWN, Products
 from heatcast_serving.products.stored.territory import SiteKind
 
@@ -38,6 +39,7 @@ def site_table(products: Products, position: int, kind: SiteKind) -> pd.DataFram
             columns[name] = (
                 from_kelvin(values[name], products.unit).round(2) if is_temperature else values[name].round(4)
             )
+    columns |= {name: values[name].round(3) for name in SKILL_LAYERS if name in values}
     verdicts = [products.skill("warning_level", day + 1)["verdict"] for day in range(days)]
     columns |= {
         "unknown_share": values["unknown_share"].round(4),

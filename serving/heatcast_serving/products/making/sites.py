@@ -19,6 +19,7 @@ from heatcast_serving.products.counting.reduction import Reduced, reduce_members
 from heatcast_serving.products.counting.site_files import read_sites
 from heatcast_serving.products.counting.sites import SiteGroup, SiteMembers, site_groups
 from heatcast_serving.products.counting.territory import Territory
+from heatcast_serving.products.counting.towns import Towns
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.days import on_dates
 from heatcast_serving.products.definitions.layers import ProductSet
@@ -109,7 +110,13 @@ class SiteMaker:
             SiteMembers(on_grid, group, self.divided),
             self.divided._replace(block=size, holds_highs=True),
         )
-        reduced = reduce_members(local_climate, members, all_at_once, np.zeros((0, *local_climate.shape)))
+        towns = Towns.of(self.forecast, position, group.sites)
+        reduced = reduce_members(
+            local_climate,
+            towns.members(members) if towns else members,
+            all_at_once,
+            np.zeros((0, *local_climate.shape)),
+        )
         bounds = {_BOUND + name: shares for name, shares in reduced.least_shares.items()}
         return reduced.layers | bounds | {UNKNOWN_SHARE: (1 - members.known_share[None]).clip(0).round(4)}
 
@@ -132,6 +139,8 @@ class SiteMaker:
         level, unknown_share = layers["warning_level"], counts[UNKNOWN_SHARE]
         level[(level == 0) & (unknown_share >= AREA_SHARE)] = np.nan
         on_map_dates = {name: on_dates(layers[name], local_climate.zones)[:, 0] for name in self._kept}
+        if towns := Towns.of(self.forecast, position, group.sites):
+            on_map_dates |= towns.skill_layers(local_climate.zones)
         return on_map_dates | {UNKNOWN_SHARE: np.broadcast_to(unknown_share, level[:, 0].shape)}
 
 

@@ -32,7 +32,13 @@ def products_stage(
 ) -> Stage:
     inputs = forecast.uri, forecast.climate_uri, forecast.truth_uri, forecast.chances, forecast.extremes_uri
     return Stage.keyed(
-        "products", FORECAST_FORMAT, config.identity(), *inputs, classifier_uri, forecast.observed_uri
+        "products",
+        FORECAST_FORMAT,
+        config.identity(),
+        *inputs,
+        classifier_uri,
+        forecast.observed_uri,
+        *filter(None, [forecast.corrected_uri]),
     )
 
 
