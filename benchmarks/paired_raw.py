@@ -1,6 +1,6 @@
 """Paired differences between two runs' uncalibrated ensembles, from the sums that their score stages kept.
 
-python benchmarks/paired_raw.py extnet-small gennet-small
+python benchmarks/paired_raw.py extnet-small gennet-small [REGION of the hot days, or else summer_land]
 """
 
 import sys
@@ -21,18 +21,23 @@ first, second = (
 )
 assert np.array_equal(first.starts, second.starts)
 ours, theirs = (resampled_metrics(tally.sums["ensemble_raw", "t2m"]) for tally in (first, second))
+region = (*sys.argv, "summer_land")[3]
 hot = (
     ...,
-    first.regions.index("summer_land"),
+    first.regions.index(region),
     [threshold.label for threshold in first.thresholds["t2m"]].index("p95"),
 )
 rows = {
-    "debiased RMSE on hot summer land days, difference": (
+    f"debiased RMSE on hot days of {region}, difference": (
         ours["rmse_debiased_observed"] - theirs["rmse_debiased_observed"]
     )[hot],
+    "the same where either the truth or the forecast is hot": (
+        ours["rmse_debiased_either"] - theirs["rmse_debiased_either"]
+    )[hot],
+    "global CRPS, change in per cent": 100 * (ours["crps_fair"] / theirs["crps_fair"] - 1)[..., 0],
     "global RMSE, change in per cent": 100 * (ours["rmse"] / theirs["rmse"] - 1)[..., 0],
     "global bias of the first, K": ours["bias"][..., 0],
 }
 for title, resampled in rows.items():
-    days = np.transpose(interval(resampled, len(first.starts)))[:7]
+    days = np.transpose(interval(resampled, len(first.starts)))[:14]
     print(title, *(f"{value:+.3f} [{low:+.3f}, {high:+.3f}]" for value, low, high in days), sep="\n  ")
