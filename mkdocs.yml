@@ -15,6 +15,8 @@ nav:
       - python.md
       - configuration.md
       - data.md
+      - stations.md
+      - corrections.md
       - live.md
       - products.md
       - api.md

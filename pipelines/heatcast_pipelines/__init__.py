@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from heatcast_pipelines.interface.commands import finetune, outlook, run, score
+    from heatcast_pipelines.interface.commands import calibrate, finetune, outlook, run, score
     from heatcast_pipelines.interface.loaded import LoadedEnsemble, load
     from heatcast_pipelines.interface.plots import plot_map, plot_plume, plot_skill
     from heatcast_pipelines.interface.result import Result
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 __all__ = [
     "LoadedEnsemble",
     "Result",
+    "calibrate",
     "finetune",
     "load",
     "outlook",
@@ -22,7 +23,7 @@ __all__ = [
     "score",
 ]
 _MODULES = {
-    "commands": ("finetune", "outlook", "run", "score"),
+    "commands": ("calibrate", "finetune", "outlook", "run", "score"),
     "loaded": ("LoadedEnsemble", "load"),
     "plots": ("plot_map", "plot_plume", "plot_skill"),
     "result": ("Result",),
