@@ -192,9 +192,7 @@ class ControlPlane:
     def apply(self, documents):
         """Returns the server's warnings."""
         listed = json.dumps({"apiVersion": "v1", "kind": "List", "items": documents})
-        # The server refuses an unknown field by itself, so kubectl need not fetch all the schemas.
-        options = "--server-side", "--force-conflicts", "--validate=false", "--request-timeout=5m"
-        return self.kubectl("apply", *options, "-f-", given=listed).stderr
+        return self.kubectl("apply", "--server-side", "--force-conflicts", "-f-", given=listed).stderr
 
     def put_secret(self, name, values):
         metadata = {"name": name, "namespace": "heatcast"}
