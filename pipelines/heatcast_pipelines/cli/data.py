@@ -238,8 +238,8 @@ def calibrate(
         from heatcast_pipelines.operations import corrections
         from heatcast_pipelines.running.session import check_services
 
-        own_names = [name for name in names if "=" not in name]
-        if len(own_names) != 1:
+        plain_names = [name for name in names if "=" not in name]
+        if len(plain_names) != 1:
             raise UserError("Give the correction one name, as in --name my-stations.")
         settings = {
             "forecast": archive or [corrections.this_homes_outlooks()],
@@ -250,7 +250,7 @@ def calibrate(
             settings, [name for name in names if "=" in name], units, period, shifts, pooled_with
         )
         check_services(("MLflow",))
-        correction = corrections.calibrate(request, own_names[0])
+        correction = corrections.calibrate(request, plain_names[0])
         lines = list(corrections.fitted_lines(correction))
     described = {
         "version": correction.version,

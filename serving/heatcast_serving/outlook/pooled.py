@@ -55,7 +55,7 @@ def pooled_ensemble(ensembles: Sequence[ExternalEnsemble], weights: Sequence[flo
             before = max((earlier for earlier in leads if earlier < lead), default=0)
             steps = [step for step in ensemble.lead_hours if before < step <= lead] or steps
         grids, fields = zip(*(ensemble.read(variable, step, member) for step in steps), strict=True)
-        on_grid = [remapper(own, grid())(field) for own, field in zip(grids, fields, strict=True)]
+        on_grid = [remapper(origin, grid())(field) for origin, field in zip(grids, fields, strict=True)]
         return grid(), reduce(_SINCE_THE_STEP_BEFORE.get(variable, np.maximum), on_grid)
 
     def fetch() -> None:

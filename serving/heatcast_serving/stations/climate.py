@@ -62,9 +62,9 @@ class ClimateRecord:
         )
         groups = [(np.flatnonzero(is_dense), times)] if is_dense.any() else []
         groups += [
-            (np.array([at]), own)
+            (np.array([at]), reported)
             for at in np.flatnonzero(~is_dense)
-            if (own := self._times(stations[at])) is not None
+            if (reported := self._times(stations[at])) is not None
         ]
         moments = np.empty((2 + len(PERCENTILES), len(self.valid_times), len(stations)), np.float32)
         anomalies = np.empty((len(PERCENTILES) + len(QUANTILE_LEVELS), len(stations)), np.float32)
