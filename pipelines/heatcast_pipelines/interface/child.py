@@ -3,6 +3,7 @@
 A command starts services, handles signals and redirects its output. None of that should happen to a notebook.
 """
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -10,7 +11,11 @@ from collections.abc import Iterable, Sequence
 
 from heatcast.errors import CrashError, UserError
 
-_PROGRAM = (sys.executable, "-P", "-c", "from heatcast_pipelines.cli import main; main()")
+# The arguments come on standard input, since a command line holds only so much.
+_MAIN = (
+    "import json, sys; sys.argv[1:] = json.load(sys.stdin); from heatcast_pipelines.cli import main; main()"
+)
+_PROGRAM = (sys.executable, "-P", "-c", _MAIN)
 _ERROR = "Error: "
 _MISTAKE_STATUS = 2
 
@@ -31,16 +36,20 @@ def output_of(arguments: Sequence[str]) -> str:
     with (
         tempfile.TemporaryFile("w+", encoding="utf-8") as output,
         subprocess.Popen(
-            [*_PROGRAM, *arguments],
-            stdin=subprocess.DEVNULL,
+            _PROGRAM,
+            stdin=subprocess.PIPE,
             stdout=output,
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,  # so that it is told of an interrupt once, from here
         ) as child,
     ):
+        assert child.stdin
         assert child.stderr
         try:
+            with child.stdin:
+                json.dump(list(arguments), child.stdin)
+            child.stdin = None  # or waiting for the command would try to flush it
             error = _show_progress(child.stderr)
         except BaseException:
             child.terminate()

@@ -45,17 +45,22 @@ def finetune(
 def outlook(
     files: Places | None = None,
     *,
-    feed: str | None = None,
+    config: Place | None = None,
+    feed: str | Sequence[str] | None = None,
     start: str = "latest",
     days: int | None = None,
     climate: Places | None = None,
     observed: Places | None = None,
     overrides: Overrides | None = None,
     out: Place | None = None,
+    correction: str | None = None,
 ) -> Result:
-    """Make heat products from anyone's ensemble: files, or the feed "ifs-ens", "aifs-ens" or "gefs"."""
-    options = flags(feed=feed, start=start, days=days, climate=listed(climate), observed=listed(observed))
+    """Make heat products from anyone's ensemble: files, or any of the feeds "ifs-ens", "aifs-ens" and "gefs"."""
+    options = flags(
+        feed=listed(feed), start=start, days=days, climate=listed(climate), observed=listed(observed)
+    )
     options += flags(set=as_settings(overrides), out=listed(out))
+    options += flags(config=listed(config), correction=correction)
     return Result.printed_as(output_of(["outlook", *options, "--", *listed(files)]))
 
 
