@@ -30,7 +30,7 @@ _SAMPLED_PIECES, _SAMPLED_RECORDS = 6, 4
 def resolve(pieces: Sequence[Piece]) -> Iterator[Piece | LeftOut]:
     """The same pieces, but for accumulated ones."""
     for name, group in by_name(pieces).items():
-        is_flux = name == "olr"
+        is_flux = name in ("olr", "ssrd")
         if is_flux:
             try:
                 group = _as_fluxes(group)
@@ -47,6 +47,8 @@ def _as_fluxes(pieces: list[Piece]) -> list[Piece]:
     sums = [piece for piece in pieces if piece.statistic == "sum" and not piece.convert.magnitude]
     fluxes = [piece for piece in pieces if piece not in sums]
     stated = [piece for piece in sums if piece.when.spans is not None]
+    if len(stated) < len(sums) and sums[0].name != "olr":  # sunshine varies too much to show its window
+        raise UserError("It is accumulated, but the file does not say over how long. Add time bounds.")
     for piece in (*stated, *_with_inferred_windows([piece for piece in sums if piece not in stated])):
         for seconds, part in split_by_span(piece).items():
             if seconds:  # nothing has gathered at step 0
