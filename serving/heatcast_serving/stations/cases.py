@@ -146,7 +146,8 @@ def warn_of_shifts(shifts: Mapping[str, int], sites: Sites) -> None:
     for station, days in list(shifts.items())[: 4 * _LISTED]:
         progress.say(
             f"Warning: station {station} ({names[station].name}) fits much better when its dates are shifted by a "
-            f"day. If its days or the forecast's are dated otherwise, give --shift {station}={days}."
+            "day, as it also would for a forecast that is close to persistence. "
+            f"If its days or the forecast's are dated otherwise, give --shift {station}={days}."
         )
     if len(shifts) > 4 * _LISTED:
         progress.say(
