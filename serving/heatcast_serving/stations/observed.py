@@ -102,6 +102,8 @@ def observed_for(
             )
     if measure:
         times = times.astype("datetime64[D]").astype("datetime64[ns]")
+    else:  # one report a day comes at its own minute
+        times = (times + np.timedelta64(30, "m")).astype("datetime64[h]").astype("datetime64[ns]")
     sites = Sites.in_dataset(dataset)
     values = dataset[name].values.reshape(len(times), len(sites))
     return Observations(sites, times, values, measure or INSTANT, source.data_kind, np.zeros(len(sites), int))
