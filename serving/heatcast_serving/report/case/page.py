@@ -110,7 +110,7 @@ def _write(case: Case, issued: Sequence[IssuedForecast], folder: str) -> list[st
         sections,
         _facts(case, runs[-1], area),
         f"The numbers of each forecast are in {STARTS_FILE}, and those of each date in {DAYS_FILE}.",
-        verdict=list(wording.verdict(table, observed)),
+        verdict=list(wording.verdict(table, observed, is_point=bool(case.place.point))),
         notes=list(_notes(case, runs[-1], area, table)),
     )
     about = {"place": case.place.region.name, "model": runs[-1].forecast.model, "data_kind": page.data_kind}

@@ -59,7 +59,7 @@ def _chance_sentence(table: pd.DataFrame, named_days: int) -> str:
     return f"The chance of a hot day{part} was {chances}. {usual}"
 
 
-def _what_happened(observed: Observed) -> Iterator[str]:
+def _what_happened(observed: Observed, high: str) -> Iterator[str]:
     if (day := observed.peak_day) is None:
         unknown = np.isnan(observed.high[observed.is_named]).sum()
         yield f"What happened is not known on {unknown} of the {len(observed.named_dates)} dates."
@@ -69,12 +69,12 @@ def _what_happened(observed: Observed) -> Iterator[str]:
         "" if np.isnan(excess) else f", {abs(excess):.1f} K {'above' if excess >= 0 else 'below'} normal"
     )
     yield (
-        f"The high peaked at {celsius_text(observed.peak, 1)} on {day_text(observed.dates[day])}{against_normal}. "
+        f"{high} peaked at {celsius_text(observed.peak, 1)} on {day_text(observed.dates[day])}{against_normal}. "
         f"The limit of a hot day was {celsius_text(observed.limit[day], 1)}."
     )
     spell = observed.spell
     if spell.length == 0:
-        yield "The high passed its limit on none of the dates, so the heat has no onset."
+        yield "It passed that limit on none of the dates, so the heat has no onset."
         return
     onset = observed.date_at(spell.onset)
     began = "Its onset is not known" if onset is None else f"The heat began on {day_text(onset)}"
@@ -82,9 +82,9 @@ def _what_happened(observed: Observed) -> Iterator[str]:
     yield f"{began}, and it had {at_least}{_days(spell.least_length)} above the limit."
 
 
-def verdict(table: pd.DataFrame, observed: Observed) -> Iterator[str]:
+def verdict(table: pd.DataFrame, observed: Observed, *, is_point: bool) -> Iterator[str]:
     yield _chance_sentence(table, len(observed.named_dates))
-    yield from _what_happened(observed)
+    yield from _what_happened(observed, "The high" if is_point else "The region's mean high")
     if len(with_peak := table.dropna(subset="peak_error_kelvin")):
         row = with_peak.iloc[-1]
         error = row["peak_error_kelvin"]
