@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, QuadMesh
 from matplotlib.patches import Rectangle
 
 from heatcast.arrays import Array
-from heatcast.sphere.countries import borders
+from heatcast.sphere.countries import borders, land_shape
 from heatcast.sphere.land import coastlines
 from heatcast.sphere.latlon import LatLonGrid
 
@@ -60,8 +60,15 @@ def draw_lines(axes: Axes, lines: Array, colour: str, width: float) -> None:
 
 
 @cache
-def _coasts_and_borders() -> tuple[Array, Array]:
-    return np.array([*map(shapely.LineString, coastlines())]), np.array([*map(shapely.LineString, borders())])
+def _coasts(*, fine: bool) -> Array:
+    if fine:
+        return np.asarray(shapely.get_rings(shapely.get_parts(land_shape())))
+    return np.array([*map(shapely.LineString, coastlines())])
+
+
+@cache
+def _borders() -> Array:
+    return np.array([*map(shapely.LineString, borders())])
 
 
 def map_aspect(grid: LatLonGrid) -> float:
@@ -87,9 +94,8 @@ def draw_map(
         xticks=[],
         yticks=[],
     )
-    coasts, country_borders = _coasts_and_borders()
-    draw_lines(axes, coasts, "#222222", 0.4)
+    draw_lines(axes, _coasts(fine=not grid.is_global), "#222222", 0.4)
     if not grid.is_global:
-        draw_lines(axes, country_borders, "#555555", 0.3)
+        draw_lines(axes, _borders(), "#555555", 0.3)
     axes.spines[:].set_visible(False)
     return mesh

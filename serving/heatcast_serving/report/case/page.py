@@ -81,6 +81,11 @@ def _notes(case: Case, run: Run, area: Area, table: pd.DataFrame) -> Iterator[st
     beyond_grid = 0.0 if grid.is_global or case.place.point else region.outside_share(grid)
     if (left_out := 1 - (1 - beyond_grid) * (1 - area.left_out_share)) >= _NOTABLE_SHARE:
         yield f"Of the region's area, {left_out:.0%} has no forecast or no observations. The figures are for the rest."
+    if np.datetime64(case.dates.last) > run.dates[-1]:
+        yield (
+            f"No forecast reaches beyond {wording.day_text(run.dates[-1])}, so the rest of the event is not known to "
+            "any. To judge a part of it, such as its peak, name those dates."
+        )
     if len(without := table[table["days_known"] == 0]):
         days = ", ".join(map(wording.day_text, without["start"]))
         yield f"There is no forecast of the event from {days}."
@@ -104,6 +109,8 @@ def _write(case: Case, issued: Sequence[IssuedForecast], folder: str) -> list[st
             Section("Day by day", [plumes(foreseen)]),
             Section("Maps", list(CaseMaps(case.place, reference, foreseen).pictures())),
         ]
+    if table["chance"].notna().any():
+        sections.append(Section("Other products", tables=[wording.products_table(foreseen)]))
     page = Page(
         f"Heat in {case.place.region.name}, {wording.dates_text(observed.named_dates)}",
         runs[-1].forecast.data_kind,

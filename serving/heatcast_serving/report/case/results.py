@@ -90,7 +90,7 @@ class Foreseen:
 
     run: Run
     observed: Observed
-    chance: Array  # by date
+    chances: dict[str, Array]  # each published one, by date
     highs: Array  # (date, member)
     levels: Array  # by date
 
@@ -101,13 +101,21 @@ class Foreseen:
             values[np.searchsorted(observed.dates, run.dates)] = by_day
             return values
 
-        chance = area.mean(partial(run.layer, event_product(run.product_set)), run.products.bands[0].stop)
+        chances = {
+            name: on_all_dates(area.mean(partial(run.layer, name), run.products.bands[0].stop))
+            for name in run.products.probabilities
+        }
         highs = on_all_dates(member_excess(run, area)) + observed.limit[:, None]
         highs[np.isnan(enough(run.product_set, np.isfinite(highs).sum(axis=1), highs.shape[1]))] = np.nan
         levels = np.array(
             [day["level"] for day in run.products.region_warnings(run.position, area.share)], float
         )
-        return cls(run, observed, on_all_dates(chance), highs, on_all_dates(levels))
+        return cls(run, observed, chances, highs, on_all_dates(levels))
+
+    @property
+    def chance(self) -> Array:
+        """Of a hot day."""
+        return self.chances[event_product(self.run.product_set)]
 
     @property
     def lead_days(self) -> float:
@@ -143,11 +151,12 @@ class Foreseen:
         """Over the named dates that it knows. They must be all of them, or include the day of the true peak."""
         observed, is_seen = self.observed, self.is_known & self.observed.is_named
         sees_true_peak = observed.peak_day is not None and is_seen[observed.peak_day]
-        if not (sees_true_peak or is_seen[observed.is_named].all()) or not self._whole_members.size:
+        sees_all = is_seen[observed.is_named].all()
+        if not (sees_true_peak or sees_all) or not self._whole_members.size:
             return {}
         highs = np.where(is_seen[:, None], self._whole_members, -np.inf)
         low, middle, high = np.quantile(highs.max(axis=0), [0.1, 0.5, 0.9], method="inverted_cdf")
-        day = median(highs.argmax(axis=0))
+        day = median(highs.argmax(axis=0)) if sees_all else np.nan
         return {
             "peak_kelvin": middle,
             "peak_p10_kelvin": low,
@@ -200,6 +209,7 @@ class Foreseen:
             "level": list(map(self._level_name, self.levels)),
             **dict(zip(PLUME_COLUMNS, plume, strict=True)),
             **observed.by_date(),
+            **{f"chance_of_{name}": chance for name, chance in self.chances.items()},
         }
         return pd.DataFrame(columns)[observed.is_named | np.isin(observed.dates, self.run.dates)]
 

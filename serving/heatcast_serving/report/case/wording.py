@@ -95,16 +95,15 @@ def verdict(table: pd.DataFrame, observed: Observed, *, is_point: bool) -> Itera
     yield "One event, chosen because it happened, says nothing of false alarms. The report's scores do."
 
 
-def _chance_cell(row: Any, named_days: int) -> Cell:
-    if 0 < row.days_known < named_days:
-        return Cell(
-            f"{_percent(row.chance_on_days_known)} on {row.days_known} of {named_days} dates", "unknown"
-        )
-    return _share_cell(row.chance)
+def _chance_cell(chance: float, days_known: int, named_days: int) -> Cell:
+    """For the mean over the dates that are known."""
+    if 0 < days_known < named_days:
+        return Cell(f"{_percent(chance)} on {days_known} of {named_days} dates", "unknown")
+    return _share_cell(chance)
 
 
-def _error_cell(error: float) -> Cell:
-    return NOT_KNOWN if np.isnan(error) else Cell(f"{error:+g}" if error else "0")
+def _error_cell(error: float, decimals: int = 0) -> Cell:
+    return NOT_KNOWN if np.isnan(error) else Cell(f"{error:+.{decimals}f}" if error else "0")
 
 
 def _onset_cell(row: Any) -> Cell:
@@ -132,8 +131,13 @@ def starts_table(table: pd.DataFrame, named_days: int) -> Table:
     rows = []
     for row in table.itertuples():
         level = NOT_KNOWN if row.highest_level == UNKNOWN else Cell(row.highest_level)
-        cells = [_chance_cell(row, named_days), level, _share_cell(row.spell_share), _onset_cell(row)]
-        cells += [_error_cell(round(row.peak_error_kelvin, 1)), _error_cell(row.peak_date_error_days)]
+        cells = [
+            _chance_cell(row.chance_on_days_known, row.days_known, named_days),
+            level,
+            _share_cell(row.spell_share),
+            _onset_cell(row),
+        ]
+        cells += [_error_cell(row.peak_error_kelvin, 1), _error_cell(row.peak_date_error_days)]
         rows.append((start_text(row.start, row.lead_days), [*cells, _length_cell(row)]))
     reading = (
         "An error is the members' median minus the truth, so a positive one is too late, too hot or too long. The "
@@ -151,4 +155,25 @@ def dates_table(foreseen: Sequence[Foreseen]) -> Table:
         "A date beyond a forecast's last day is not known.",
         ["Forecast from", *map(day_text, observed.named_dates)],
         [(title, list(map(_share_cell, by_date[observed.is_named]))) for title, by_date in shares.items()],
+    )
+
+
+def products_table(foreseen: Sequence[Foreseen]) -> Table:
+    is_named, latest = foreseen[0].observed.is_named, foreseen[-1]
+    rows = [
+        (
+            latest.run.products.attrs[name]["long_name"],
+            [
+                _share_cell(one.chances[name][is_named].mean()) if name in one.chances else NOT_KNOWN
+                for one in foreseen
+            ],
+        )
+        for name in latest.chances
+    ]
+    head = ["Days before the event", *(f"{one.lead_days:g}" for one in foreseen)]
+    return Table(
+        "Every published chance",
+        "Each is averaged over the place and all the dates, so it is not known if a forecast ends too soon.",
+        head,
+        rows,
     )
