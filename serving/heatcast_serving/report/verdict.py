@@ -142,3 +142,6 @@ def warning_sentences(products: Products) -> Iterator[str]:
         yield f"A warning of any level was issued in {hits:.0%} of the cases where one was due, over all days."
     if false_alarms is not None:
         yield f"Of the warnings that were issued, {false_alarms:.0%} were not due."
+    for name, skill in products.metadata.skill.items():
+        if days := sum(high is not None and high < 0 for high in skill["ci_high"]):
+            yield f"The chance of {name} is worse than the climate's on {days} of {len(skill['ci_high'])} days."

@@ -59,11 +59,11 @@ def _reliability(scores: IntervalScores) -> Picture:
 def _share_cell(score: Mapping[str, Any], level: int) -> Cell:
     """Over all days."""
     value, low, high = (part[level, -1] for part in _arrays(score))
-    return (
-        Cell("no cases", "unknown")
-        if np.isnan(value)
-        else Cell(f"{100 * value:.3g}%", "number", value, low, high)
-    )
+    if np.isnan(value):
+        return Cell("no cases", "unknown")
+    return Cell(
+        f"{100 * value:.3g}%" if value else "<0.01%", "number", value, low, high
+    )  # stored to four decimals
 
 
 def _level_tables(products: Products, scores: IntervalScores) -> Iterator[Table]:

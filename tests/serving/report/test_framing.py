@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box, Region
-from heatcast_serving.report.framing import box_round, places_among, shape_of
+from heatcast_serving.report.framing import Focus, places_among, shape_of
 
 GLOBE = LatLonGrid.regular(18, 36)
 GUIANA = LatLonGrid.at(np.arange(0.0, 8), np.arange(300.0, 312))
@@ -28,12 +28,13 @@ def test_a_country_loses_only_its_parts_overseas(country, grid, kept, left_out):
     assert is_inside.tolist() == [True] * len(kept) + [False] * len(left_out)
 
 
-@given(st.integers(-180, 359), st.integers(1, 340))
-def test_the_box_round_a_box_is_that_box_with_its_margin(west, width):
-    framed = box_round(Box(south=10, north=88, west=west, east=west + width).shape, 5)
-    assert (framed.south, framed.north, framed.west % 360, framed.width) == (
-        5,
+@given(st.integers(-180, 359), st.integers(1, 100))
+def test_a_frame_holds_its_region_with_two_cells_to_spare(west, width):
+    region = Region(name="box", box=Box(south=10, north=88, west=west, east=west + width))
+    frame = Focus.on([region], GLOBE).frame
+    assert (frame.south, frame.north, frame.west % 360, frame.width) == (
+        -10,
         90,
-        (west - 5) % 360,
-        width + 10,
+        (west - 20) % 360,
+        width + 40,
     )

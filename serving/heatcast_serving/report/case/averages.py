@@ -115,7 +115,7 @@ class Reference:
 def _share_of(place: Place, products: Products, forecast: StoredForecast) -> Array:
     if place.point is None:
         record = forecast.local_record
-        return place.region.fraction(forecast.grid, record.land() if record else None)
+        return place.fraction(forecast.grid, record.land() if record else None)
     share = np.zeros(forecast.grid.shape)
     share[products.cell(*place.point, is_on_land=place.kind == "city")] = 1
     return share

@@ -3,12 +3,19 @@
 from datetime import timedelta
 from typing import Literal
 
+import shapely
+
+from heatcast.arrays import Array
 from heatcast.config import Config
 from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
+from heatcast.sphere.area import box_around
+from heatcast.sphere.coverage import outside_share, shape_fraction
+from heatcast.sphere.latlon import LatLonGrid
 from heatcast.sphere.regions import Box, Region
 from heatcast_serving.products.definitions.config import ProductsConfig
 from heatcast_serving.products.definitions.layers import ProductSet
+from heatcast_serving.report.framing import Focus, shape_of
 from heatcast_serving.stored_forecast import StoredForecast
 
 CASE_FILES = PAGE_FILE, STARTS_FILE, DAYS_FILE = "case.html", "case.csv", "case-days.csv"
@@ -21,12 +28,35 @@ class Place(Config):
 
     region: Region
     kind: Literal["region", "point", "city"] = "region"
+    outline: str | None = None  # a district's, as hexadecimal WKB. The region is then the box round it
 
     @classmethod
     def at(cls, name: str, latitude: float, longitude: float, kind: Literal["point", "city"]) -> "Place":
         south, west = min(latitude, 90 - _POINT_DEGREES), (longitude + 180) % 360 - 180
         box = Box(south=south, north=south + _POINT_DEGREES, west=west, east=west + _POINT_DEGREES)
         return cls(region=Region(name=name, box=box), kind=kind)
+
+    @classmethod
+    def within(cls, name: str, shape: shapely.Geometry) -> "Place":
+        return cls(
+            region=Region(name=name, box=box_around(shape, 0)), outline=shapely.to_wkb(shape, hex=True)
+        )
+
+    @property
+    def shape(self) -> shapely.Geometry:
+        return shapely.from_wkb(self.outline) if self.outline else shape_of(self.region)
+
+    def focus(self, grid: LatLonGrid) -> Focus:
+        return Focus.around(self.region.name, self.shape, grid)
+
+    def fraction(self, grid: LatLonGrid, land: Array | None = None) -> Array:
+        """The share of each cell inside."""
+        return shape_fraction(self.shape, grid) if self.outline else self.region.fraction(grid, land)
+
+    def outside_share(self, grid: LatLonGrid) -> float:
+        if grid.is_global or self.point:
+            return 0.0
+        return outside_share(self.shape, grid) if self.outline else self.region.outside_share(grid)
 
     @property
     def point(self) -> tuple[float, float] | None:

@@ -120,7 +120,7 @@ class CaseMaps:
 
     @cached_property
     def _focus(self) -> Focus:
-        return Focus.on([self.place.region], self.reference.run.forecast.grid)
+        return self.place.focus(self.reference.run.forecast.grid)
 
     @cached_property
     def _window(self) -> GridCrop:

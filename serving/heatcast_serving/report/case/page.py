@@ -77,8 +77,7 @@ def _facts(case: Case, run: Run, area: Area) -> dict[str, str]:
 
 def _notes(case: Case, run: Run, area: Area, table: pd.DataFrame) -> Iterator[str]:
     yield from case.notes
-    region, grid = case.place.region, run.forecast.grid
-    beyond_grid = 0.0 if grid.is_global or case.place.point else region.outside_share(grid)
+    beyond_grid = case.place.outside_share(run.forecast.grid)
     if (left_out := 1 - (1 - beyond_grid) * (1 - area.left_out_share)) >= _NOTABLE_SHARE:
         yield f"Of the region's area, {left_out:.0%} has no forecast or no observations. The figures are for the rest."
     if np.datetime64(case.dates.last) > run.dates[-1]:
