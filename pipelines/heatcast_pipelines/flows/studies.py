@@ -1,4 +1,4 @@
-"""Flows that study a model: a search over its settings, and attribution."""
+"""Flows that study a model: a search over its settings, attribution, and the case of one event."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +8,12 @@ from prefect import flow
 from heatcast.config import chosen
 from heatcast.data.prepared.splits import Period
 from heatcast.errors import UserError
-from heatcast.runtime import tracking
+from heatcast.runtime import storage, tracking
 from heatcast_pipelines.chain.stage import Outcome
 from heatcast_pipelines.chain.training import Prepare, child_run, lineage_tags, registered
 from heatcast_pipelines.experiments.loading import load
-from heatcast_pipelines.flows.common import FlowLauncher, narrated, publish_to, say_all
+from heatcast_pipelines.flows.common import FlowLauncher, carry_out, narrated, publish_to, say_all
+from heatcast_pipelines.operations.cases import event_dates, planned_case
 from heatcast_pipelines.operations.planned import planned_search, run_for
 from heatcast_pipelines.planning.inference import open_for
 from heatcast_pipelines.planning.plan import Plan
@@ -110,3 +111,22 @@ def explain(
         folder = launcher.step(steps.explain, model_uri, store_uri, variable, lead_hours, cases)
         outputs = {name: f"{folder}/{name}" for name in ("attributions.csv", "attributions.png")}
         return publish_to(out, Outcome(outputs))
+
+
+@flow(name="case", persist_result=False)
+def case(
+    experiment: str,
+    region: str,
+    first: str,
+    last: str,
+    model: str | None = None,
+    sources: list[str] | None = None,
+    overrides: list[str] | None = None,
+    out: str | None = None,
+) -> Outcome:
+    """Forecast the event from its first date to its last, from each of the days before it."""
+    with narrated():
+        settings, folder = load(experiment, sources or (), overrides or ())[-1], out and storage.absolute(out)
+        return carry_out(
+            planned_case(settings, model or settings.name, region, event_dates(first, last), folder)
+        )
