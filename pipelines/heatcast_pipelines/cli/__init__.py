@@ -11,10 +11,10 @@ import typer
 
 from heatcast import __version__
 from heatcast.errors import CrashError, UserError
-from heatcast_pipelines.cli import data, experiments, housekeeping, importing, operations, outlook
+from heatcast_pipelines.cli import case, data, experiments, housekeeping, importing, operations, outlook
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _module in (experiments, outlook, importing, data, operations, housekeeping):
+for _module in (experiments, case, outlook, importing, data, operations, housekeeping):
     app.add_typer(_module.commands)
 
 
