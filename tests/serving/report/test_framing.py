@@ -16,7 +16,7 @@ GUIANA = LatLonGrid.at(np.arange(0.0, 8), np.arange(300.0, 312))
     ("country", "grid", "kept", "left_out"),
     [
         ("France", GLOBE, [(2.3, 48.9), (9.1, 42.2)], [(-53, 4), (55.5, -21.1)]),
-        ("France", GUIANA, [(-53, 4)], [(2.3, 48.9)]),
+        ("France", GUIANA, [(-53, 4)], []),  # the grid holds only a part overseas
         ("United States", GLOBE, [(-112, 33.4), (-81, 27)], [(-155.5, 19.6)]),
         ("Russia", GLOBE, [(37.6, 55.8), (-175, 66.5)], []),
         ("Indonesia", GLOBE, [(106.8, -6.4), (139, -4)], []),
