@@ -143,6 +143,7 @@ def _from_the_top(mean: Array, std: Array, anomalies: Array, skipped: int) -> Ar
     return two_highest
 
 
+@np.errstate(invalid="ignore")  # a cell with no climate gives NaN
 def pooled_quantile(climate: Distribution, level: float) -> Array:
     """(row, column): a high quantile of all days' values together, as `np.quantile` defines it."""
     last = len(climate.mean) * len(climate.anomalies) - 1

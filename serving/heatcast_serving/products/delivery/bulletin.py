@@ -34,7 +34,7 @@ def headline_of(products: Products, position: int, places: pd.DataFrame) -> list
 
     def where(rows: pd.DataFrame) -> str:
         count, total = rows["key"].nunique(), places["key"].nunique()
-        districts = rows["name"].iloc[0] if count == 1 else f"{count:,} of {total:,} districts"
+        districts = " and ".join(rows["name"].unique()) if count <= 2 else f"{count:,} of {total:,} districts"
         return f"{districts if is_by_district else 'places'}, {dates_text(rows['date'].unique())}"
 
     highest, unknown = places["level"].max(), places[places["level"].isna()]
