@@ -18,7 +18,9 @@ nav:
       - stations.md
       - corrections.md
       - live.md
+      - service.md
       - products.md
+      - case.md
       - api.md
   - Models:
       - training.md

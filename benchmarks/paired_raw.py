@@ -1,6 +1,8 @@
 """Paired differences between two runs' uncalibrated ensembles, from the sums that their score stages kept.
 
 python benchmarks/paired_raw.py extnet-small gennet-small [REGION of the hot days, or else summer_land]
+
+A run without products is named by the folder of its score stage, under stages/ in the home.
 """
 
 import sys
@@ -15,10 +17,8 @@ from heatcast_serving.api import catalogue
 entries = sorted(
     (catalogue.find(forecast_id) for forecast_id in catalogue.ids()), key=lambda entry: entry.created
 )
-first, second = (
-    Scores([entry for entry in entries if entry.name == name][-1].scores_uri).tally()
-    for name in sys.argv[1:3]
-)
+folders = {entry.name: entry.scores_uri for entry in entries}
+first, second = (Scores(folders.get(name, name)).tally() for name in sys.argv[1:3])
 assert np.array_equal(first.starts, second.starts)
 ours, theirs = (resampled_metrics(tally.sums["ensemble_raw", "t2m"]) for tally in (first, second))
 region = (*sys.argv, "summer_land")[3]
