@@ -6,7 +6,7 @@ forecast:
   starts: 40
   months: hottest
   vectors: 1856
-  batch_size: 232
+  batch_size: 116
   variables: [t2m]
   fit_disk: false
 calibration:
