@@ -127,6 +127,8 @@ class TableFile:
     @staticmethod
     def _is_row_of_units(cells: Sequence[str]) -> bool:
         stated = [cell for cell in cells if not is_missing(cell)]
+        if not stated:  # dashes alone, for columns that have no units
+            return True
         is_units = [bool(_UNITS.fullmatch(cell)) for cell in stated]
         return not any(map(readings, stated)) and sum(is_units) > len(stated) / 2
 

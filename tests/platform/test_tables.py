@@ -33,6 +33,7 @@ SAVED = {
     "told the delimiter": f"sep=;\n{SEMICOLONS}",
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "units and totals": CLEAN.replace("tmax\n", "tmax\n,,,°C\n") + "Total,,,37.25\n",
+    "no units": CLEAN.replace("tmax\n", "tmax\n,,-,-\n"),
     "joined files": CLEAN.replace("\n03", "\nid,name,date,tmax\n03"),
     "other names": CLEAN.replace("id,name,date,tmax", "ID, Name ,DATE,T_max (°C)"),
     "old Mac": CLEAN.replace("\n", "\r"),

@@ -70,7 +70,8 @@ def test_towns_get_their_own_values_from_the_outlooks_that_this_home_stored(tmp_
     assert places["t2m_above_p95"].tolist() == [0, 0]  # 310 K is not unusual for a town that is always warmer
     assert places["crps_skill"]["Bourges"] > 0.7
     assert np.isnan(places["crps_skill"]["Paris"])
-    assert xr.load_dataset(files["products.nc"])["t2m_median"].max() == pytest.approx(304, abs=0.01)
+    on_the_map = xr.load_dataset(files["products.nc"])["t2m_median"].max().item()
+    assert on_the_map == pytest.approx(places["t2m_median"]["Paris"], abs=0.01)
 
     client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
     (forecast_id,) = catalogue.ids()
