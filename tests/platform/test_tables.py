@@ -119,7 +119,7 @@ def test_bounds_or_other_cells_settle_a_mark(tmp_path):
         (CLEAN.replace("tmax", "tmx"), "no column 'tmax'. Did you mean 'tmx'"),
         ("id,date,tmax\n", "no rows below its header"),
         ("\n", "is empty"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut off"),
     ],
 )
 def test_a_fault_is_named(tmp_path, content, message):
