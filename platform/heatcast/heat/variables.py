@@ -23,7 +23,7 @@ class HeatVariable:
         return *self.inputs, *(name for name in self.optional_inputs if name in held)
 
 
-_WITH_WIND_AND_SUN = ("t2m", "d2m", "si10", "ssrd")
+_WITH_WIND_AND_SUN = ("t2m", "d2m", "si10", "solar_flux")
 HEAT_VARIABLES = (
     HeatVariable("t2m", "2 m temperature", danger_kelvin=308.15),
     HeatVariable(

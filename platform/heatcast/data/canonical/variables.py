@@ -39,7 +39,8 @@ _TABLE = [
     Variable("msl", "mean sea level pressure", "Pa", "mean_sea_level_pressure psl slp mslp prmsl air_pressure_at_mean_sea_level air_pressure_at_sea_level", (8e4, 1.2e5)),
     Variable("tcwv", "total column water vapour", "kg m-2", "total_column_water_vapour prw pr_wtr atmosphere_mass_content_of_water_vapor", (-5.0, 200.0), non_negative=True),
     Variable("olr", "outgoing longwave radiation", "W m-2", "mean_top_net_long_wave_radiation_flux mtnlwrf avg_tnlwrf rlut toa_outgoing_longwave_flux top_net_thermal_radiation ttr", (0.0, 700.0)),
-    Variable("ssrd", "downward solar radiation at the ground", "W m-2", "surface_solar_radiation_downwards mean_surface_downward_short_wave_radiation_flux msdwswrf avg_sdswrf sdswrf rsds surface_downwelling_shortwave_flux_in_air", (0.0, 1500.0)),
+    # It has no other spellings, since a file's `ssrd` or `rsds` has always kept its own name and units.
+    Variable("solar_flux", "downward solar radiation at the ground", "W m-2", "", (0.0, 1500.0)),
     *(
         Variable(f"swvl{layer}", f"soil water in layer {layer}", "m3 m-3", f"volumetric_soil_water_layer_{layer}", (-0.1, 1.1), land_only=True)
         for layer in range(1, 5)

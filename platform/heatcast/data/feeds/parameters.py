@@ -7,7 +7,8 @@ from heatcast.data.canonical.units import GRAVITY
 
 Centre = Literal["ecmwf", "noaa"]
 HIGHEST, LOWEST = "t2m_max", "t2m_min"  # over the hours before a step
-SUNSHINE = "ssrd"  # ECMWF gives the energy since the start, and NOAA the mean flux of the hours before a step
+# ECMWF gives the energy since the start, and NOAA the mean flux of the hours before a step.
+SUNSHINE = "solar_flux"
 
 
 class Parameter(NamedTuple):

@@ -30,7 +30,7 @@ _SAMPLED_PIECES, _SAMPLED_RECORDS = 6, 4
 def resolve(pieces: Sequence[Piece]) -> Iterator[Piece | LeftOut]:
     """The same pieces, but for accumulated ones."""
     for name, group in by_name(pieces).items():
-        is_flux = name in ("olr", "ssrd")
+        is_flux = name in ("olr", "solar_flux")
         if is_flux:
             try:
                 group = _as_fluxes(group)

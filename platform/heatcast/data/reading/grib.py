@@ -157,6 +157,6 @@ def _named(piece: Piece, field: GribField, overrides: Overrides) -> Piece | Left
     elif field.product:
         piece = replace(piece, qualifier=field.product)
     named = identify(piece, field.level, "", overrides)
-    if isinstance(named, Piece) and named.statistic == "mean" and named.name not in ("olr", "ssrd"):
+    if isinstance(named, Piece) and named.statistic == "mean" and named.name not in ("olr", "solar_flux"):
         return replace(named, qualifier="_".join(filter(None, (named.qualifier, "mean"))))
     return named

@@ -3,6 +3,7 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from file_forms import analysis, forecast, kelvin, scored, written
@@ -124,3 +125,15 @@ def test_a_variable_in_unknown_units_blocks_only_itself(tmp_path):
         open_analysis(
             DataConfig(sources=(str(tmp_path / "truth"),), variables=("t2m", "sp"), skip_absent=True)
         )
+
+
+def test_sunshine_keeps_the_files_name_and_units_unless_it_is_named_as_the_flux(tmp_path):
+    coords = {"time": np.array(["2020-07-01T12"], "M8[ns]"), "latitude": [0.0, 1.0], "longitude": [0.0, 1.0]}
+    ones = xr.DataArray(np.ones((1, 2, 2)), coords, tuple(coords))
+    sunshine = {
+        "ssrd": (2e6 * ones).assign_attrs(units="J m**-2"),
+        "rsds": (500 * ones).assign_attrs(units="W m-2"),
+    }
+    xr.Dataset(sunshine).to_netcdf(path := tmp_path / "sun.nc")
+    assert [open_source(path)[name].max() for name in sunshine] == [2e6, 500]
+    assert open_source(path, names={"rsds": "solar_flux"})["solar_flux"].max() == 500
