@@ -198,7 +198,7 @@ def report(
     forecast: StoredForecast,
     scores_uri: str,
     products_uri: str | None = None,
-    regions: Sequence[Region] = (),
+    regions: tuple[Region, ...] = (),
 ) -> str:
     from heatcast_serving.report import page
 

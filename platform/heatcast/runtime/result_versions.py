@@ -32,6 +32,7 @@ RESULT_VERSIONS = {
     "exports": 2,
     "report": 2,
     "case": 1,
+    "scorecard": 1,
     "attributions": 1,
     "jobs": 1,
 }

@@ -21,7 +21,7 @@ from heatcast.runtime.backends.config import ExecutionConfig
 from heatcast_pipelines.chain.commands import run_chain
 from heatcast_pipelines.experiments.loading import load
 from heatcast_pipelines.experiments.packaged import packaged_names
-from heatcast_pipelines.planning import data
+from heatcast_pipelines.planning import data, hot_season
 from heatcast_pipelines.planning.plan import plan
 from heatcast_pipelines.planning.sizing.limits import obstacles
 from heatcast_pipelines.planning.sizing.machine import Machine
@@ -117,6 +117,9 @@ def planned(tmp_path_factory):
         with (
             mock.patch.object(data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)),
             mock.patch.object(registry, "checkpoints_of", published),
+            mock.patch.object(
+                hot_season, "hottest_months", lambda _: (6, 7, 8)
+            ),  # the stand-ins have no seasons
         ):
             return plan([with_stand_ins(loaded) for loaded in load(experiment)])
 
