@@ -50,7 +50,8 @@ def test_no_event_is_likelier_than_one_that_it_implies_however_each_is_calibrate
     }
     layers = open_forecast(products(members.with_(chances=fits), ALL_EVENTS)).load()
 
-    for name in EVENTS:
+    assert set(EVENTS) - set(layers) == {"record_for_date", "record_for_year"}  # which need 20 years
+    for name in set(EVENTS) & set(layers):
         assert layers[name].max() > 0
         for wider in implied_by(name):
             assert not (layers[name] > layers[wider]).any(), (name, wider)
@@ -79,7 +80,7 @@ import importlib.util, pathlib, sys
 # The table, with one row more.
 spec = importlib.util.find_spec("heatcast.heat.variables")
 formula = "lambda t, d: 0.7 * indices.wet_bulb(t, d) + 0.3 * t"
-row = f'HeatVariable("wbgt", "shade WBGT", ("t2m", "d2m"), {formula}, danger_kelvin=302),'
+row = f'HeatVariable("shade", "shade WBGT", ("t2m", "d2m"), {formula}, danger_kelvin=302),'
 sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
 exec(pathlib.Path(spec.origin).read_text().replace("HEAT_VARIABLES = (", "HEAT_VARIABLES = (" + row), vars(module))
 
@@ -91,8 +92,8 @@ climate = record(summer_times(6), t2m=300, d2m=290)
 layers = at(products(pathlib.Path(sys.argv[1]), ensemble(t2m=305, d2m=305), climate=climate)).isel(date=1)
 client = TestClient(create_app(None, list), base_url="http://127.0.0.1")
 overview = client.get("/api/forecasts/" + client.get("/api/forecasts").json()[0]["id"]).json()
-print(*(round(float(layers["wbgt_" + name]), 2) for name in ("median", "above_302", "above_p95")))
-print(overview["variable_titles"]["wbgt"])
+print(*(round(float(layers["shade_" + name]), 2) for name in ("median", "above_302", "above_p95")))
+print(overview["variable_titles"]["shade"])
 """
 
 
