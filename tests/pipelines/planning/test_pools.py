@@ -117,9 +117,7 @@ def planned(tmp_path_factory):
         with (
             mock.patch.object(data, "open_analysis", lambda recipe: Analysis(opened(recipe.sources), recipe)),
             mock.patch.object(registry, "checkpoints_of", published),
-            mock.patch.object(
-                hot_season, "hottest_months", lambda _: (6, 7, 8)
-            ),  # the stand-ins have no seasons
+            mock.patch.object(hot_season, "hottest_months", return_value=(6, 7, 8)),  # they have no seasons
         ):
             return plan([with_stand_ins(loaded) for loaded in load(experiment)])
 
